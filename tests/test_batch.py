@@ -8,15 +8,27 @@ import numpy as np
 import pytest
 
 import fpsolver as fp
-from fpsolver.studies import batch
+from fpsolver.studies import batch, devices
 
 
-def test_a_batch_gives_what_single_solves_give(monkeypatch):
-    sizes, readings = [], batch._readings
-    monkeypatch.setattr(batch, "_readings", lambda p: sizes.append(len(p)) or readings(p))
+@pytest.fixture
+def batches(monkeypatch):
+    """The number of points in each batch, and whether it took derivatives."""
+    seen, start = [], devices.start
+
+    def watched(problems, size, slopes):
+        seen.append((len(problems), slopes))
+        return start(problems, size, slopes)
+
+    monkeypatch.setattr(devices, "start", watched)
+    return seen
+
+
+def test_a_batch_gives_what_single_solves_give(monkeypatch, batches):
+    monkeypatch.setattr(devices, "_CPU_BATCH_BYTES", 48e6)  # room for 2D grids, as on a GPU
     models = [fp.Allee(N, I, 1) for N in (5, 10) for I in (0.5, 1, 2)]
     *outcomes, refused = batch.solve_many([*models, fp.Allee(1e6, 1, 1)], 1e-4)
-    assert max(sizes) > 1
+    assert max(batches)[0] == 4
     for model, outcome in zip(models, outcomes, strict=True):
         single = fp.solve(model)
         assert outcome.status == "ok"
@@ -26,36 +38,61 @@ def test_a_batch_gives_what_single_solves_give(monkeypatch):
     assert refused.status == "failed"
     assert "asymptotic" in refused.reason
     assert np.isnan(refused.log_tau)
+    assert refused.action == fp.instanton(fp.Allee(1, 1, 1)).action
+
+
+def test_grids_that_only_test_the_plan_get_no_derivatives(batches):
+    batch.solve_many([fp.Allee(10, 1, 1)], 1e-4)
+    assert [slopes for _, slopes in batches].count(False) == 2
 
 
 def test_batches_shrink_with_the_memory(monkeypatch):
     grid = fp.plan(fp.Allee(10, 1, 0)).grids[0]
-    assert batch.batch_size(grid, 100) == 8
-    monkeypatch.setattr(batch, "free_memory", lambda: 5 * batch.memory(grid.capacity, rung=True))
-    assert batch.batch_size(grid, 100) == 2
+    assert devices.batch_size(grid, 100, 8) == 8
+    assert devices.batch_size(grid, 7, 8) == 1
+    needed = devices.memory(grid.capacity, rung=True)
+    monkeypatch.setattr(devices, "free_memory", lambda: 5 * needed)
+    assert devices.batch_size(grid, 100, 8) == 2
+
+
+@pytest.mark.parametrize("late", [False, True])
+def test_a_point_that_breaks_its_batch_fails_alone(monkeypatch, late):
+    def broken():
+        raise FloatingPointError("no luck")
+
+    def start(problems, size, slopes, sound=devices.start):
+        if any(model.N == 13 for model, _ in problems):
+            return broken if late else broken()
+        return sound(problems, size, slopes)
+
+    monkeypatch.setattr(devices, "start", start)
+    outcomes = batch.solve_many([fp.Allee(N, 1, 0) for N in range(10, 18)], 1e-4)
+    assert [outcome.status for outcome in outcomes] == ["ok"] * 3 + ["failed"] + ["ok"] * 4
+    assert "FloatingPointError (no luck)" in outcomes[3].reason
+    assert outcomes[7].log_tau == pytest.approx(float(fp.solve(fp.Allee(17, 1, 0)).log_tau))
 
 
 SHARDED = """
-import jax, fpsolver as fp
-from fpsolver.studies import batch
+import fpsolver as fp
+from fpsolver.studies import batch, devices
 
-spread, make = [], batch._batched
-def watched(mesh):
-    def call(*inputs):
-        reading = make(mesh)(*inputs)
-        spread.append(len({shard.device for shard in reading.value.addressable_shards}))
-        return reading
-    return call
-batch._batched = watched
-print(*(o.log_tau for o in batch.solve_many([fp.Allee(N, 1, 0) for N in range(10, 19)], 1e-6)))
-print(*spread)
+spread, read = [], devices._read
+def watched(*arguments):
+    reading = read(*arguments)
+    spread.append(len({shard.device for shard in reading.value.addressable_shards}))
+    return reading
+devices._read = watched
+for sizes in range(10, 18), range(18, 21):  # full batches, then ones with empty places
+    print(*(o.log_tau for o in batch.solve_many([fp.Allee(N, 1, 0) for N in sizes], 1e-6)))
+    print(max(spread))
+    spread.clear()
 """
 
 
 def test_points_are_spread_over_all_devices():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     output = subprocess.check_output([sys.executable, "-c", SHARDED], env=environment, text=True)
-    values, spread = (line.split() for line in output.splitlines())
-    assert set(spread) == {"4"}
-    singles = [fp.solve(fp.Allee(N, 1, 0), tol=1e-6).log_tau for N in range(10, 19)]
-    np.testing.assert_allclose(np.array(values, dtype=float), singles, atol=1e-10)
+    lines = output.splitlines()
+    assert lines[1::2] == ["4", "4"]
+    singles = [fp.solve(fp.Allee(N, 1, 0), tol=1e-6).log_tau for N in range(10, 21)]
+    np.testing.assert_allclose(np.array(" ".join(lines[::2]).split(), float), singles, atol=1e-10)

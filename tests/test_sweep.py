@@ -22,7 +22,8 @@ from fpsolver.analyses import refinement
 from fpsolver.cli import main
 from fpsolver.cli.counter import counter
 from fpsolver.output.plots import draw_dataset
-from fpsolver.studies import batch, sweep
+from fpsolver.studies import batch, devices, sweep
+from fpsolver.studies.outcomes import Outcome
 from fpsolver.studies.store import Store
 from fpsolver.studies.study import from_model
 
@@ -38,9 +39,9 @@ def solved(monkeypatch):
     def outcome(model):
         seen.append(float(model.N))
         if model.N == 99:
-            return batch.Outcome(math.nan, math.nan, {}, math.nan, "failed", "Too large.")
+            return Outcome(math.nan, math.nan, {}, math.nan, "failed", "Too large.")
         slopes = {"N": 1.0, "I": 100.0, "T": -1e-17}
-        return batch.Outcome(float(model.N) + 100 * float(model.I), 1e-15, slopes, 0.5, "ok", "")
+        return Outcome(float(model.N) + 100 * float(model.I), 1e-15, slopes, 0.5, "ok", "")
 
     monkeypatch.setattr(batch, "solve_many", lambda models, tol: list(map(outcome, models)))
     return seen
@@ -102,15 +103,16 @@ def test_only_missing_and_damaged_chunks_are_computed(solved, tmp_path):
     assert sweep.collect(tmp_path).log_tau.tolist() == N
 
 
-@pytest.mark.parametrize("where", ["planning", "pilot", "solve"])
-def test_points_that_ran_out_of_memory_are_tried_again(tmp_path, monkeypatch, where):
+@pytest.mark.parametrize("where", ["planning", "pilot", "solve", "elsewhere"])
+def test_points_that_were_not_at_fault_are_tried_again(tmp_path, monkeypatch, where):
     def exhausted(*_):
         raise MemoryError
 
     module, name, stand_in = {
         "planning": (refinement, "free_memory", lambda: 1),
         "pilot": (batch.pilot, "survey", exhausted),
-        "solve": (batch, "_read", exhausted),
+        "solve": (devices, "_read", exhausted),
+        "elsewhere": (batch, "finished", lambda *_: 1 / 0),
     }[where]
     with monkeypatch.context() as patch:
         patch.setattr(module, name, stand_in)

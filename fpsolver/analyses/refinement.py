@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,15 @@ _FEWEST_CELLS = 8
 _FIRST_STEP = 1.8  # the coarsest cell, in units of the solution's length scale
 _FIRST_ERROR = 1.2  # per axis, the largest error on the coarsest grid that extrapolates well
 
-Refinement = Generator[Grid, Reading, tuple[Plan, list[Reading]]]
+
+class Request(NamedTuple):
+    """A grid to read. Unless `extrapolated`, it only tests the box or the ratio of sides."""
+
+    grid: Grid
+    extrapolated: bool
+
+
+Refinement = Generator[Request, Reading, tuple[Plan, list[Reading]]]
 
 
 def single(model: Model, survey: Survey, shape: Any, tol: float) -> Plan:
@@ -46,13 +54,13 @@ def refine(
     steps: Refinement, read: Callable[[Grid], Reading], progress: Progress | None
 ) -> tuple[Plan, list[Reading]]:
     """Run a refinement to its end."""
-    grid = next(steps)
+    grid = next(steps).grid
     while True:
         if progress:
             progress(f"grid {describe(tuple(np.asarray(grid.size).tolist()))}")
         reading = read(grid)
         try:
-            grid = steps.send(reading)
+            grid = steps.send(reading).grid
         except StopIteration as end:
             return end.value
 
@@ -68,12 +76,15 @@ def refinement(
     periodic = [axis.periodic for axis in survey.axes]
     seen: dict[tuple[Shape, bool], tuple[Grid, Reading]] = {}
 
+    def cut(shape: Shape, widened: bool = False) -> Grid:
+        size = tuple(np.add(shape, np.sum(margins(survey, shape), 1) * widened).tolist())
+        return make_grid(survey, shape, capacity(size, periodic), rung=True, widened=widened)
+
     def visit(shapes: Sequence[Shape], wider: Sequence[Shape] = ()) -> Refinement:
         keys = [(shape, False) for shape in shapes] + [(shape, True) for shape in wider]
         for shape, widened in (key for key in keys if key not in seen):
-            size = tuple(np.add(shape, np.sum(margins(survey, shape), 1) * widened).tolist())
-            grid = make_grid(survey, shape, capacity(size, periodic), rung=True, widened=widened)
-            seen[shape, widened] = grid, (yield grid)
+            grid = cut(shape, widened)
+            seen[shape, widened] = grid, (yield Request(grid, not widened))
         grids, readings = zip(*(seen[key] for key in keys), strict=True)
         return Plan(model, grids, tuple(shapes), survey.axes, tol), list(readings)
 
@@ -83,8 +94,9 @@ def refinement(
         first *= 4
     elif not survey.proportioned and survey.states is None:
         (n, m), (finer_n, finer_m) = _ladder(survey, first)[:2]
-        _, trials = yield from visit([(n, m), (finer_n, m), (finer_n, finer_m)])
-        first = _balanced(first, (n, m), finer_n / n, trials)
+        _, (coarse, fine) = yield from visit([(n, m), (finer_n, finer_m)])
+        between = yield Request(cut((finer_n, m)), False)
+        first = _balanced(first, (n, m), finer_n / n, [coarse, between, fine])
     while first.max() > _FEWEST_CELLS and not _fits(_ladder(survey, first)[FEWEST - 1], room):
         first /= 1.4
 
@@ -96,16 +108,17 @@ def refinement(
         # Finer grids cure neither an exit that cannot be reached nor an iteration that stalls.
         hopeless = not any(np.isfinite(r.value).all() and np.max(r.slack) < tol for r in found[1])
         last = last or (hopeless and count > MOST)
-        if survey.truncated and (last or np.max(judge(*found)) <= tol):
-            grid_error = np.max(judge(*found))
+        error = grid_error = np.max(judge(*found))
+        if survey.truncated and (last or error <= tol):
             found = yield from visit(used, [used[1]])
-            if not last and np.max(judge(*found)) - grid_error > 0.8 * tol:  # no grid cures the box
+            error = np.max(judge(*found))
+            if not last and error - grid_error > 0.8 * tol:  # no grid cures the box
                 if boxes < _MOST_BOXES:
                     with suppress(RangeError):  # with no room for a larger box, this one must do
                         larger = model.survey(tol * 1e-5**boxes)
                         return (yield from refinement(model, larger, tol, judge, boxes + 1))
                 break
-        if last or np.max(judge(*found)) <= tol:
+        if last or error <= tol:
             break
     return found
 

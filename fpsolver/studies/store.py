@@ -13,7 +13,8 @@ from typing import Any
 
 from fpsolver.errors import InputError
 from fpsolver.studies import records
-from fpsolver.studies.batch import CHUNK, Outcome
+from fpsolver.studies.batch import CHUNK
+from fpsolver.studies.outcomes import Outcome
 from fpsolver.studies.study import Study
 
 Folder = str | os.PathLike[str]

@@ -9,7 +9,7 @@ import numpy as np
 
 from fpsolver.errors import InputError
 from fpsolver.studies import batch
-from fpsolver.studies.batch import Outcome
+from fpsolver.studies.outcomes import Outcome
 from fpsolver.studies.store import Folder, Manifest, Store
 from fpsolver.studies.study import Study
 
