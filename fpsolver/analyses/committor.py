@@ -20,7 +20,8 @@ from fpsolver.discretisation.operator import Operator
 from fpsolver.errors import InputError
 from fpsolver.linalg.anchored import Anchored
 from fpsolver.models.base import Model
-from fpsolver.models.inspection import checked_shape
+from fpsolver.models.inspection import freeze
+from fpsolver.models.kernels import model_kernel
 from fpsolver.models.sde import SDE
 from fpsolver.tracing import known
 
@@ -108,9 +109,10 @@ def _field_error(plan: Plan, readings: Sequence[Reading]) -> Array:
 
 def _checked_target(sde: SDE, target: Any) -> Target:
     if callable(target):
-        if checked_shape("target", target, sde.axes, sde.params) not in [(), (1,)]:
+        frozen = freeze("target", target, sde.axes, sde.params)
+        if frozen.result.shape not in [(), (1,)]:
             raise InputError("target returns several numbers. Make it one, negative in the target.")
-        return target
+        return frozen
     numbers = exits.names(sde, sde.axes)
     names = list(target) if isinstance(target, list | tuple) else [target]
     if not names or not all(isinstance(name, str) and name in numbers for name in names):
@@ -131,7 +133,7 @@ def _read(sde: SDE, grid: Grid, start: Array | None, *, target: Target) -> Readi
     return _probability(operator_on(sde, grid), grid, source, boundary, start)
 
 
-@partial(kernel, static_argnums=2)
+@partial(model_kernel, static=(2,))
 def _rewards(sde: SDE, grid: Grid, target: Target) -> tuple[Array, Array, Array]:
     """The rate of jumps into the target, the cells inside it, and whether there is such a jump."""
     rates, where = jumps(sde, grid)

@@ -16,6 +16,7 @@ from fpsolver.discretisation.operator import Operator
 from fpsolver.linalg import adjoint
 from fpsolver.linalg.eigen import Mode, lowest_mode
 from fpsolver.models.base import Model
+from fpsolver.models.kernels import model_kernel
 from fpsolver.richardson import weights
 from fpsolver.tracing import is_traced
 
@@ -32,9 +33,14 @@ def read(model: Model, grid: Grid) -> Reading:
     return read_operator(operator_on(model, grid), grid.anchors)
 
 
-@kernel
 def slope(model: Model, grid: Grid, mode: Mode) -> Model:
     """The derivatives of ln τ on one grid, in the shape of the model."""
+    leaves = jax.tree.leaves(_slope(model, grid, mode))
+    return jax.tree.unflatten(jax.tree.structure(model), leaves)
+
+
+@model_kernel
+def _slope(model: Model, grid: Grid, mode: Mode) -> Model:
     # Depending on the mode keeps XLA from holding this work's intermediates through the solve.
     model = jax.tree.map(lambda x: x + 0 * mode.rate, model)
     return jax.grad(lambda m: -adjoint.log_rate(discretise(m, grid), grid.anchors, mode))(model)
@@ -64,10 +70,10 @@ def with_derivatives(log_tau: Array, model: Model, plan: Plan, modes: Sequence[M
 
 @with_derivatives.defjvp
 def _with_derivatives_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return with_derivatives(*primals), _inner(gradient(*primals[1:]), tangents[1])
+    slopes, steps = map(jax.tree.leaves, (gradient(*primals[1:]), tangents[1]))
+    return with_derivatives(*primals), _inner(slopes, steps)
 
 
 @kernel
-def _inner(a: Model, b: Model) -> Array:
-    products = jax.tree.leaves(jax.tree.map(jnp.vdot, a, b))
-    return sum(products, jnp.zeros(()))
+def _inner(a: list[Array], b: list[Array]) -> Array:
+    return sum(map(jnp.vdot, a, b), jnp.zeros(()))

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fpsolver.compiling import kernel
 from fpsolver.discretisation.finite_volume import jumps
 from fpsolver.discretisation.geometry import REGION, wrapped
 from fpsolver.discretisation.grid import Grid
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Axis
+from fpsolver.models.kernels import model_kernel
 
 
 def names(model: Model, axes: Sequence[Axis]) -> dict[str, int]:
@@ -26,7 +26,7 @@ def names(model: Model, axes: Sequence[Axis]) -> dict[str, int]:
     return walls if model.level() is None else walls | {"region": REGION}
 
 
-@kernel
+@model_kernel
 def _flows(model: Model, grid: Grid, mass: Array) -> tuple[Array, Array, Array]:
     rates, where = jumps(model, grid)
     flow = jnp.where(where.exit >= 0, mass[None] * rates, 0)
@@ -34,7 +34,7 @@ def _flows(model: Model, grid: Grid, mass: Array) -> tuple[Array, Array, Array]:
     return flow * (1 / jax.lax.stop_gradient(flow.sum())), where.exit, points
 
 
-@kernel
+@model_kernel
 def shares(model: Model, grid: Grid, mass: Array) -> Array:
     """The share of the outflow from `mass` through each exit, by its number."""
     flow, exit, _ = _flows(model, grid, mass)

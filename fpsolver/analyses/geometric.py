@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fpsolver.analyses.landscape import Landscape, in_chunks, wrapped
+from fpsolver.models.kernels import model_kernel
 from fpsolver.models.sde import SDE
 
 TOLERANCE = 1e-5
@@ -50,7 +51,7 @@ def _cost(sde: SDE, ends: Any) -> Any:
     return (root - dot(step, b)) / (c[0, 0] * c[1, 1] - c[0, 1] ** 2)
 
 
-@jax.jit
+@model_kernel
 def _expansion(sde: SDE, segments: Any) -> Any:
     def at(ends: Any) -> Any:
         def slope(ends: Any) -> Any:
@@ -63,7 +64,7 @@ def _expansion(sde: SDE, segments: Any) -> Any:
     return jax.vmap(at)(segments)
 
 
-@jax.jit
+@model_kernel
 def _by_parameters(sde: SDE, segments: Any) -> Any:
     def at(ends: Any) -> Any:
         def both(sde: SDE) -> Any:

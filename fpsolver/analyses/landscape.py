@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fpsolver.models.kernels import model_kernel
 from fpsolver.models.sde import SDE
 
 CHUNK = 1024  # Every kernel sees this many rows, so that it compiles once per model.
@@ -38,7 +39,7 @@ def wrapped(sde: SDE, x: Any) -> Any:
     )
 
 
-@jax.jit
+@model_kernel
 def _fields(sde: SDE, points: Any) -> Any:
     level = sde.level() or (lambda x: jnp.ones(()))
 

@@ -17,6 +17,7 @@ from fpsolver.errors import InputError
 from fpsolver.linalg.elimination import factor
 from fpsolver.models.base import Model
 from fpsolver.models.domain import SAMPLES, Survey
+from fpsolver.models.kernels import model_kernel
 
 _SHAPES = {1: (2048,), 2: (64, 64)}
 _MOST_WELLS = 64
@@ -43,7 +44,7 @@ def _visits(operator: Operator, stop: Array, sources: Array) -> Array:
     return factor(stopped).solve(sources[None], True)[0] * (kill + rates.sum(0))
 
 
-@kernel
+@model_kernel
 def _diffusivities(model: Model, points: Array) -> Array:
     return sample(model.diffusivity, points)
 

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fpsolver.compiling import kernel
 from fpsolver.discretisation.correlation import with_correlation
 from fpsolver.discretisation.flux import speed
 from fpsolver.discretisation.geometry import REGION, Geometry, geometry, sample, spread
 from fpsolver.discretisation.grid import Grid
 from fpsolver.discretisation.operator import Offset, Operator, shift
 from fpsolver.models.base import Model
+from fpsolver.models.kernels import model_kernel
 
 STENCIL = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1), (1, -1), (-1, 1))
 
@@ -57,7 +57,7 @@ def discretise(model: Model, grid: Grid) -> Operator:
 
 
 # Compiled apart from the linear algebra, which every model then shares.
-operator_on = kernel(discretise)
+operator_on = model_kernel(discretise)
 
 
 def _along_axes(

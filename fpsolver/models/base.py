@@ -56,6 +56,10 @@ class Model(eqx.Module):
                     f"It has {', '.join(allowed) or 'none'}."
                 )
 
+    def equations(self) -> Self:
+        """The model without what a grid holds anyway, so that more models share compiled code."""
+        return self
+
     def correlated(self) -> bool:
         """Whether the diffusivity may have entries off its diagonal."""
         return False

@@ -11,8 +11,9 @@ from jaxtyping import Array
 from fpsolver.errors import InputError
 from fpsolver.models.base import as_parameter, require
 from fpsolver.models.domain import LARGEST_LOG_TAU, Axis
-from fpsolver.models.inspection import checked_shape
-from fpsolver.models.sde import SDE, Field
+from fpsolver.models.frozen import Field
+from fpsolver.models.inspection import freeze
+from fpsolver.models.sde import SDE
 from fpsolver.tracing import known
 
 _MARGIN = 6  # standard deviations of ξ
@@ -62,10 +63,10 @@ def with_coloured_noise(
     if flat and (taken := sorted(added.keys() & sde.params.keys())):
         raise InputError(f"The model already has a parameter {taken[0]!r}. Give it another name.")
     if coupling is not None:
-        if checked_shape("coupling", coupling, sde.axes, sde.params) not in [(), (1,)]:
+        if freeze("coupling", coupling, sde.axes, sde.params).result.shape not in [(), (1,)]:
             raise InputError("coupling returns several numbers. Make it return one.")
 
-    parts = _Parts(sde.drift, sde.noise, sde.absorbing, coupling, next(iter(given)), flat)
+    parts = _Parts(*sde._frozen, coupling, next(iter(given)), flat)
     if xi_range is None:
         xi_range = _range(sde, parts, added)
     elif np.shape(xi_range) != (2,):
@@ -155,7 +156,7 @@ def _range(sde: SDE, parts: _Parts, added: dict[str, Any]) -> tuple[float, float
         return sde.velocity(x)[0], sde.diffusivity(x)[0, 0], parts.gain(x, sde.params), level(x)
 
     x = axis.min + (np.arange(_SAMPLES) + 0.5) / _SAMPLES * (axis.max - axis.min)
-    drift, diffusivity, gain, distance = jax.device_get(jax.jit(jax.vmap(at))(x[:, None]))
+    drift, diffusivity, gain, distance = jax.device_get(jax.vmap(at)(jnp.asarray(x[:, None])))
     direction = np.where(distance > 0, np.sign(drift), 0)
     climbed = direction != 0
     # Seen from a reflecting wall, neither the slope that rises to it nor the one that falls into

@@ -1,16 +1,17 @@
 """Looking at a user's functions before they are solved, so that faults get a clear message."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fpsolver.compiling import kernel
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
 from fpsolver.models.domain import SAMPLES, Axis
+from fpsolver.models.frozen import Field, Frozen
+from fpsolver.models.kernels import model_kernel
 
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -19,15 +20,13 @@ _UNTRACEABLE = (
 )
 
 
-def checked_shape(
-    name: str, function: Callable[..., Any], axes: Sequence[Axis], params: Any
-) -> tuple[int, ...]:
-    """The shape that a function of (x, params) returns."""
+def freeze(name: str, function: Field, axes: Sequence[Axis], params: Any) -> Frozen:
+    """A function of (x, params) as it is now, if JAX can trace it and it returns real numbers."""
     if not callable(function):
         raise InputError(f"{name} is {function!r}. Give a function, such as lambda x, p: ...")
     x = np.array([(axis.min + axis.max) / 2 for axis in axes])
     try:
-        traced = jax.make_jaxpr(lambda x, p: jnp.asarray(function(x, p)))(x, params)
+        frozen = Frozen(function, x, params)
     except _UNTRACEABLE as error:
         raise InputError(
             f"JAX cannot trace {name}. Write it with jax.numpy in place of NumPy or math, and with "
@@ -47,15 +46,14 @@ def checked_shape(
         raise InputError(f"{name} reads past the end of x. Give an axis for each entry.") from error
     except Exception:
         pass  # it may use methods that only JAX arrays have
-    if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
+    if any(isinstance(constant, jax.core.Tracer) for constant in frozen.constants):
         raise InputError(f"{name} closes over a traced value. Pass that value in params.")
-    result = traced.out_avals[0]
-    if result.dtype.kind not in "iuf":
+    if frozen.result.dtype.kind not in "iuf":
         raise InputError(
-            f"{name} returns {result.dtype} values. Make it return real numbers; for a region, a "
-            "signed distance such as 1 - x[0] in place of x[0] > 1."
+            f"{name} returns {frozen.result.dtype} values. Make it return real numbers; for a "
+            "region, a signed distance such as 1 - x[0] in place of x[0] > 1."
         )
-    return tuple(result.shape)
+    return frozen
 
 
 def _lattice(axes: Sequence[Axis]) -> np.ndarray:
@@ -64,7 +62,7 @@ def _lattice(axes: Sequence[Axis]) -> np.ndarray:
     return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
 
 
-@kernel
+@model_kernel
 def _sampled(model: Model, points: np.ndarray) -> dict[str, Any]:
     level = model.level() or (lambda x: jnp.ones(()))
 

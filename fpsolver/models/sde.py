@@ -1,7 +1,9 @@
 """A user's own stochastic differential equation."""
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,14 +14,21 @@ from jaxtyping import Array, Float
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Axis, Survey
-from fpsolver.models.inspection import check_finite, checked_shape, region_wavenumbers
+from fpsolver.models.frozen import Field, Frozen
+from fpsolver.models.inspection import check_finite, freeze, region_wavenumbers
 from fpsolver.tracing import known
 
-Field = Callable[[Array, Any], Any]
+
+class Functions(NamedTuple):
+    drift: Frozen
+    noise: Frozen
+    absorbing: Frozen | None = None
 
 
 class SDE(Model):
     """dX = drift(X, params) dt + noise(X, params) dW, in one or two dimensions.
+
+    The functions are read once, here. To use a new value of a global variable, make the model anew.
 
     Args:
         drift: A JAX function of x, of shape (dim,), and the parameters. Returns shape (dim,).
@@ -46,6 +55,7 @@ class SDE(Model):
     axes: tuple[Axis, ...] = eqx.field(static=True)
     absorbing: Field | None = eqx.field(static=True)
     stratonovich: bool = eqx.field(static=True)
+    _frozen: Functions = eqx.field(static=True, init=False)
 
     def __init__(
         self,
@@ -65,8 +75,10 @@ class SDE(Model):
         shapes = {"drift": (drift, f"({dim},)"), "noise": (noise, f"(), ({dim},) or ({dim}, m)")}
         if absorbing is not None:
             shapes["absorbing"] = absorbing, "(), one number"
+        frozen = {}
         for name, (function, wanted) in shapes.items():
-            shape = checked_shape(name, function, self.axes, self.params)
+            frozen[name] = freeze(name, function, self.axes, self.params)
+            shape = frozen[name].result.shape
             fits = {
                 "drift": shape in [(dim,), (dim, 1)] or (dim == 1 and shape == ()),
                 "noise": len(shape) <= 2 and shape[:1] in [(), (dim,)],
@@ -77,16 +89,26 @@ class SDE(Model):
                     f"{name} returns shape {shape}. With {dim} {'axes' if dim > 1 else 'axis'}, "
                     f"make it return shape {wanted}."
                 )
+        self._frozen = Functions(**frozen)
+
+    def equations(self) -> Self:
+        if type(self) is not SDE:  # a subclass may read anything
+            return self
+        # Only a periodic axis needs its limits, to bring points back into the box.
+        axes = tuple(axis if axis.periodic else replace(axis, min=0, max=1) for axis in self.axes)
+        bare = copy.copy(self)
+        vars(bare).update(self._frozen._asdict(), axes=axes)
+        return bare
 
     def velocity(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
-        v = jnp.asarray(self.drift(x, self.params), dtype=float).reshape(len(x))
+        v = jnp.asarray(self._frozen.drift(x, self.params), dtype=float).reshape(len(x))
         if self.stratonovich:
             v += jnp.einsum("ikj,jk->i", jax.jacfwd(self.amplitude)(x), self.amplitude(x)) / 2
         return v
 
     def amplitude(self, x: Float[Array, " dim"]) -> Float[Array, "dim m"]:
         """The noise as a matrix."""
-        noise = jnp.asarray(self.noise(x, self.params), dtype=float)
+        noise = jnp.asarray(self._frozen.noise(x, self.params), dtype=float)
         return noise if noise.ndim == 2 else jnp.diag(jnp.broadcast_to(noise, x.shape))
 
     def diffusivity(self, x: Float[Array, " dim"]) -> Float[Array, "dim dim"]:
@@ -95,12 +117,10 @@ class SDE(Model):
 
     def correlated(self) -> bool:
         # By shape, so that a correlation that is 0 now has a derivative and may change.
-        x = jax.ShapeDtypeStruct((len(self.axes),), float)
-        noise = jax.eval_shape(lambda x, p: jnp.asarray(self.noise(x, p)), x, self.params)
-        return noise.ndim == 2 and len(self.axes) == 2
+        return self._frozen.noise.result.ndim == 2 and len(self.axes) == 2
 
     def level(self) -> Callable[[Array], Array] | None:
-        if (absorbing := self.absorbing) is None:
+        if (absorbing := self._frozen.absorbing) is None:
             return None
         return lambda x: jnp.asarray(absorbing(x, self.params), dtype=float).reshape(())
 

@@ -6,7 +6,8 @@ plans the next grids of the one before.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
@@ -39,22 +40,27 @@ _Answer = tuple[_Point, Reading | Exception | None]  # None starts the point
 
 def solve_many(models: Sequence[Model], tol: float) -> list[Outcome]:
     """ln τ, its derivatives and the action of each model. A point that fails stops no other."""
-    outcomes: dict[int, Outcome] = {}
+    # Other equations share no batch, and taking them in turn needs the code of one at a time.
+    alike: dict[Any, list[_Point]] = defaultdict(list)
+    for number, model in enumerate(jax.device_get(list(models))):
+        point = _Point(number, model, _steps(model, tol))
+        alike[jax.tree.structure(model.equations())].append(point)
+    outcomes = dict(chain.from_iterable(map(_solve_alike, alike.values())))
+    return [outcomes[number] for number in range(len(models))]
+
+
+def _solve_alike(points: Sequence[_Point]) -> Iterator[tuple[int, Outcome]]:
     queues: dict[Any, list[_Waiting]] = defaultdict(list)
-    answers: list[_Answer] = [
-        (_Point(number, model, _steps(model, tol)), None)
-        for number, model in enumerate(jax.device_get(list(models)))
-    ]
+    answers: list[_Answer] = [(point, None) for point in points]
     while answers or queues:
         wait = _start(*_next_batch(queues, more=bool(answers)))
         for point, answer in answers:
             if isinstance(step := _advance(point, answer), Outcome):
-                outcomes[point.number] = step
+                yield point.number, step
             else:
-                leaves, structure = jax.tree.flatten((point.model, step.grid))
+                leaves, structure = jax.tree.flatten((point.model.equations(), step.grid))
                 queues[structure, *map(np.shape, leaves)].append(_Waiting(point, step))
         answers = wait()
-    return [outcomes[number] for number in range(len(models))]
 
 
 def _steps(model: Model, tol: float) -> Refinement:
@@ -110,7 +116,7 @@ def _start(batch: Sequence[_Waiting], size: int) -> Callable[[], list[_Answer]]:
         except Exception as error:
             return apart(error)
 
-    problems = [(point.model, request.grid) for point, request in batch]
+    problems = [(point.model.equations(), request.grid) for point, request in batch]
     try:
         readings = devices.start(problems, size, any(request.extrapolated for _, request in batch))
     except Exception as error:

@@ -12,11 +12,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from fpsolver.analyses import decay
 from fpsolver.analyses.ladder import Reading
 from fpsolver.analyses.resources import free_memory
-from fpsolver.compiling import kernel
 from fpsolver.discretisation.finite_volume import discretise
 from fpsolver.discretisation.grid import Grid
 from fpsolver.linalg.elimination import memory
 from fpsolver.models.base import Model
+from fpsolver.models.kernels import model_kernel
 
 # Per CPU device. A batch that outgrows the cache is slower than a loop, as most 2D ones do.
 _CPU_BATCH_BYTES = 16e6
@@ -88,6 +88,6 @@ def _kernels(mesh: Mesh) -> tuple[Callable[..., Reading], Callable[..., Model]]:
 
     def spread(local: Callable[..., Any]) -> Callable[..., Any]:
         specs: Any = {"in_specs": _SPLIT, "out_specs": _SPLIT}
-        return kernel(jax.shard_map(local, mesh=mesh, check_vma=False, **specs))
+        return model_kernel(jax.shard_map(local, mesh=mesh, check_vma=False, **specs))
 
     return spread(read), spread(jax.vmap(decay.slope))

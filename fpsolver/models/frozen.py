@@ -1,0 +1,116 @@
+"""A user's function as it was when the model was made, known by what it computes.
+
+JAX knows a function by its identity. It would reuse old code after a global variable has changed,
+and compile again for each copy of a lambda.
+"""
+
+import hashlib
+from collections.abc import Callable, Hashable
+from types import FunctionType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.linear_util import WrappedFun
+from jaxtyping import Array
+
+Field = Callable[[Any, Any], Any]
+
+
+class Frozen:
+    """A function of (x, params), traced once. Two are equal if they run the same program."""
+
+    def __init__(self, function: Field, x: np.ndarray, params: Any) -> None:
+        self._function, self._layout = function, _layout(x, params)
+        program = jax.make_jaxpr(lambda x, p: jnp.asarray(function(x, p)))(x, params)
+        self._jaxpr = program.jaxpr
+        # Copied, since the user may go on to change an array in place.
+        self.constants = [np.array(c) if _is_mutable(c) else c for c in program.consts]
+        self.result = program.out_avals[0]
+        self._key = self._layout, _token(program, function)
+        self._hash = hash(self._key)
+
+    def __call__(self, x: Array, params: Any) -> Array:
+        if _layout(x, params) != self._layout:  # the model's pytree was rebuilt with other shapes
+            return jnp.asarray(self._function(x, params))
+        inputs = (jnp.asarray(leaf, dtype=float) for leaf in jax.tree.leaves((x, params)))
+        return jnp.asarray(jax.core.eval_jaxpr(self._jaxpr, self.constants, *inputs)[0])
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Frozen) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __deepcopy__(self, memo: Any) -> "Frozen":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A program cannot be pickled, so it is traced again on loading.
+        structure, shapes = self._layout
+        return Frozen, (self._function, *jax.tree.unflatten(structure, map(np.ones, shapes)))
+
+
+def _layout(x: Any, params: Any) -> tuple[Any, tuple[tuple[int, ...], ...]]:
+    leaves, structure = jax.tree.flatten((x, params))
+    return structure, tuple(map(np.shape, leaves))
+
+
+def _is_mutable(constant: Any) -> bool:
+    return not isinstance(constant, jax.Array | jax.core.Tracer)
+
+
+def _token(item: Any, function: Field) -> Hashable:
+    """A value that is equal for equal programs, and for equal parts of them."""
+    if isinstance(item, tuple | list):
+        return tuple(_token(part, function) for part in item)
+    if isinstance(item, Jaxpr | ClosedJaxpr):
+        constants = tuple(map(_digest, getattr(item, "consts", ())))
+        return constants, _equations(getattr(item, "jaxpr", item), function)
+    if isinstance(item, WrappedFun | FunctionType) or not _is_hashable(item):
+        # A custom derivative or a callback cannot be looked into. Its owner stands for it.
+        return function if _is_hashable(function) else id(function)
+    return item
+
+
+def _equations(jaxpr: Any, function: Field) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def variables(atoms: Any) -> Hashable:
+        return tuple(
+            (
+                str(atom.aval),
+                _digest(atom.val)
+                if isinstance(atom, Literal)
+                else numbers.setdefault(atom, len(numbers)),
+            )
+            for atom in atoms
+        )
+
+    inputs = variables([*jaxpr.constvars, *jaxpr.invars])
+    steps = tuple(
+        (
+            step.primitive,
+            variables([*step.invars, *step.outvars]),
+            _token(sorted(step.params.items()), function),
+        )
+        for step in jaxpr.eqns
+    )
+    return inputs, steps, variables(jaxpr.outvars)
+
+
+def _digest(array: Any) -> Hashable:
+    try:
+        return hashlib.sha256(np.asarray(array).tobytes()).digest()
+    except TypeError:  # a random key, or a traced value that the model goes on to refuse
+        return id(array)
+
+
+def _is_hashable(item: Any) -> bool:
+    try:
+        hash(item)
+    except TypeError:
+        return False
+    return True

@@ -1,0 +1,104 @@
+"""A model keeps what its functions computed when it was made, and equal ones share code."""
+
+import copy
+import gc
+import pickle
+import weakref
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import fpsolver as fp
+from fpsolver.models import kernels
+
+AXES = [fp.Axis("x", -2.5, 0, upper="absorbing")]
+SETTINGS = {"a": 1.0}
+X = np.array([-0.5])
+
+
+def drift(x, p):
+    return SETTINGS["a"] * x - x**3
+
+
+def noise(x, p):
+    return 0.3
+
+
+def well(a, left=-2.5):
+    axes = [fp.Axis("x", left, 0, upper="absorbing")]
+    return fp.SDE(lambda x, p: jnp.where(x < 9, p * x - x**3, 0), lambda x, p: 0.3, a, axes)
+
+
+def test_a_changed_global_reaches_a_new_model_and_not_an_old_one(monkeypatch):
+    old = fp.SDE(drift, noise, axes=AXES)
+    monkeypatch.setitem(SETTINGS, "a", 2.0)
+    new = fp.SDE(drift, noise, axes=AXES)
+    for a, model in (1.0, old), (2.0, new):
+        assert fp.solve(model).log_tau == pytest.approx(float(fp.solve(well(a)).log_tau), abs=1e-9)
+    assert new.drift is drift
+
+
+def test_a_changed_global_reaches_a_committors_target(monkeypatch):
+    def target(x, p):
+        return SETTINGS["a"] * (0.5 - x[0])
+
+    free = fp.SDE(lambda x, p: 0.0, noise, axes=[fp.Axis("x", 0, 1, "absorbing", "absorbing")])
+    assert fp.committor(free, target, [0.2]).probability == pytest.approx(0.2, rel=1e-4)
+    monkeypatch.setitem(SETTINGS, "a", -1.0)
+    assert fp.committor(free, target, [0.2]).probability == pytest.approx(0.8, rel=1e-4)
+
+
+def test_an_array_changed_in_place_leaves_an_old_model_alone():
+    heights = np.array([1.0, 3.0])
+
+    def table(x, p):
+        return jnp.interp(x, np.array([-1.0, 0.0]), heights)
+
+    old = fp.SDE(table, noise, axes=AXES)
+    heights *= 2
+    new = fp.SDE(table, noise, axes=AXES)
+    velocity = jax.jit(lambda model: model.velocity(X)[0])
+    assert [velocity(old), velocity(new)] == [2, 4]
+
+
+def test_custom_derivatives_are_told_apart():
+    def with_slope(slope):
+        same = jax.custom_jvp(lambda p: p)
+        same.defjvps(lambda step, *_: slope * step)
+        return fp.SDE(lambda x, p: same(p), noise, 1.0, AXES)
+
+    gradient = jax.jit(jax.grad(lambda model: model.velocity(X)[0]))
+    assert [gradient(with_slope(k).equations()).params for k in (2.0, 3.0)] == [2, 3]
+
+
+def test_copies_of_a_lambda_and_other_boxes_share_compiled_code():
+    traces = []
+    velocity = kernels.model_kernel(lambda model: traces.append(1) or model.velocity(X)[0])
+    assert [velocity(well(1.0)), velocity(well(2.0, left=-3))] == [-0.375, -0.875]
+    assert len(traces) == 1
+
+
+def test_the_code_of_old_models_is_let_go(monkeypatch):
+    monkeypatch.setattr(kernels, "MODELS_KEPT", 2)
+    velocity, functions = kernels.model_kernel(lambda model: model.velocity(X)[0]), []
+    make = kernels.kernel
+    monkeypatch.setattr(
+        kernels, "kernel", lambda f, **more: functions.append(weakref.ref(f)) or make(f, **more)
+    )
+    for a in 1.0, 2.0, 3.0:
+        assert velocity(fp.SDE(lambda x, p, a=a: a * x, noise, axes=AXES)) == -a / 2
+    gc.collect()
+    assert [function() is None for function in functions] == [True, False, False]
+
+
+def test_a_model_can_be_pickled_copied_and_reshaped():
+    model = fp.examples.double_well()
+    x = np.array([-0.5, 0.1])
+    for twin in pickle.loads(pickle.dumps(model)), copy.deepcopy(model):
+        assert jax.tree.structure(twin) == jax.tree.structure(model)
+        np.testing.assert_allclose(twin.velocity(x), [-0.275, -0.1])
+    summed = fp.SDE(lambda x, p: p.sum(), noise, np.ones(2), AXES)
+    assert eqx.tree_at(lambda model: model.params, summed, np.ones(3)).velocity(X) == 3
