@@ -94,6 +94,12 @@ def test_the_code_of_old_models_is_let_go(monkeypatch):
     assert [function() is None for function in functions] == [True, False, False]
 
 
+def test_nothing_holds_on_to_a_models_equations():
+    equations = weakref.ref(well(1.0).equations())
+    gc.collect()
+    assert equations() is None
+
+
 def test_a_model_can_be_pickled_copied_and_reshaped():
     model = fp.examples.double_well()
     x = np.array([-0.5, 0.1])

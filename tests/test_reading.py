@@ -179,6 +179,18 @@ def test_a_model_file_is_part_of_the_study(saved):
     assert Study.from_json(study.to_json()).fingerprint() != study.fingerprint()
 
 
+def test_a_function_without_defaults_has_its_models_parameters_too(saved):
+    spec = f"{saved(WELL, 'm.py')}:well"
+    study = read_study(saved("A = [1, 2]\nsigma = 3", "a.toml"), model=spec)
+    assert study.values(1) == {"a": 2, "sigma": 3}
+    study = read_study(saved("a\n2"), model=spec, settings={"sigma": 3})
+    assert study.values(0) == {"a": 2, "sigma": 3}
+    with pytest.raises(fp.InputError, match="Did you mean sigma"):
+        read_study(saved("a = 1\nsigam = 3", "b.toml"), model=spec)
+    with pytest.raises(fp.InputError, match="Is 'aa' meant"):
+        read_study(saved("aa = 1", "c.toml"), model=spec)
+
+
 def test_what_a_drift_closes_over_is_part_of_the_study():
     def fingerprint(depth):
         array, axes = np.array([depth]), [fp.Axis("x", -2, 0, upper="absorbing")]

@@ -326,7 +326,8 @@ def test_a_refused_first_point_stops_no_other(channel, tmp_path, capsys):
     refused, solved = table(tmp_path / "out")
     assert refused["status"] == "failed" and "Too wide." in refused["reason"]
     assert float(solved["log_tau"]) == pytest.approx(math.log(0.5 / math.pi**2), abs=1e-4)
-    assert "set no parameter: site." in capsys.readouterr().err
+    notes = capsys.readouterr().err
+    assert "set no parameter: site." in notes and "not in params: width." in notes
 
 
 def test_a_sweep_killed_at_random_moments_ends_the_same(undisturbed, tmp_path, start):

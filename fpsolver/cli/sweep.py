@@ -108,6 +108,9 @@ def _read(file: str, spec: str | None, settings: dict[str, float], tol: float | 
     # A parameter under a wrong name would otherwise take its default unnoticed.
     if study.labels:
         say(f"These columns are kept as labels, and set no parameter: {', '.join(study.labels)}.")
+    if ":" in (study.spec or "") and (first := study.first_model()) is not None:
+        if hidden := [name for name in study.columns if name not in first.parameters()]:
+            say(f"These get no derivative, since they are not in params: {', '.join(hidden)}.")
     return study
 
 

@@ -7,12 +7,12 @@ import sys
 import traceback
 import types
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from fpsolver.errors import InputError
-from fpsolver.messages import hint, unreadable
+from fpsolver.messages import hint, near_miss, unreadable
 from fpsolver.models import examples
 from fpsolver.models.base import Model
 
@@ -31,14 +31,18 @@ def model_builder(spec: str) -> Callable[[Mapping[str, float]], Model]:
     return _builder(*_named(spec))
 
 
-def parameter_names(spec: str) -> list[str]:
-    """The names that a model takes values for, as far as they are known without any value."""
+def parameter_names(spec: str, offered: Iterable[str] = ()) -> list[str]:
+    """The names that a model takes values for.
+
+    A function that needs values hides its model's parameters, so any name `offered` may be one.
+    """
     found, name, path = _named(spec)
     if isinstance(found, Model):
         return list(found.parameters())
     arguments = _arguments(found)
     if any(argument.default is argument.empty for argument in arguments.values()):
-        return list(arguments)
+        taken = {name.lower() for name in arguments}
+        return [*arguments, *(name for name in offered if name.lower() not in taken)]
     return list(dict.fromkeys([*arguments, *_builder(found, name, path)({}).parameters()]))
 
 
@@ -64,7 +68,9 @@ def _builder(found: Any, name: str, path: Path | None) -> Callable[[Mapping[str,
             given = {key: rest.pop(key) for key in values if key in arguments}
             for key, argument in arguments.items():
                 if argument.default is argument.empty and key not in given:
-                    raise InputError(f"{name} needs a value for {key}. Set it, or give a default.")
+                    slip = next((word for word in rest if near_miss(word, [key])), None)
+                    remedy = f"Is {slip!r} meant for it?" if slip else "Set it, or give a default."
+                    raise InputError(f"{name} needs a value for {key}. {remedy}")
                 if type(argument.default) is int and float(given.get(key, 0.5)).is_integer():
                     given[key] = int(given[key])
             with _blaming(path):

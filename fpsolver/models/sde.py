@@ -1,6 +1,5 @@
 """A user's own stochastic differential equation."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
@@ -92,12 +91,13 @@ class SDE(Model):
         self._frozen = Functions(**frozen)
 
     def equations(self) -> Self:
-        if type(self) is not SDE:  # a subclass may read anything
+        # A subclass may read anything.
+        if type(self) is not SDE or self.drift is self._frozen.drift:
             return self
         # Only a periodic axis needs its limits, to bring points back into the box.
         axes = tuple(axis if axis.periodic else replace(axis, min=0, max=1) for axis in self.axes)
-        bare = copy.copy(self)
-        vars(bare).update(self._frozen._asdict(), axes=axes)
+        bare = object.__new__(type(self))  # Equinox would hold on to a copy.copy for ever
+        vars(bare).update(vars(self) | self._frozen._asdict(), axes=axes)
         return bare
 
     def velocity(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:

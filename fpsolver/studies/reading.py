@@ -3,7 +3,7 @@
 import math
 import os
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -67,8 +67,10 @@ def _built_in(path: Path, given: Sequence[str]) -> str:
     return "population" if own else "allee"
 
 
-def _names(spec: str) -> Sequence[str]:
-    return NAMES[spec] if spec in NAMES else parameter_names(spec)
+def _names(spec: str | None, offered: Iterable[str]) -> Sequence[str]:
+    if spec is None:
+        return _BUILT_IN_NAMES
+    return NAMES[spec] if spec in NAMES else parameter_names(spec, dict.fromkeys(offered))
 
 
 def _keyed(place: str, given: Mapping[str, Any], known: Sequence[str]) -> dict[str, Any]:
@@ -88,7 +90,7 @@ def _keyed(place: str, given: Mapping[str, Any], known: Sequence[str]) -> dict[s
 
 
 def _points(path: Path, spec: str | None, settings: dict[str, Any], tol: float | None) -> Study:
-    names = _BUILT_IN_NAMES if spec is None else _names(spec)
+    names = _names(spec, settings)
     settings = _keyed("--set", settings, names)
     header = columns_in(path, names)
     if spec is None:
@@ -127,7 +129,7 @@ def _ranges(path: Path, spec: str | None, settings: dict[str, Any], tol: float |
         raise InputError(f"{path}: parameters must be a section. Write [parameters] above them.")
     if spec is None and "model" in top:
         spec = _spec(top["model"], path.parent)
-    names = _BUILT_IN_NAMES if spec is None else _names(spec)
+    names = _names(spec, (x for x in (*document, *section, *settings) if x.lower() not in reserved))
     outside = _keyed(str(path), document, [*names, *reserved])
     for key in section:
         if key.lower() in reserved and key not in names:
