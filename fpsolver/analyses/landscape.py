@@ -55,6 +55,7 @@ class Landscape:
     """An SDE with known parameters. Lengths are measured as shares of its box."""
 
     def __init__(self, sde: SDE) -> None:
+        # The kernels need only the equations. The box is kept in the arrays below.
         self.sde, self.dim = jax.device_put(sde).equations(), len(sde.axes)
         self.low = np.array([axis.min for axis in sde.axes])
         self.width = np.array([axis.max - axis.min for axis in sde.axes])
