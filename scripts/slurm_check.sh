@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Run a sweep through a real one-node Slurm, requeue a job, and compare with a direct run.
+# Run a sweep through a real one-node Slurm, with a pre-emption and a time limit, and compare with a
+# direct run. It takes about nine minutes, nearly all of it waiting.
 # Needs root, and Debian's packages: apt-get update && apt-get install slurm-wlm munge iproute2
 # The daemons listen on loopback only, and keep their config and state in a temporary folder.
 set -euo pipefail
@@ -45,7 +46,7 @@ stop() {
 trap stop EXIT
 
 await() {
-    for _ in $(seq 600); do "${@:2}" && return; sleep 0.5; done
+    for _ in $(seq 1200); do "${@:2}" && return; sleep 0.5; done
     fail "gave up waiting for $1."
 }
 fpsolver() { "$python" -m fpsolver "$@"; }
@@ -71,12 +72,12 @@ TaskPlugin=task/none
 MpiDefault=none
 MailProg=/bin/true
 SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU
+SelectTypeParameters=CR_CPU_Memory
 SlurmdParameters=config_overrides
 SchedulerParameters=sched_interval=2,batch_sched_delay=0
 KillWait=5
 ReturnToService=2
-NodeName=$host NodeAddr=$address CPUs=2
+NodeName=$host NodeAddr=$address CPUs=2 RealMemory=8000
 PartitionName=check Nodes=$host Default=YES State=UP
 CONF
 
@@ -97,19 +98,30 @@ loopback_only() {
 }
 loopback_only
 
+cat >slow.py <<MODEL
+import os, time
+import fpsolver as fp
+
+def slow(I):
+    time.sleep(30 * ("SLURM_JOB_ID" in os.environ))  # so that a job outlasts its time limit
+    return fp.Allee(N=20, I=I, T=0)
+MODEL
 cat >study.toml <<STUDY
+model = "slow.py:slow"
 tol = 1e-3
 [parameters]
-N = 20
 I = { linear = [0, 1.5], points = 16 }
-T = 0
 STUDY
 out=$'it\'s "100%j" $(touch expanded)\nsweep'
-submit() { fpsolver sweep study.toml --out "$out" --slurm --partition check --jobs 2 --minutes 30; }
+submit() {
+    fpsolver sweep study.toml --out "$out" --slurm --partition check --jobs 2 --minutes 5 \
+        --cpus 1 --memory-gb 3
+}
 submit
 
-# The signal that Slurm sends before a pre-emption or the time limit. The job requeues itself.
-job=$(squeue -h -r -o %i | sort | head -n 1)
+# One job gets the signal that comes before a pre-emption. The other runs into its time limit.
+read -r job other < <(squeue -h -r -o %i | sort | xargs)
+scontrol show job "$job" | grep -q "cpu=1,mem=3G" || fail "job $job lacks its CPU or memory."
 await "job $job to start solving" grep -qs "points" "$out/jobs/${job}_0_log.out"
 loopback_only
 scancel --signal=USR2 "$job"
@@ -117,7 +129,10 @@ await "job $job to requeue itself" grep -qs "Calling checkpoint" "$out/jobs/${jo
 fpsolver status "$out"
 empty() { [ -z "$(squeue -h)" ]; }
 await "the queue to empty" empty
-scontrol show job "$job" | grep -q "Restarts=1" || fail "job $job did not start again."
+for id in "$job" "$other"; do
+    grep -qs "Requeued job" "$out/jobs/${id}_0_log.out" || fail "job $id was not requeued."
+done
+grep -qs "is timed-out" "$out/jobs/${other}_0_log.out" || fail "job $other met no time limit."
 fpsolver status "$out"
 
 fpsolver sweep study.toml --out direct

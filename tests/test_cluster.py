@@ -42,17 +42,46 @@ def slurm(tmp_path, monkeypatch):
     return command
 
 
+def wait_for_jobs(folder):
+    deadline = time.monotonic() + 300
+    while not all(job.over for job in cluster.jobs(folder)) and time.monotonic() < deadline:
+        time.sleep(0.1)
+
+
 def test_a_local_job_computes_only_what_is_missing(study, tmp_path):
     folder = tmp_path / AWKWARD
     sweep.run(study, folder, shard=(1, 2))
     (job,) = cluster.submit(study, folder, Resources(), local=True)
     assert (job.shard, job.shards) == (2, 2)
-    direct, deadline = sweep.compute(study), time.monotonic() + 300
-    while not cluster.jobs(folder)[0].over and time.monotonic() < deadline:
-        time.sleep(0.1)
+    direct = sweep.compute(study)
+    wait_for_jobs(folder)
     assert sweep.status(folder).ok == 2, open(job.log).read()
     np.testing.assert_allclose(sweep.collect(folder).log_tau, direct.log_tau, rtol=1e-12)
     assert cluster.submit(study, folder, Resources(), local=True) == []
+
+
+PREEMPTED = """
+import os, pathlib, signal, time
+import fpsolver as fp
+
+def model(I):
+    mark = pathlib.Path(__file__).with_suffix(".preempted")
+    if I and "SUBMITIT_LOCAL_JOB_ID" in os.environ and not mark.exists():
+        mark.touch()
+        os.kill(os.getpid(), signal.SIGUSR2)
+        time.sleep(60)
+    return fp.Allee(20, I, 0)
+"""
+
+
+def test_a_preemption_inside_a_users_function_fails_no_point(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "m.py").write_text(PREEMPTED)
+    study = from_model(f"{tmp_path / 'm.py'}:model", {"I": [0, 0.1]}, product=True, tol=1e-3)
+    (job,) = cluster.submit(study, tmp_path / "out", Resources(jobs=1), local=True)
+    wait_for_jobs(tmp_path / "out")
+    assert (tmp_path / "m.preempted").exists()
+    assert sweep.status(tmp_path / "out").ok == 2, open(job.log).read()
 
 
 @pytest.mark.parametrize("name", [AWKWARD, "two $(words)"])

@@ -174,11 +174,15 @@ class _Task:
         requeue: Any = signal.getsignal(warning)
 
         def leave(number: int, frame: Any) -> None:
-            # An exception from here would land inside a solve, and be stored as its failure.
+            # An exception from here, even SystemExit, would land inside a solve or a user's
+            # function, and be stored as a point's failure. Writes are atomic, so stop dead.
+            status = 1
             try:
                 requeue(number, frame)
-            except Exception as error:
-                raise SystemExit(str(error)) from None
+            except SystemExit as end:
+                status = end.code if isinstance(end.code, int) else 1
+            finally:
+                os._exit(status)
 
         signal.signal(warning, leave if self.requeue else signal.SIG_IGN)
         if not self.requeue:
