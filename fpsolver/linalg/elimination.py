@@ -8,15 +8,13 @@ import math
 from collections.abc import Sequence
 from typing import Protocol
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from fpsolver.discretisation.operator import Operator
 from fpsolver.errors import InputError
 from fpsolver.linalg.dissection import Dissection
+from fpsolver.linalg.layouts import Folded, Turned
 from fpsolver.linalg.lines import Lines
 from fpsolver.linalg.ordering import pitch
 
@@ -28,62 +26,28 @@ class Factors(Protocol):
         """A⁻¹f, or A⁻ᵀf, for each of c sources that vanish off the live cells."""
 
 
-class _Turned(eqx.Module):
-    """Factors of an operator whose axes were swapped."""
-
-    factors: Factors
-
-    def solve(self, f: Float[Array, "c n m"], transpose: bool = False) -> Float[Array, "c n m"]:
-        return self.factors.solve(f.mT, transpose).mT
-
-
-class _Folded(eqx.Module):
-    """Factors of a ring, laid out as a strip two cells wide: out along one side, back the other."""
-
-    factors: Factors
-
-    def __init__(self, ring: Operator) -> None:
-        up, down = (self._fold(ring.rates[ring.offsets.index((a, 0))]) for a in (1, -1))
-        n = len(up)
-        outward, row = np.array([[True, False]]), np.arange(n)[:, None]
-        rates = [jnp.where(outward, up, down), jnp.where(outward, down, up)]
-        across = jnp.where(row == n - 1, rates[0], 0) + jnp.where(row == 0, rates[1], 0)
-        rates = [rates[0] * (row < n - 1), rates[1] * (row > 0), across]
-        arrays = jnp.stack(rates), self._fold(ring.kill), self._fold(ring.live), jnp.array([n, 2])
-        self.factors = Lines(Operator(*arrays, ((1, 0), (-1, 0), (0, 1)), (False, True)))
-
-    @staticmethod
-    def _fold(u: Array) -> Array:
-        out, back = jnp.split(u, 2, axis=-2)
-        return jnp.concatenate([out, jnp.flip(back, -2)], axis=-1)
-
-    def solve(self, f: Float[Array, "c n m"], transpose: bool = False) -> Float[Array, "c n m"]:
-        u = self.factors.solve(self._fold(f), transpose)
-        return jnp.concatenate([u[..., :1], jnp.flip(u[..., 1:], -2)], axis=-2)
-
-
 def factor(operator: Operator) -> Factors:
     n, m = operator.kill.shape
     if m == 1 and operator.periodic[0] and n % 2 == 0:
-        return _Folded(operator)
+        return Folded(operator)
     axis = _line_axis(operator.kill.shape, operator.periodic, operator.rung)
     if axis is None:
         return Dissection(operator)
-    return _Turned(Lines(operator.turned())) if axis else Lines(operator)
+    return Turned(operator) if axis else Lines(operator)
 
 
-def _wide(rung: bool) -> int:
-    """The cells in a line from which dissection is used.
-
-    On a CPU, a ladder would spend many seconds compiling it to save tenths of one below 256.
-    """
-    return 256 if rung and jax.default_backend() == "cpu" else 128
+def _by_lines(length: int, width: int, rung: bool) -> bool:
+    """Whether `length` lines of `width` cells are better eliminated in turn than dissected."""
+    if rung and jax.default_backend() == "cpu":
+        # Dissection takes seconds longer to compile. A ladder waits where ten solves repay it.
+        return width < 192 or (width < 256 and length < 384)
+    return width < 128
 
 
 def _line_axis(shape: Sequence[int], periodic: Sequence[bool], rung: bool) -> int | None:
     """The axis to step along, line by line; None for dissection."""
     axis = max((k for k in range(2) if not periodic[k]), key=lambda k: shape[k], default=None)
-    if axis is not None and shape[1 - axis] < _wide(rung):
+    if axis is not None and _by_lines(shape[axis], shape[1 - axis], rung):
         return axis
     if any(pitch(n, wraps)[0] > _LARGEST_PITCH for n, wraps in zip(shape, periodic, strict=True)):
         raise InputError(
@@ -96,7 +60,7 @@ def _line_axis(shape: Sequence[int], periodic: Sequence[bool], rung: bool) -> in
 def memory(shape: Sequence[int], *, rung: bool) -> int:
     """The peak bytes of an eigen-solve with derivatives, estimated before any is allocated."""
     width = 1 if len(shape) == 1 else min(shape)
-    if width < _wide(rung):
+    if _by_lines(max(shape), width, rung):
         return 8 * math.prod(shape) * (width + 60)
     cells = math.prod(p << doublings for p, doublings in (pitch(n, False) for n in shape))
     return int(8 * cells * (17 * math.log2(width) + 140))
