@@ -1,5 +1,7 @@
 """Compilation for kernels that are compiled about as often as they are run."""
 
+import ctypes
+import sys
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any, TypeVar
@@ -27,6 +29,18 @@ def _options() -> dict[str, Any]:
     return usable
 
 
+@cache
+def _tidy_after_compiling() -> None:
+    """Have glibc give back what a long compilation has freed: some 0.6 GB for a large grid."""
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+
+    def listen(event: str, duration_secs: float, **_: str | int) -> None:
+        if trim and event.endswith("backend_compile_duration") and duration_secs > 2:
+            trim(0)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+
+
 def kernel(function: Callable[..., Value], **jit_options: Any) -> Callable[..., Value]:
     """`jax.jit`, with quicker compilation when it is called outside every transformation.
 
@@ -37,6 +51,7 @@ def kernel(function: Callable[..., Value], **jit_options: Any) -> Callable[..., 
 
     @wraps(function)
     def call(*arguments: Any) -> Value:
+        _tidy_after_compiling()
         ladder = all(getattr(argument, "rung", True) for argument in arguments)
         if ladder and jax.default_backend() == "cpu" and not is_traced(arguments):
             try:
