@@ -69,15 +69,22 @@ def _along_axes(
     step, reach, reflected, exit = (part[: 2 * dim] for part in where[2:])
     wall, cut = reflected | (exit >= 0), exit == REGION
 
-    def at_faces(values: tuple) -> Array:
-        ends = (slice(1, None), slice(-1))
-        return jnp.stack([spread(grid, a, values[a][end]) for a in range(dim) for end in ends])
+    # Selections, unlike stacks and gathers, fuse with their neighbours and so take no memory.
+    def by_axis(*values: Array) -> Array:
+        return jnp.where(axes[:, None, None] == 0, values[0], values[-1])
 
     def own_axis(vectors: Array) -> Array:
-        return jnp.stack([vectors[k, ..., axis] for k, axis in enumerate(axes)])
+        return by_axis(vectors[..., 0], vectors[..., -1])
+
+    def along(tensors: Array) -> Array:
+        return by_axis(tensors[..., 0, 0], tensors[..., -1, -1])
+
+    def at_faces(values: tuple) -> Array:
+        ends = [[spread(grid, a, x)[None] for x in (v[1:], v[:-1])] for a, v in enumerate(values)]
+        return by_axis(*(jnp.where(signs > 0, upper, lower) for upper, lower in ends))
 
     length = jnp.where(where.live[None], signs * own_axis(step), 1)
-    half = signs * (at_faces(grid.edges) - jnp.moveaxis(where.centres, -1, 0)[axes])
+    half = signs * (at_faces(grid.edges) - own_axis(where.centres[None]))
     half = jnp.where(where.live[None], half, 1)
     h = jnp.where(cut, length, at_faces(grid.spacing)) * reach
     # A model may be singular right at a wall, and a reflecting one needs no value there.
@@ -86,8 +93,8 @@ def _along_axes(
     faces = where.centres[None] + share[..., None] * step
 
     D_faces = sample(model.diffusivity, faces)
-    D_face = own_axis(jnp.diagonal(D_faces, axis1=-2, axis2=-1))
-    here = jnp.stack([D_cells[..., axis, axis] for axis in axes])
+    D_face = along(D_faces)
+    here = along(D_cells[None])
     there = jnp.where(wall, D_face, jnp.stack(list(map(shift, here, STENCIL))))
     # Itô's flux vP − ∂(DP) is (v − ∂D)P − D∂P.
     v = signs * own_axis(sample(model.velocity, faces)) - (there - here) / h
