@@ -93,8 +93,13 @@ def refinement(
     if len(first) == 1:
         first *= 4
     elif not survey.proportioned and survey.states is None:
-        (n, m), (finer_n, finer_m) = _ladder(survey, first)[:2]
-        _, (coarse, fine) = yield from visit([(n, m), (finer_n, finer_m)])
+        # In a deep well, a flux that is not fitted gives no number at all on the coarsest grids.
+        shapes = _ladder(survey, first)
+        for k in range(0, MOST, 2):
+            (n, m), (finer_n, finer_m) = pair = shapes[k : k + 2]
+            _, (coarse, fine) = yield from visit(pair)
+            if np.isfinite(coarse.value).all() or not _fits(shapes[k + 3], room):
+                break
         between = yield Request(cut((finer_n, m)), False)
         first = _balanced(first, (n, m), finer_n / n, [coarse, between, fine])
     while first.max() > _FEWEST_CELLS and not _fits(_ladder(survey, first)[FEWEST - 1], room):
