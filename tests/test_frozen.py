@@ -41,6 +41,31 @@ def test_a_changed_global_reaches_a_new_model_and_not_an_old_one(monkeypatch):
     assert new.drift is drift
 
 
+def test_a_changed_global_reaches_functions_that_jax_has_traced_before(monkeypatch):
+    def branch(x):
+        return SETTINGS["a"] * x
+
+    jitted = jax.jit(branch)
+    for a in 1.0, 2.0:
+        monkeypatch.setitem(SETTINGS, "a", a)
+        model = fp.SDE(
+            lambda x, p: jax.lax.cond(x[0] < 0, branch, branch, x) + jitted(x), noise, axes=AXES
+        )
+        assert model.velocity(X) == -a
+
+
+def test_a_pickle_does_not_take_up_a_changed_global(monkeypatch):
+    stored = pickle.dumps(fp.SDE(drift, noise, axes=AXES))
+    monkeypatch.setitem(SETTINGS, "a", 2.0)
+    with pytest.raises(fp.InputError, match="drift has changed"):
+        pickle.loads(stored)
+
+
+def test_whole_numbers_in_params_are_explained():
+    with pytest.raises(fp.InputError, match="become floats"):
+        fp.SDE(lambda x, p: jnp.ones(3)[p], noise, 1, AXES)
+
+
 def test_a_changed_global_reaches_a_committors_target(monkeypatch):
     def target(x, p):
         return SETTINGS["a"] * (0.5 - x[0])

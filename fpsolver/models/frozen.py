@@ -5,6 +5,7 @@ and compile again for each copy of a lambda.
 """
 
 import hashlib
+import itertools
 from collections.abc import Callable, Hashable
 from types import FunctionType
 from typing import Any
@@ -16,7 +17,12 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.extend.linear_util import WrappedFun
 from jaxtyping import Array
 
+from fpsolver.errors import InputError
+
 Field = Callable[[Any, Any], Any]
+
+# JAX's caches are keyed on this, so a branch of lax.cond or a jitted helper is read afresh too.
+_READING, _SERIALS = jax.make_user_context(), itertools.count()
 
 
 class Frozen:
@@ -24,7 +30,8 @@ class Frozen:
 
     def __init__(self, function: Field, x: np.ndarray, params: Any) -> None:
         self._function, self._layout = function, _layout(x, params)
-        program = jax.make_jaxpr(lambda x, p: jnp.asarray(function(x, p)))(x, params)
+        with _READING(next(_SERIALS)):
+            program = jax.make_jaxpr(lambda x, p: jnp.asarray(function(x, p)))(x, params)
         self._jaxpr = program.jaxpr
         # Copied, since the user may go on to change an array in place.
         self.constants = [np.array(c) if _is_mutable(c) else c for c in program.consts]
@@ -32,7 +39,7 @@ class Frozen:
         self._key = self._layout, _token(program, function)
         self._hash = hash(self._key)
 
-    def __call__(self, x: Array, params: Any) -> Array:
+    def __call__(self, x: Any, params: Any) -> Array:
         if _layout(x, params) != self._layout:  # the model's pytree was rebuilt with other shapes
             return jnp.asarray(self._function(x, params))
         inputs = (jnp.asarray(leaf, dtype=float) for leaf in jax.tree.leaves((x, params)))
@@ -50,7 +57,18 @@ class Frozen:
     def __reduce__(self) -> tuple[Any, ...]:
         # A program cannot be pickled, so it is traced again on loading.
         structure, shapes = self._layout
-        return Frozen, (self._function, *jax.tree.unflatten(structure, map(np.ones, shapes)))
+        sample = jax.tree.unflatten(structure, [np.full(shape, 0.37) for shape in shapes])
+        return _restored, (self._function, *sample, np.asarray(self(*sample)))
+
+
+def _restored(function: Field, x: np.ndarray, params: Any, value: np.ndarray) -> Frozen:
+    frozen = Frozen(function, x, params)
+    if not np.allclose(frozen(x, params), value, rtol=1e-9, atol=0, equal_nan=True):
+        raise InputError(
+            f"{getattr(function, '__name__', 'A function')} has changed since its model was made, "
+            "or a variable that it reads has. Put such values in params, or make the model anew."
+        )
+    return frozen
 
 
 def _layout(x: Any, params: Any) -> tuple[Any, tuple[tuple[int, ...], ...]]:

@@ -35,9 +35,12 @@ def freeze(name: str, function: Field, axes: Sequence[Axis], params: Any) -> Fro
     except KeyError as error:
         raise InputError(f"{name} needs the parameter {error}. Add it to params.") from error
     except Exception as error:
+        cause = " ".join(str(error).split())
+        remedy = "Make it a function of those two arguments that returns an array."
+        if "integer" in cause.lower():
+            remedy = "All params become floats, so keep counts and indices outside them."
         raise InputError(
-            f"{name}(x, params) fails for x of shape {x.shape}: {' '.join(str(error).split())} "
-            "Make it a function of those two arguments that returns an array."
+            f"{name}(x, params) fails for x of shape {x.shape}: {cause} {remedy}"
         ) from error
     try:
         with np.errstate(all="ignore"):
