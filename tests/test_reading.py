@@ -48,6 +48,7 @@ def listed(columns):
         CLEAN.replace("\n", ",,\n"),
         CLEAN.replace("\n", "\n\n,,\n"),
         CLEAN.lower(),
+        CLEAN + "#60,1,1\n####\n#and/or more!\n#TODO\n",
         "# " + CLEAN.replace(",", "   "),
         "Sweep over N, I, T\n\n" + CLEAN + "# the end\n",
         "N;I;T\n40;0,5;1\n1 500;1,250;0\n",
@@ -87,6 +88,10 @@ def test_a_table_keeps_text_and_line_numbers(saved):
         ("N\tI\tT\n1.234\t0,5\t1\n", "row 2: N .* may be"),
         (CLEAN + "40,0,5,1\n", "row 4: the header has 3 cells, and this row 4"),
         ("N,I,T,run\n40,1,1,7\n40,1,8\n", "row 3: the header has 4"),
+        *(
+            (CLEAN + f"{x},1,1\n", "row 4: N is '#")
+            for x in "#N/A #DIV/0! #NV #NAME? #ЗНАЧ! ###".split()
+        ),
         (CLEAN + "40,,1\n", "row 4: I is empty"),
         (CLEAN + "10³,1,1\n", "row 4: N is '10³'"),
         (CLEAN + "40,1e999,1\n", "row 4: I is '1e999'"),
@@ -189,6 +194,18 @@ def test_a_function_without_defaults_has_its_models_parameters_too(saved):
         read_study(saved("a = 1\nsigam = 3", "b.toml"), model=spec)
     with pytest.raises(fp.InputError, match="Is 'aa' meant"):
         read_study(saved("aa = 1", "c.toml"), model=spec)
+
+
+def test_dotted_keys_name_nested_parameters(saved):
+    source = saved(
+        WELL.replace('p["sigma"], {"sigma": 0.3}', 'p["n"]["s"], {"n": {"s": 0.3}}')
+        + "m = well(1)",
+        "m.py",
+    )
+    study = read_study(
+        saved("n.s = { linear = [1, 2], points = 2 }", "a.toml"), model=f"{source}:m"
+    )
+    assert study.model(1).parameters() == {"n.s": 2}
 
 
 def test_what_a_drift_closes_over_is_part_of_the_study():

@@ -130,6 +130,7 @@ def _ranges(path: Path, spec: str | None, settings: dict[str, Any], tol: float |
     if spec is None and "model" in top:
         spec = _spec(top["model"], path.parent)
     names = _names(spec, (x for x in (*document, *section, *settings) if x.lower() not in reserved))
+    document, section = _undotted(document, names), _undotted(section, names)
     outside = _keyed(str(path), document, [*names, *reserved])
     for key in section:
         if key.lower() in reserved and key not in names:
@@ -148,6 +149,17 @@ def _ranges(path: Path, spec: str | None, settings: dict[str, Any], tol: float |
         tol = _number(f"{path}: tol", top["tol"])
     spec = spec or _built_in(path, list(values))
     return from_model(spec, values, product=True, tol=tol, where=lambda _: str(path))
+
+
+def _undotted(entries: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    """The entries under names such as noise.sigma, which TOML reads as nested tables."""
+    flat: dict[str, Any] = {}
+    for key, value in entries.items():
+        if isinstance(value, dict) and any(x.lower().startswith(f"{key.lower()}.") for x in names):
+            flat |= _undotted({f"{key}.{inner}": x for inner, x in value.items()}, names)
+        else:
+            flat[key] = value
+    return flat
 
 
 def _document(path: Path) -> dict[str, Any]:

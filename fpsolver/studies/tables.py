@@ -21,6 +21,8 @@ _SEPARATORS = ";\t,| "
 _LINES_SEARCHED = 200
 _LONGEST_LINE = 1 << 20
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
+# What a spreadsheet writes in place of a number, in any language: #N/A, #DIV/0!, #WERT!, ####.
+_ERROR_VALUE = re.compile(r"#+|#N[VB]|#[^\sa-z#]*([^\W\da-z]/[^\sa-z]+|[^\sa-z][!?])")
 _NOT_PLAIN = re.compile(r"[^0-9eE.+\-]")
 
 
@@ -281,6 +283,8 @@ def _records(path: Path, encoding: str, header: _Header) -> Iterator[tuple[int, 
         for cells in reader:
             # In a column of labels, # may start a label.
             comment = cells and cells[0][:1] == "#" and (header.names[0] or len(cells) == 1)
+            if comment and _ERROR_VALUE.fullmatch(cells[0].strip()):
+                comment = not cells[0].strip("# ") and not "".join(cells[1:]).strip()
             if not comment and "".join(cells).strip():
                 yield row, cells
             row = header.line + reader.line_num + 1
