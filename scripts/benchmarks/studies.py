@@ -53,15 +53,11 @@ def sweep():
 
 
 def sweep_memory():
-    """The larger sweep has ten close neighbours for each point, so that it meets the same grids."""
-    axis = np.geomspace(0.1, 10, 20)
+    def peak(*counts):
+        I, T = (np.geomspace(0.1, 10, count) for count in counts)
+        return peak_bytes(lambda: _sweep(fp.Allee(40, 1, 1), I=I, T=T))[0]
 
-    def peak(copies):
-        I = np.outer(1 + 1e-6 * np.arange(copies), axis).ravel()
-        return peak_bytes(lambda: _sweep(fp.Allee(40, 1, 1), I=I, T=axis))[0]
-
-    few, many = peak(1), peak(10)
+    peak(1, 1)  # loads xarray and HDF5, which a sweep needs only at its end
+    few, many = peak(20, 20), peak(50, 80)
     measured = f"{few / 1e9:.2f} GB, then {many / 1e9:.2f} GB"
-    row(
-        "Peak memory of that sweep, then of one of 200×20", measured, "flat: 1.1×", many < 1.1 * few
-    )
+    row("Peak memory of that sweep, then of one of 50×80", measured, "flat: 1.1×", many < 1.1 * few)
