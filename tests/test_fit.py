@@ -1,6 +1,7 @@
 """Fits to synthetic extinction times."""
 
 import json
+import sys
 
 import numpy as np
 import pytest
@@ -46,6 +47,35 @@ def test_matches_the_closed_form_from_far_away(start):
     assert solution.log_tau == pytest.approx(best, abs=3e-3)
     assert found.standard_errors["N"] * solution.gradient["N"] == pytest.approx(150**-0.5, rel=0.01)
     assert found.log_likelihood == pytest.approx(-150 * (best + 1), abs=1e-3)
+
+
+def test_a_start_too_small_to_matter_is_left():
+    times = [np.exp(log_tau(WHITE))] * 100
+    for start, bounds in (1e-8, None), (0, {"I": (1e-6, 100)}):
+        found = fp.fit(fp.Allee(10, start, 0), times, free="I", bounds=bounds)
+        assert found.converged and found.values["I"] == pytest.approx(1, abs=0.01)
+
+
+def tilted(tilt, left=-2.5):
+    axes = [fp.Axis("x", left, 0, upper="absorbing")]
+    return fp.SDE(lambda x, p: x - x**3 + p["tilt"], lambda x, p: 0.6, {"tilt": tilt}, axes)
+
+
+def test_notes_name_a_small_box_and_a_parameter_that_would_turn_negative():
+    times = [float(fp.solve(tilted(-0.1)).tau)] * 100
+    found = fp.fit(tilted(0.1), times, free="tilt")
+    assert "let it turn negative" in found.notes[0] and "box" not in "".join(found.notes)
+    bounds = {"tilt": (-1, 1)}
+    assert "box is too small" in fp.fit(tilted(0, -1.3), times, free="tilt").notes[-1]
+    best = fp.design(tilted(0, -1.3), free="tilt", bounds=bounds, log_tau=2.2)
+    assert best.converged and "box is too small" in best.notes[-1]
+
+
+def test_a_start_beyond_the_range_and_durations_are_refused():
+    with pytest.raises(fp.RangeError, match="another start"):
+        fp.fit(fp.Allee(5000, 2, 0), [1.0], free="N")
+    with pytest.raises(fp.InputError, match="durations"):
+        fp.fit(WHITE, np.array([3, 4], "timedelta64[D]"), free="I")
 
 
 def test_steps_beyond_the_solvers_range_are_shortened(monkeypatch):
@@ -129,6 +159,34 @@ def test_command_fits_stores_and_draws(run, tmp_path):
     assert status == 1 and "cannot separate N and I" in out
 
 
+CHANNEL = """
+import fpsolver as fp
+
+def channel(narrowing, width=1.0, sigma=1.0):
+    walls = fp.Axis("x", 0, width / narrowing, lower="absorbing", upper="absorbing")
+    params = {"width": width, "sigma": sigma}
+    return fp.SDE(lambda x, p: 0.0, lambda x, p: p["sigma"], params, [walls])
+"""
+
+
+@pytest.mark.parametrize(("free", "value"), [("sigma", 1 / 3), ("width", 3)])
+def test_command_builds_a_functions_model_for_each_point(
+    tmp_path, monkeypatch, capsys, free, value
+):
+    """Between two walls, τ = 2(width/πσ)², so ln τ has the slope ±2/value."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "m.py").write_text(CHANNEL)
+    rows = [f"{2 * (3 / k / np.pi) ** 2},{k}" for k in (1, 2) for _ in range(2)]
+    (tmp_path / "data.csv").write_text("\n".join(["time,narrowing", *rows]))
+    flags = "--model", "m.py:channel", "--free", free, "--json", "--out", "a.nc", "--plot", "a.png"
+    assert cli.main(["fit", "data.csv", *flags]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["values"][free] == pytest.approx(value, rel=5e-3)
+    assert found["standard_errors"][free] == pytest.approx(value / 4, rel=0.01)
+    assert fp.load("a.nc").condition_value.sel(parameter="narrowing").values.tolist() == [1, 2]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -136,7 +194,9 @@ def test_command_fits_stores_and_draws(run, tmp_path):
         ("time,N\n1,5\n1,-5\n", "row 3"),
         ("time,N,censored\n1,5,maybe\n", "row 2"),
         ("time,N,censord\n1,5,1\n", "censored"),
-        ("time,N,status\n1,5,1\n2,-5,0\n", "row 3"),
+        ("time,N,batch\n1,5,1\n2,-5,0\n", "row 3"),
+        ("time,N,Event\n1,5,1\n2,5,0\n", "Call it censored"),
+        ("time,N\n1,5\n#N/A,5\n", "row 3: time is '#N/A'"),
         ("time,N,V\n1,5,1\n", "V"),
         ("N\n5\n", "time"),
         ("time\n5\n", "--N"),

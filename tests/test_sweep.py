@@ -330,6 +330,48 @@ def test_a_refused_first_point_stops_no_other(channel, tmp_path, capsys):
     assert "set no parameter: site." in notes and "not in params: width." in notes
 
 
+def test_a_box_that_is_too_small_is_noted():
+    axes = [fp.Axis("x", -1.5, 0, upper="absorbing")]
+    well = fp.SDE(lambda x, p: x - x**3, lambda x, p: p["sigma"], {"sigma": 0.2}, axes)
+    with pytest.warns(UserWarning, match="1 of 2 points have a note.* too small"):
+        data = fp.sweep(well, sigma=[0.2, 0.6])
+    assert data.status.values.tolist() == ["ok", "ok"]
+    (note,) = fp.solve(well.with_parameters({"sigma": 0.6})).notes
+    assert data.reason.values.tolist() == ["", note]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "effect"),
+    [
+        ("0, 1,", "0, 1,", None),
+        ("0, 1,", "1 - a, 1,", None),
+        ("0, 1,", "0, a,", "moves a wall"),
+        ('"b": 1', '"b": a', "changes other parameters"),
+        ('-p["a"]', "-a", "enters the equations from outside params"),
+    ],
+)
+def test_an_argument_that_does_more_than_fill_params_has_no_derivative(channel, old, new, effect):
+    source = """import fpsolver as fp
+def model(a):
+    axes = [fp.Axis("x", 0, 1, upper="absorbing")]
+    return fp.SDE(lambda x, p: -p["a"], lambda x, p: p["b"], {"a": a, "b": 1}, axes)
+"""
+    channel.write_text(source.replace(old, new))
+    effects = from_model(f"{channel}:model", {"a": [1, 2]}, product=True).side_effects
+    assert effects == ({"a": effect} if effect else {})
+
+
+def test_such_a_derivative_is_left_out_with_its_reason(channel, tmp_path, capsys):
+    channel.write_text(CHANNEL.replace('{"sigma": 1.0}', '{"sigma": 1.0, "width": width}'))
+    (tmp_path / "points.csv").write_text("width\n2\n")
+    paths = str(tmp_path / "points.csv"), "--out", str(tmp_path / "out")
+    assert main(["sweep", *paths, "--model", f"{channel}:channel"]) == 0
+    (row,) = table(tmp_path / "out")
+    assert (row["dlog_tau_dwidth"], row["dlog_tau_dsigma"]) == ("", "-2")
+    assert "width also moves a wall" in row["reason"]
+    assert row["reason"] in capsys.readouterr().err
+
+
 def test_a_sweep_killed_at_random_moments_ends_the_same(undisturbed, tmp_path, start):
     command, out = arguments(tmp_path, POINTS), tmp_path / "out"
     kept = {}

@@ -174,7 +174,7 @@ def report(name: str, value: Any, error: Any, tol: float, plan: Plan) -> None:
     if not np.isfinite(values[0]).all():
         raise RangeError(
             f"The solve gave no valid {name}: the grids do not suit these parameters, an exit "
-            f"cannot be reached, or a barrier is beyond e^{LARGEST_LOG_TAU}. Solve without a plan "
+            f"cannot be reached, or a barrier is beyond e^{LARGEST_LOG_TAU}. Leave out any plan "
             "or shape, or use fp.instanton."
         )
     if not np.max(values[1]) <= tol and len(plan.shapes) > 1:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from fpsolver.analyses import walls
 from fpsolver.analyses.ladder import Plan, Shape, describe
 from fpsolver.analyses.result import Result
 from fpsolver.discretisation.grid import Grid
@@ -89,16 +90,8 @@ class Gridded(Result):
             return tuple(notes)
         if (density := known(self._density())) is not None:
             mass = np.asarray(density * self.volumes)
-            for k, (axis, edges) in enumerate(zip(self.plan.axes, self.edges, strict=True)):
-                layers = np.moveaxis(mass, k, 0).reshape(len(edges) - 1, -1).sum(1)
-                profile = layers / np.diff(np.asarray(edges))
-                for side, end, at in ((axis.lower, 0, axis.min), (axis.upper, -1, axis.max)):
-                    if side == "reflecting" and profile[end] > 2e-3 * profile.max():
-                        notes.append(
-                            f"At the reflecting wall {axis.name} = {at:g} the density is "
-                            f"{profile[end] / profile.max():.1%} of its peak. Unless that wall is "
-                            "real, the box is too small."
-                        )
+            layers = [mass] if mass.ndim == 1 else [mass.sum(1), mass.sum(0)]
+            notes += walls.notes(self.plan.axes, self.edges, layers)
         return tuple(notes)
 
     def _density(self) -> Array | None:

@@ -1,7 +1,10 @@
 """`fpsolver fit`: parameters from a file of extinction times."""
 
+import re
+from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 from cyclopts import Parameter
 
 from fpsolver.cli.model import NO_FLAGS, ModelFlags
@@ -11,13 +14,17 @@ from fpsolver.cli.runtime import Device, on_device
 from fpsolver.errors import InputError
 from fpsolver.models.allee import Allee
 from fpsolver.models.base import Model
+from fpsolver.models.loading import argument_names, model_builder
 from fpsolver.output.destination import resolve
+from fpsolver.studies.arguments import Build
 from fpsolver.studies.fitting import Fit, estimate
 from fpsolver.studies.observations import observe
 from fpsolver.studies.space import Space
 from fpsolver.studies.tables import Table, read_table
 
 _STARTS = {"N": 10.0, "I": 1.0, "T": 1.0}
+_DATA = "time", "censored"
+_FATE = re.compile("(is.?)?(cens|event|status|alive|dead|died|extinct|surviv|observed)", re.I)
 _ANSWERS = {"0": 0, "0.0": 0, "false": 0, "no": 0, "1": 1, "1.0": 1, "true": 1, "yes": 1}
 
 
@@ -50,18 +57,11 @@ def fit(
         raise InputError(f"The output would overwrite {data}. Give it another name.")
     names = [name.strip() for name in free.split(",") if name.strip()]
     with on_device(device):
-        start = _start(model, list(_STARTS))
-        start.require_names(names)
-        # V is asked for so that it is refused, and not taken for a label.
-        expected = ["time", "censored", *start.parameters(), *["V"] * isinstance(start, Allee)]
-        table = read_table(resolve(data), expected)
-        times = table.numbers("time")
-        known = {x: table.numbers(x) for x in table.names if x not in ("time", "censored")}
-        if model.spec is None:
-            start = _start(model, [*names, *known])
-        if model.V is not None and "I" not in (*names, *known) and "T" in (*names, *known):
-            raise InputError("--V cannot hold I/T fixed while T changes. Give --I.")
-        space = Space(start, names, _bounds(bound or []))
+        table, start, build = (_built_in if model.spec is None else _own)(
+            resolve(data), model, names
+        )
+        times, known = table.numbers("time"), _known(table)
+        space = Space(start, names, _bounds(bound or []), build)
         observed = observe(space, times, _censored(table), known, table.where)
         if table.labels:
             say(f"These columns are not used: {', '.join(table.labels)}.")
@@ -71,14 +71,49 @@ def fit(
     return int(not (found.converged and found.identifiable))
 
 
-def _start(flags: ModelFlags, optional: list[str]) -> Model:
-    """The model, where the flags for the `optional` parameters may be left out."""
-    given = ["I"] * (flags.V is not None)
-    return flags.build(**{k: x for k, x in _STARTS.items() if k in optional and k not in given})
+def _built_in(path: Path, flags: ModelFlags, free: list[str]) -> tuple[Table, Model, Build | None]:
+    """The data and the start. The flags for parameters that are free or known may be left out."""
+
+    def start(optional: list[str]) -> Model:
+        given = ["I"] * (flags.V is not None)
+        return flags.build(**{k: x for k, x in _STARTS.items() if k in optional and k not in given})
+
+    model = start(list(_STARTS))
+    model.require_names(free)
+    # V is asked for so that it is refused, and not taken for a label.
+    table = read_table(path, [*_DATA, *model.parameters(), *["V"] * isinstance(model, Allee)])
+    varied = [*free, *table.names]
+    model = start(varied)
+    if flags.V is not None and "I" not in varied and "T" in varied:
+        raise InputError("--V cannot hold I/T fixed while T changes. Give --I.")
+    return table, model, None
+
+
+def _own(path: Path, flags: ModelFlags, free: list[str]) -> tuple[Table, Model, Build | None]:
+    """The same for --model, with what builds the model anew if it names a function."""
+    spec, settings = str(flags.spec), flags.spec_settings()
+    arguments, make = argument_names(spec), model_builder(spec)
+    if arguments:
+        settings |= {x: v[0] for x, v in _known(read_table(path, [*_DATA, *arguments])).items()}
+    model = make(settings)
+    table = read_table(path, list(dict.fromkeys([*_DATA, *arguments, *model.parameters()])))
+    rebuilt = {*arguments} & {*free, *table.names}
+    return table, model, (lambda values: make({**settings, **values})) if rebuilt else None
+
+
+def _known(table: Table) -> dict[str, np.ndarray]:
+    return {name: table.numbers(name) for name in table.names if name not in _DATA}
 
 
 def _censored(table: Table) -> list[int] | None:
     if "censored" not in table.names:
+        for title, column in table.labels.items():
+            answers = {_ANSWERS.get(cell.lower()) for cell in column}
+            if _FATE.match(title) and answers == {0, 1}:
+                raise InputError(
+                    f"{table.path}: the column {title!r} seems to tell extinctions from survivors. "
+                    "Call it censored, with 1 for still alive. If it is a label, rename it."
+                )
         return None
     cells = table.text("censored")
     for index, cell in enumerate(cells):

@@ -104,14 +104,10 @@ class ModelFlags:
 
     def build(self, **defaults: float) -> Model:
         """The model that the flags describe. `defaults` stand in for --N, --I or --T."""
-        rescaled, own = self._given("N", "I", "V", "T"), self._given("K", "delta", "D", "tau_c")
-        flags = [flag_of(name) for name in (*rescaled, *own)] + ["--master"] * self.master
         if self.spec is not None:
-            if flags:
-                raise InputError(
-                    f"{flags[0]} belongs to the Allee model. With --model, use --set name=value."
-                )
-            return load_model(self.spec, _settings(self.settings or []))
+            return load_model(self.spec, self.spec_settings())
+        rescaled, own = self._given("N", "I", "V", "T"), self._given("K", "delta", "D", "tau_c")
+        flags = self._built_in_flags()
         if self.settings:
             raise InputError("--set needs --model. For the Allee model, use --N, --I and --T.")
         if own or self.master:
@@ -129,6 +125,14 @@ class ModelFlags:
         _require(values, needed, "--N 100 --I 1 --T 1, or give --model")
         return Allee(**values)
 
+    def spec_settings(self) -> dict[str, float]:
+        """The values for the model that --model names."""
+        if flags := self._built_in_flags():
+            raise InputError(
+                f"{flags[0]} belongs to the Allee model. With --model, use --set name=value."
+            )
+        return _settings(self.settings or [])
+
     def fixed(self) -> tuple[str | None, dict[str, float]]:
         """For a study: the model's name, if the flags give one, and the values that they fix."""
         if self.master and self.spec is not None:
@@ -138,6 +142,10 @@ class ModelFlags:
         if twice := sorted(flags.keys() & settings.keys()):
             raise InputError(f"Both {flag_of(twice[0])} and --set give {twice[0]}. Keep one.")
         return "master" if self.master else self.spec, flags | settings
+
+    def _built_in_flags(self) -> list[str]:
+        given = self._given("N", "I", "V", "T", "K", "delta", "D", "tau_c")
+        return [*map(flag_of, given), *["--master"] * self.master]
 
     def _given(self, *names: str) -> dict[str, Any]:
         return {name: value for name in names if (value := getattr(self, name)) is not None}

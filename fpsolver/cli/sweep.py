@@ -100,6 +100,8 @@ def merge(folder: SweepFolder, /) -> int:
     if len(wrong):
         reason = dataset["reason"].values.ravel()[wrong[0]]
         say(f"Point {wrong[0] + 1} is the first that is not ok: {reason}")
+    if remark := sweeps.remarks(dataset):
+        say(remark)
     return int(len(wrong) > 0)
 
 

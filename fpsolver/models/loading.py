@@ -31,6 +31,12 @@ def model_builder(spec: str) -> Callable[[Mapping[str, float]], Model]:
     return _builder(*_named(spec))
 
 
+def argument_names(spec: str) -> list[str]:
+    """The arguments of the function that `spec` names. A model has none."""
+    found = _named(spec)[0]
+    return [] if isinstance(found, Model) else list(_arguments(found))
+
+
 def parameter_names(spec: str, offered: Iterable[str] = ()) -> list[str]:
     """The names that a model takes values for.
 

@@ -12,6 +12,8 @@ from fpsolver.messages import cause_of
 
 FilePath = str | os.PathLike[str]
 
+ELSEWHERE = "Give another path."
+
 
 def resolve(path: FilePath) -> Path:
     """The file that a path names, with ~ and links followed."""
@@ -19,7 +21,7 @@ def resolve(path: FilePath) -> Path:
 
 
 def _refusal(path: FilePath, cause: str) -> InputError:
-    return InputError(f"Cannot write {os.fspath(path)!r}: {cause}. Give another path.")
+    return InputError(f"Cannot write {os.fspath(path)!r}: {cause}. {ELSEWHERE}")
 
 
 def check_destination(path: FilePath) -> Path:

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 def _dataset(fit: Fit) -> "Dataset":
     dataset, data, known = frame("fit", fit), fit._data, fit.conditions
+    # A known argument of a user's function need not be a parameter of the model that it builds.
+    dataset = dataset.reindex(parameter=list(dict.fromkeys([*stored_parameters(dataset), *known])))
     dataset.coords["free"] = dataset.coords["free_other"] = np.array(list(fit.values), dtype=str)
     dataset["standard_error"] = "free", [fit.standard_errors[name] for name in fit.values]
     dataset["correlation"] = ("free", "free_other"), fit.correlation

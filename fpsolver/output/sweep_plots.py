@@ -41,7 +41,9 @@ def paint(dataset: "Dataset", ax: Any) -> None:
     elif len(varied) == 2:
         _map(ax, varied, values, status)
     else:
-        _curves(ax, "point", np.arange(len(values)), {}, values, status, line="none")
+        _curves(ax, "point", np.arange(len(values)) + 1, {}, values, status, line="none")
+        ax.set_xlim(0.5, len(values) + 0.5)
+        ax.locator_params("x", integer=True, min_n_ticks=1)
     fixed = {name: column[0] for name, column in swept.items() if name not in varied}
     if "fixed_value" in dataset:
         fixed = (

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -13,7 +14,7 @@ import numpy as np
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
 from fpsolver.output.datasets import header
-from fpsolver.output.destination import FilePath, resolve, write_atomically
+from fpsolver.output.destination import ELSEWHERE, FilePath, resolve, write_atomically
 from fpsolver.output.kinds import KINDS, Kind
 from fpsolver.output.netcdf import save_dataset
 from fpsolver.output.sweep_plots import paint
@@ -74,17 +75,36 @@ def sweep(
     else:  # the result's shape should not depend on whether they happen to form a product
         study = replace(from_model(model, dict(points), product=False, tol=tol), grid=None)
     if out is None:
-        return sweep_dataset(compute(study, progress=progress))
-    run(study, out, progress=progress)
-    return merge(out)
+        dataset = sweep_dataset(compute(study, progress=progress))
+    else:
+        run(study, out, progress=progress)
+        dataset = merge(out)
+    if remark := remarks(dataset):
+        warnings.warn(remark, stacklevel=2)
+    return dataset
+
+
+def remarks(dataset: "Dataset") -> str | None:
+    """A line about the points that are ok and yet have a reason, which nobody would look for."""
+    status, reason = (dataset[name].values.ravel() for name in ("status", "reason"))
+    if not len(rows := np.flatnonzero((status == "ok") & (reason != ""))):
+        return None
+    return (
+        f"{len(rows)} of {len(status)} points have a note in reason. "
+        f"Point {rows[0] + 1}: {reason[rows[0]]}"
+    )
 
 
 def merge(folder: FilePath) -> "Dataset":
     """Write results.csv and results.nc from a finished sweep's chunks. Returns the dataset."""
     results = collect(folder)
     dataset = sweep_dataset(results)
-    write_atomically(resolve(folder) / TABLE, _table(results))
-    save_dataset(dataset, resolve(folder) / DATASET)
+    try:
+        write_atomically(resolve(folder) / TABLE, _table(results))
+        save_dataset(dataset, resolve(folder) / DATASET)
+    except InputError as error:
+        cause = str(error).removesuffix(ELSEWHERE)
+        raise InputError(f"{cause}All points are kept. Put that right, and run again.") from None
     return dataset
 
 

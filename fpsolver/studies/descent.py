@@ -5,6 +5,7 @@ line searches trace the function, which rules out planning grids, so a trust reg
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -59,7 +60,10 @@ def descend(
     for _ in range(_MOST_STEPS):
         free = ~(((z <= low) & (here.gradient > 0)) | ((z >= high) & (here.gradient < 0)))
         if np.sum((_whitening(here, free, np.inf)[0].T @ here.gradient) ** 2) <= 2 * here.enough:
-            return End(z, True)
+            if (landed := _leap(function, z, here, low, high)) is None:
+                return End(z, True)
+            (z, here), radius, state = landed, _LONGEST, None
+            continue
         while state is None or (free != was_free).any():
             basis, damped = _whitening(here, free, radius)
             y, was_free = np.zeros(len(z)), free
@@ -95,6 +99,35 @@ def descend(
         if radius < _SHORTEST:
             break
     return End(z, False, obstacle)
+
+
+def _leap(
+    function: Callable[[np.ndarray], Local],
+    z: np.ndarray,
+    here: Local,
+    low: np.ndarray,
+    high: np.ndarray,
+) -> tuple[np.ndarray, Local] | None:
+    """A lower point, if z only looks settled because a parameter is too small or large to matter.
+
+    There the function is linear in exp(±z), so Newton's step is taken in that.
+    """
+    for k, (slope, curvature) in enumerate(zip(here.gradient, np.diag(here.metric), strict=True)):
+        # A still longer leap would follow a slope that is rounding noise.
+        if slope**2 < 20 * here.enough * curvature or not abs(slope) < 1e11 * curvature:
+            continue
+        trial = z.copy()
+        trial[k] = np.clip(
+            z[k] - np.sign(slope) * np.log1p(abs(slope) / curvature), low[k], high[k]
+        )
+        if trial[k] == z[k]:
+            continue
+        with suppress(InputError):
+            there = function(trial)
+            gain, on_bound = here.value - there.value, trial[k] in (low[k], high[k])
+            if gain > (0 if on_bound else here.enough + min(here.noise, there.noise)):
+                return trial, there
+    return None
 
 
 def _whitening(here: Local, free: np.ndarray, radius: float) -> tuple[np.ndarray, bool]:

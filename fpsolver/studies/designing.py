@@ -155,6 +155,7 @@ def design(
     if notes:
         warnings.warn(notes[0], ConvergenceWarning, stacklevel=2)
     notes += [f"{name} is on its {side} bound." for name, side in space.on_bound(end.z).items()]
+    notes += found.box_notes
     return Design(
         found.solution.model,
         values,

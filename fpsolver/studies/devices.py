@@ -3,15 +3,18 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
 
 from fpsolver.analyses import decay
 from fpsolver.analyses.ladder import Reading
 from fpsolver.analyses.resources import free_memory
+from fpsolver.compiling import kernel
 from fpsolver.discretisation.finite_volume import discretise
 from fpsolver.discretisation.grid import Grid
 from fpsolver.linalg.elimination import memory
@@ -23,6 +26,13 @@ _CPU_BATCH_BYTES = 16e6
 _SPLIT = PartitionSpec("points")
 
 Problem = tuple[Model, Grid]
+
+
+class Summary(NamedTuple):
+    """What a sweep needs of a mode."""
+
+    slopes: Model  # of ln τ
+    marginals: tuple[Any, ...]  # in a user's box, the probability in each row and each column
 
 
 def batch_size(grid: Grid, waiting: int, most: int) -> int:
@@ -45,7 +55,7 @@ def batch_size(grid: Grid, waiting: int, most: int) -> int:
 def start(problems: Sequence[Problem], size: int, slopes: bool) -> Callable[[], list[Reading]]:
     """Set the devices to work on a batch of `size`. The function returned waits for its readings.
 
-    Their details are the derivatives of ln τ, if `slopes` asks for them. No field is kept.
+    They hold a `Summary` if `slopes` asks for one. No field is kept.
     """
     if size == 1:
         ((model, grid),) = problems
@@ -74,7 +84,17 @@ def _read(
     read: Callable[..., Reading], slope: Callable[..., Model] | None, model: Model, grid: Grid
 ) -> Reading:
     reading = read(model, grid)
-    return reading._replace(detail=slope and slope(model, grid, reading.detail))
+    if slope is None:
+        return reading._replace(detail=None)
+    mode = reading.detail
+    marginals = () if model.chooses_box() else _marginals(mode.mass)
+    return reading._replace(detail=Summary(slope(model, grid, mode), marginals))
+
+
+@kernel
+def _marginals(mass: Array) -> tuple[Array, Array]:
+    mass = jnp.maximum(mass, 0)
+    return mass.sum(-1), mass.sum(-2)
 
 
 @cache

@@ -10,7 +10,7 @@ import numpy as np
 
 from fpsolver.analyses.ladder import Progress, checked_tol
 from fpsolver.analyses.result import Result
-from fpsolver.errors import ConvergenceWarning
+from fpsolver.errors import ConvergenceWarning, RangeError
 from fpsolver.models.base import Model
 from fpsolver.studies.descent import End, Local, descend
 from fpsolver.studies.observations import Observations, objections, observe
@@ -130,6 +130,10 @@ def estimate(space: Space, data: Observations, tol: float | None, progress: Prog
         return local(value, data.events - expected, expected, slopes, enough)
 
     end = End(space.start, False)
+    try:
+        probes(*end.z)
+    except RangeError as error:
+        raise RangeError(f"The fit needs another start. At this one: {error}") from None
     if data.events.any():
         for objective in (squares, likelihood):
             end = descend(objective, end.z, space.low, space.high)
@@ -163,6 +167,8 @@ def _assess(space: Space, data: Observations, end: End, probes: list[Probe], tol
             notes.append(
                 f"{name} is on its {side} bound {values[name]:g}, where standard errors do not "
                 "apply. The data prefer a value beyond it."
+                + " Give it bounds to let it turn negative."
+                * (side == "lower" and name in space.kept_positive)
             )
             spread[names.index(name)] = np.inf if lost[names.index(name)] else np.nan
         errors, finite = spread * space.stretch(z), np.where(np.isfinite(spread), spread, np.nan)
@@ -173,8 +179,9 @@ def _assess(space: Space, data: Observations, end: End, probes: list[Probe], tol
                 "value, and only a rough guide. Add observations, or conditions further apart."
             )
         notes += objections(data, log_tau, len(z) - len(flat))
+    notes += next(filter(None, (probe.box_notes for probe in probes)), [])
     return Fit(
-        space.model.with_parameters(values),
+        space.at(z),
         dict(zip(names, errors.tolist(), strict=True)),
         correlation,
         float(-data.events @ log_tau - data.expected(log_tau).sum()),
@@ -195,7 +202,7 @@ def _covariance(
     """In z: the covariance, the directions that change no τ, and which parameters those move."""
     root = np.sqrt(weights + 1e-200)[:, None]
     slopes = root * np.array([probe.slope for probe in probes])
-    doubts = root * np.array([space.by_coordinate(z, p.solution.gradient_error) for p in probes])
+    doubts = root * np.array([space.slope_error(z, probe) for probe in probes])
     sizes, doubt = np.linalg.norm(slopes, axis=0), np.linalg.norm(doubts, axis=0)
     # Information no larger than the numerical error of the slopes is no information.
     live = sizes > 2 * doubt + 1e-9 * np.linalg.norm(root)

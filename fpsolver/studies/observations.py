@@ -45,7 +45,7 @@ def observe(
     if conditions is not None and not hasattr(conditions, "keys"):
         raise InputError("conditions must be a dict of columns, by parameter name.")
     given = {} if conditions is None else dict(conditions)
-    space.model.require_names(given)
+    space.require_names(given)
     if both := [name for name in given if name in space.names]:
         raise InputError(f"{both[0]} is both free and a known condition. Make it one of the two.")
     columns = {name: _column(name, values, len(times)) for name, values in given.items()}
@@ -61,10 +61,9 @@ def observe(
     table = np.column_stack([*columns.values(), np.zeros(len(times))])
     distinct, first, group = np.unique(table, axis=0, return_index=True, return_inverse=True)
     settings = [dict(zip(columns, row[:-1].tolist(), strict=True)) for row in distinct]
-    start = space.model.with_parameters(space.values(space.start))
     for k in np.argsort(first):
         try:
-            start.with_parameters(settings[k])
+            space.at(space.start, settings[k])
         except InputError as error:
             raise InputError(f"{place(int(first[k]))}: {error}") from None
     group = group.ravel()
@@ -73,6 +72,8 @@ def observe(
 
 
 def _column(name: str, values: Any, length: int | None) -> np.ndarray:
+    if getattr(getattr(values, "dtype", None), "kind", "") in ("m", "M"):
+        raise InputError(f"{name} holds dates or durations. Give numbers, in the model's unit.")
     try:
         column: np.ndarray = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     except (TypeError, ValueError):

@@ -1,14 +1,14 @@
 """What a sweep records of one point: its numbers, or why there are none."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from fpsolver.analyses import decay, driver, ladder
+from fpsolver.analyses import decay, driver, ladder, walls
 from fpsolver.analyses.instanton import instanton_or_none
 from fpsolver.analyses.ladder import Plan, Reading
 from fpsolver.errors import InputError
@@ -19,7 +19,10 @@ _DEVICE_FAILED, _UNEXPECTED, _NO_ROOM = "The device failed", "Unexpected", "GB i
 
 
 class Outcome(NamedTuple):
-    """What one point gave. `status` is "ok", "not converged" or "failed"."""
+    """What one point gave. `status` is "ok", "not converged" or "failed".
+
+    `reason` says why a point is not ok, or what there is to know about one that is.
+    """
 
     log_tau: float
     error: float
@@ -34,16 +37,37 @@ class Outcome(NamedTuple):
         passing = self.reason.startswith((_DEVICE_FAILED, _UNEXPECTED)) or _NO_ROOM in self.reason
         return self.status == "failed" and passing
 
+    def without_derivatives(self, causes: Mapping[str, str]) -> "Outcome":
+        """The outcome less some derivatives, each given with what else its parameter does."""
+        if self.status == "failed":
+            return self
+        notes = [f"{name} also {cause}, so it has no derivative." for name, cause in causes.items()]
+        gradient = self.gradient | dict.fromkeys(causes, np.nan)
+        return self._replace(gradient=gradient, reason=" ".join([self.reason, *notes]).strip())
+
 
 def finished(model: Model, plan: Plan, readings: Sequence[Reading]) -> Outcome:
-    """The outcome of a ladder whose readings hold derivatives. Raises if they give no number."""
+    """The outcome of a ladder whose readings hold summaries. Raises if they give no number."""
     log_tau, error, _ = ladder.combine(plan, readings)
     with warnings.catch_warnings(record=True, action="always") as caught:
         driver.report("ln τ", log_tau, error, plan.tol, plan)
-    slopes = decay.extrapolated(plan, [reading.detail for reading in readings])
+    slopes = decay.extrapolated(plan, [r.detail.slopes for r in readings[: len(plan.shapes)]])
     gradient = {name: float(value) for name, value in slopes.parameters().items()}
-    status = ("ok", "") if error <= plan.tol else ("not converged", str(caught[-1].message))
-    return Outcome(float(log_tau), float(error), gradient, _action(model), *status)
+    status, notes = (
+        ("ok", []) if error <= plan.tol else ("not converged", [str(caught[-1].message)])
+    )
+    finest = len(plan.shapes) - 1
+    if marginals := readings[finest].detail.marginals:
+        shape = plan.shapes[finest]
+        edges = [
+            np.asarray(x)[: n + 1] for x, n in zip(plan.grids[finest].edges, shape, strict=True)
+        ]
+        notes += walls.notes(
+            plan.axes, edges, [x[:n] for x, n in zip(marginals, shape, strict=False)]
+        )
+    if broken := [name for name, slope in gradient.items() if not np.isfinite(slope)]:
+        notes.append(f"The drift or noise has no finite derivative by {', '.join(broken)}.")
+    return Outcome(float(log_tau), float(error), gradient, _action(model), status, " ".join(notes))
 
 
 def failed(model: Model, error: Exception) -> Outcome:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,20 +10,32 @@ import numpy as np
 from fpsolver.analyses.driver import require_exit
 from fpsolver.analyses.solution import Solution
 from fpsolver.analyses.solve import solve
+from fpsolver.analyses.walls import TOO_SMALL
 from fpsolver.errors import ConvergenceWarning, InputError, RangeError
 from fpsolver.models.base import Model
 from fpsolver.models.sde import SDE
+from fpsolver.studies.arguments import Build, side_effect
 from fpsolver.tracing import is_traced
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
+_STEP = 0.01  # in z, for central differences
+
 
 class Probe(NamedTuple):
-    """One solve, with the slope of ln τ in the coordinates of a `Space`."""
+    """One solve, with the slope of ln τ in the coordinates of a `Space`.
+
+    `differenced` holds the error of each slope that comes from differences, and NaN for the others.
+    """
 
     log_tau: float
     slope: np.ndarray
     solution: Solution
+    differenced: np.ndarray
+
+    @property
+    def box_notes(self) -> list[str]:
+        return _box_notes(self.solution)
 
 
 class Space:
@@ -31,9 +43,17 @@ class Space:
 
     A step in z is a factor, as befits a parameter whose size is unknown, and yet z reaches zero and
     negative values where the bounds allow them.
+
+    `build` makes the model anew for each point, in place of `model.with_parameters`.
     """
 
-    def __init__(self, model: Model, free: str | Sequence[str], bounds: Bounds | None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        free: str | Sequence[str],
+        bounds: Bounds | None,
+        build: Build | None = None,
+    ) -> None:
         require_exit(model)
         if is_traced(model):
             raise InputError("Fits and designs choose grids, so call them outside jit, grad, vmap.")
@@ -46,6 +66,7 @@ class Space:
         model.require_names([*self.names, *bounds])
         if fixed := [name for name in bounds if name not in self.names]:
             raise InputError(f"{fixed[0]} has bounds but is not free. Free it, or drop them.")
+        self._build, self.kept_positive = build, set[str]()
         given = model.parameters()
         ranges = [self._range(name, float(given[name]), bounds.get(name)) for name in self.names]
         self._least, self._most, start, self._scale = np.array(ranges).T
@@ -61,6 +82,7 @@ class Space:
             low = max(low, 0.0)
         elif low == -math.inf and min(value, high) > 0:
             low = 1e-6 * min(value, high)
+            self.kept_positive.add(name)
         if not low < high:
             raise InputError(f"{name} is bounded by {low:g} and {high:g}. Give low < high.")
         value = min(max(value, low), high)
@@ -86,17 +108,60 @@ class Space:
         sides = np.where(z <= self.low, "lower", np.where(z >= self.high, "upper", ""))
         return {name: str(side) for name, side in zip(self.names, sides, strict=True) if side}
 
+    def require_names(self, names: Iterable[str]) -> None:
+        """Refuse a name that the model does not take. `build` does so when it gets one."""
+        if self._build is None:
+            self.model.require_names(names)
+
+    def at(self, z: np.ndarray, fixed: Mapping[str, float] | None = None) -> Model:
+        """The model at z, with some other parameters changed."""
+        values = {**(fixed or {}), **self.values(z)}
+        if self._build is None:
+            return self.model.with_parameters(values)
+        model = self._build(values)
+        for name in self.names:
+            if (stored := float(model.parameters()[name])) != values[name]:
+                raise InputError(
+                    f"Given {name} = {values[name]:g}, the model's function puts {stored:g} in "
+                    "params. Give the argument and the parameter different names."
+                )
+        return model
+
     def probe(self, z: np.ndarray, tol: float, fixed: Mapping[str, float] | None = None) -> Probe:
         """Solve at z on grids planned for that point. Raises `InputError` where that fails."""
-        model = self.model.with_parameters({**(fixed or {}), **self.values(z)})
-        with warnings.catch_warnings():
-            # Only the last point matters, and the caller reports on that one.
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            solution = solve(model, tol=tol)
-        slope = self.by_coordinate(z, solution.gradient)
+        model, values = self.at(z, fixed), {**(fixed or {}), **self.values(z)}
+        solution = _quietly(model, tol)
+        slope, differenced = self.by_coordinate(z, solution.gradient), np.full(len(z), np.nan)
+        for k, name in enumerate(self.names):
+            # The adjoint holds the box and the equations fixed, which a user's function may not.
+            if self._build and (
+                _box_notes(solution) or side_effect(self._build, values, model, name)
+            ):
+                ends = np.clip(
+                    z + np.outer([-_STEP, _STEP], np.eye(len(z))[k]), self.low, self.high
+                )
+                below, above = (_quietly(self.at(end, fixed), tol) for end in ends)
+                span = ends[1, k] - ends[0, k]
+                slope[k] = (above.log_tau - below.log_tau) / span
+                differenced[k] = (above.error + below.error) / span + _STEP * abs(slope[k])
         if not np.isfinite(slope).all():
             raise RangeError(f"ln τ has no derivative at {model!r}. Start from other values.")
-        return Probe(float(solution.log_tau), slope, solution)
+        return Probe(float(solution.log_tau), slope, solution, differenced)
+
+    def slope_error(self, z: np.ndarray, probe: Probe) -> np.ndarray:
+        """The estimated error of the slope of a probe at z."""
+        adjoint = self.by_coordinate(z, probe.solution.gradient_error)
+        return np.where(np.isnan(probe.differenced), adjoint, probe.differenced)
+
+
+def _quietly(model: Model, tol: float) -> Solution:
+    # Only the last point matters, and the caller reports on that one.
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return solve(model, tol=tol)
+
+
+def _box_notes(solution: Solution) -> list[str]:
+    return [note for note in solution.notes if note.endswith(TOO_SMALL)]
 
 
 def interval(what: str, pair: object) -> tuple[float, float]:

@@ -20,6 +20,7 @@ from fpsolver.models.base import Model
 from fpsolver.models.loading import model_builder
 from fpsolver.models.master import MasterEquation
 from fpsolver.models.population import Population
+from fpsolver.studies.arguments import Build, side_effect
 from fpsolver.studies.identity import model_digest, source_digest
 
 MOST_POINTS = 1_000_000
@@ -66,11 +67,16 @@ class Study:
 
     def first_model(self) -> Model | None:
         """The model at the first point that has one. A user's function may refuse some."""
-        build = self._builder  # a fault in the model's file is no refusal of a point
-        for index in range(len(self)):
-            with contextlib.suppress(InputError):
-                return build(self.values(index))
-        return None
+        return None if self._first is None else self._first[1]
+
+    @cached_property
+    def side_effects(self) -> dict[str, str]:
+        """For swept parameters that do more than fill their entry of params, what else they do."""
+        if self.spec is None or self.spec in BUILT_IN or self._first is None:
+            return {}
+        names = (name for name in self.columns if name in self._first[1].parameters())
+        found = {name: side_effect(self._builder, *self._first, name) for name in names}
+        return {name: effect for name, effect in found.items() if effect}
 
     def fingerprint(self) -> str:
         """A digest of all that decides the results. Labels and the model's folder do not."""
@@ -116,10 +122,12 @@ class Study:
         raise InputError(f"The stored study has format {shown(version)}. Upgrade fpsolver.")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_builder"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_builder", "_first")
+        }
 
     @cached_property
-    def _builder(self) -> Callable[[dict[str, float]], Model]:
+    def _builder(self) -> Build:
         if self.spec in BUILT_IN:
             return lambda values: BUILT_IN[str(self.spec)](**values)
         if self.spec is not None:
@@ -127,6 +135,14 @@ class Study:
         if self.base is None:
             raise InputError("This study's model was made in Python. Go on with it from there.")
         return self.base.with_parameters
+
+    @cached_property
+    def _first(self) -> tuple[dict[str, float], Model] | None:
+        build = self._builder  # a fault in the model's file is no refusal of a point
+        for values in map(self.values, range(len(self))):
+            with contextlib.suppress(InputError):
+                return values, build(values)
+        return None
 
     @cached_property
     def _identity(self) -> str:

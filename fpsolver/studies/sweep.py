@@ -134,7 +134,8 @@ def _solve(study: Study, rows: Sequence[int]) -> list[Outcome]:
             models.append(study.model(row))
         except InputError as error:  # a user's function may refuse a point only when it is called
             refused[row] = Outcome(math.nan, math.nan, {}, math.nan, "failed", str(error))
-    solved = iter(batch.solve_many(models, study.tol) if models else ())
+    found = batch.solve_many(models, study.tol) if models else ()
+    solved = (outcome.without_derivatives(study.side_effects) for outcome in found)
     return [refused[row] if row in refused else next(solved) for row in rows]
 
 
