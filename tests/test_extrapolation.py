@@ -21,8 +21,15 @@ def test_the_error_holds_when_the_law_does_not(errors):
     assert 0 < abs(limit.value) <= limit.error
 
 
-def test_rough_errors_that_agree_by_chance():
-    # The errors of ln τ for a curved absorbing edge, whose last two extrapolations coincide.
-    errors = np.array([0.04761799, 0.01753435, 0.00900663, 0.00369452, 0.00200108])
-    limit = extrapolate(errors, [32, 48, 64, 96, 128], rough=True)
-    assert 0 < abs(limit.value) <= limit.error < 2e-4
+@pytest.mark.parametrize(
+    ("errors", "sizes"),
+    [
+        ([0.04761799, 0.01753435, 0.00900663, 0.00369452, 0.00200108], [32, 48, 64, 96, 128]),
+        ([0.02989995, 0.01575277, 0.00668179, 0.00373583, 0.00170707], [48, 64, 96, 128, 192]),
+        ([0.01575277, 0.00668179, 0.00373583, 0.00170707, 0.00100654], [64, 96, 128, 192, 256]),
+    ],
+)
+def test_rough_errors_that_agree_by_chance(errors, sizes):
+    # The errors of ln τ for curved absorbing edges, whose last extrapolations nearly coincide.
+    limit = extrapolate(np.array(errors), sizes, rough=True)
+    assert 0 < abs(limit.value) <= limit.error < errors[-1] / 2

@@ -47,6 +47,10 @@ def extrapolate(
     change = norm(best - limit(0, count - 1))
     fewer = norm(limit(1, count) - limit(1, count - 1))
     error = xp.maximum(2.5 * change, (4 if rough else 0.1) * fewer)
+    if rough:
+        # An unresolved layer along a cut edge makes the coefficient of h² drift, in a way that the
+        # high-order limits can all mistake alike. The limit from two grids shows that drift.
+        error = error + 2 * norm(limit(count - 2, count) - limit(count - 3, count - 1))
 
     coarse, fine = values[-2] - values[-3], values[-1] - values[-2]
     if measure is not None:
