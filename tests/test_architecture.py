@@ -14,7 +14,7 @@ import fpsolver as fp
 PACKAGE = Path(fp.__file__).parent
 # A part may import itself, and the parts on earlier lines.
 LAYERS = [
-    {"errors", "tracing", "richardson"},
+    {"errors", "tracing", "richardson", "process"},
     {"compiling", "messages"},
     {"models"},
     {"discretisation"},

@@ -106,19 +106,6 @@ def test_copies_of_a_lambda_and_other_boxes_share_compiled_code():
     assert len(traces) == 1
 
 
-def test_the_code_of_old_models_is_let_go(monkeypatch):
-    monkeypatch.setattr(kernels, "MODELS_KEPT", 2)
-    velocity, functions = kernels.model_kernel(lambda model: model.velocity(X)[0]), []
-    make = kernels.kernel
-    monkeypatch.setattr(
-        kernels, "kernel", lambda f, **more: functions.append(weakref.ref(f)) or make(f, **more)
-    )
-    for a in 1.0, 2.0, 3.0:
-        assert velocity(fp.SDE(lambda x, p, a=a: a * x, noise, axes=AXES)) == -a / 2
-    gc.collect()
-    assert [function() is None for function in functions] == [True, False, False]
-
-
 def test_nothing_holds_on_to_a_models_equations():
     equations = weakref.ref(well(1.0).equations())
     gc.collect()

@@ -28,7 +28,7 @@ def at_point(grid: Grid, field: Array, live: Array, point: Array) -> Array:
     return jnp.where(valid, smooth, on_lattice(grid, field, live, targets, 2)[0])[0, 0]
 
 
-@partial(kernel, static_argnums=4)
+@partial(kernel, static=(4,))
 def on_lattice(
     grid: Grid, field: Array, live: Array, targets: Sequence[Array], stencil: int = _STENCIL
 ) -> tuple[Array, Array]:
@@ -89,7 +89,7 @@ def limit(plan: Plan, rungs: Sequence[tuple[Array, Array]], *, relative: bool) -
     return found._replace(value=trimmed(found.value, shape))
 
 
-@partial(kernel, static_argnums=(3, 4))
+@partial(kernel, static=(3, 4))
 def _limit(parts: Any, valid: Any, volumes: Array, sizes: tuple[int, ...], relative: bool) -> Limit:
     finest, trusted = parts[-1], jnp.stack(valid).all(0)
     values = jnp.where(trusted[None], jnp.stack(parts), finest[None])

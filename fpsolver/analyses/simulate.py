@@ -20,9 +20,9 @@ from fpsolver.analyses import driver
 from fpsolver.analyses.result import Result
 from fpsolver.analyses.survival import checked_times
 from fpsolver.analyses.underived import without_derivatives
+from fpsolver.compiling import kernel
 from fpsolver.errors import ConvergenceWarning, InputError, RangeError
 from fpsolver.models.base import Model
-from fpsolver.models.kernels import model_kernel
 from fpsolver.models.sde import SDE
 from fpsolver.tracing import is_traced
 
@@ -155,7 +155,7 @@ def _time_step(sde: SDE) -> float:
     return 1 / max(float(np.quantile(rates, 0.9)), 1e-300)
 
 
-@partial(model_kernel, boxed=True)
+@kernel
 def _rates(sde: SDE, points: Array, lengths: Array) -> tuple[Array, Array]:
     def rate(x: Array) -> Array:
         J = jnp.abs(jax.jacfwd(sde.velocity)(x))
@@ -169,7 +169,7 @@ def _rates(sde: SDE, points: Array, lengths: Array) -> tuple[Array, Array]:
     return jax.vmap(rate)(points), jax.vmap(partial(driver.inside, sde))(points)
 
 
-@partial(model_kernel, boxed=True)
+@kernel
 def _burst(sde: SDE, start: Array, dt: Array, steps: Array, state: tuple) -> tuple:
     n, noises = len(state[3]), jax.eval_shape(sde.amplitude, start).shape[1]
 

@@ -15,6 +15,7 @@ from fpsolver.analyses.extrapolation import extrapolate
 from fpsolver.analyses.gridded import Gridded, batched, trimmed
 from fpsolver.analyses.ladder import Plan, Progress, Reading
 from fpsolver.analyses.underived import without_derivatives
+from fpsolver.compiling import kernel
 from fpsolver.discretisation.finite_volume import operator_on
 from fpsolver.discretisation.grid import Grid
 from fpsolver.discretisation.operator import Operator
@@ -195,13 +196,13 @@ def _read(model: Model, grid: Grid, start: Array, *, times: np.ndarray, target: 
     return _reading(operator, grid, state, times, model.absorbs())
 
 
-@jax.jit
+@kernel
 def _unit_mass(grid: Grid, live: Array, start: Array) -> Array:
     """The gradient of an interpolation, whose moments are those of a point."""
     return jax.grad(lambda field: fields.at_point(grid, field, live, start))(jnp.zeros(live.shape))
 
 
-@partial(jax.jit, static_argnames="absorbs")
+@partial(kernel, static=(4,))
 def _reading(operator: Operator, grid: Grid, state: State, times: Array, absorbs: bool) -> Reading:
     kept = jnp.clip(state.mass.sum((1, 2)), _TINY, 1)
     lost = jnp.maximum(state.absorbed, _TINY)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from fpsolver.compiling import kernel
 from fpsolver.discretisation.operator import Operator
 from fpsolver.linalg.elimination import factor
 from fpsolver.linalg.krylov import arnoldi
@@ -47,12 +48,12 @@ def evolve(operator: Operator, mass: Array, times: np.ndarray, target: float) ->
     return _joined([state for state, _ in parts], rows)
 
 
-@jax.jit
+@kernel
 def _joined(states: list[State], rows: Array) -> State:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[rows], *states)
 
 
-@jax.jit
+@kernel
 def _window(operator: Operator, mass: Array, times: Array, target: Array) -> State:
     """One step to the last time, or as many as it takes where drift carries the density far."""
     none = jnp.zeros(len(times))

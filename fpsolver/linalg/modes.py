@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from fpsolver.compiling import kernel
 from fpsolver.discretisation.operator import Operator
 from fpsolver.linalg.elimination import factor
 from fpsolver.linalg.krylov import arnoldi
@@ -73,14 +74,14 @@ def slowest_modes(operator: Operator, anchors: np.ndarray, count: int, absorbs: 
     return Modes(np.zeros(0, complex), np.zeros(0), np.zeros((0, *live.shape), complex))
 
 
-@partial(jax.jit, static_argnames="steps")
+@partial(kernel, static=(3,))
 def _space(operator: Operator, shift: Array, starts: Array, steps: int) -> tuple[Array, Array]:
     factors = factor(operator.shifted(-shift))
     # One solve first moves the random starts to where the probability is.
     return arnoldi(factors, shift, shift * factors.solve(starts, True), steps)
 
 
-@jax.jit
+@kernel
 def _scales(operator: Operator, anchors: Array) -> Array:
     """One over the longest time to reach an anchor or an exit, and to reach an exit."""
     stop = jnp.zeros(operator.kill.size).at[anchors].set(1e30 * operator.rates.max())

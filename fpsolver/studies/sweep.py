@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpsolver.errors import InputError
+from fpsolver.process import give_back_memory
 from fpsolver.studies import batch
 from fpsolver.studies.outcomes import Outcome
 from fpsolver.studies.store import Folder, Manifest, Store
@@ -135,6 +136,7 @@ def _solve(study: Study, rows: Sequence[int]) -> list[Outcome]:
         except InputError as error:  # a user's function may refuse a point only when it is called
             refused[row] = Outcome(math.nan, math.nan, {}, math.nan, "failed", str(error))
     found = batch.solve_many(models, study.tol) if models else ()
+    give_back_memory()  # or the allocator's pools creep up over the hours
     solved = (outcome.without_derivatives(study.side_effects) for outcome in found)
     return [refused[row] if row in refused else next(solved) for row in rows]
 
