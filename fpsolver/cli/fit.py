@@ -57,9 +57,8 @@ def fit(
         raise InputError(f"The output would overwrite {data}. Give it another name.")
     names = [name.strip() for name in free.split(",") if name.strip()]
     with on_device(device):
-        table, start, build = (_built_in if model.spec is None else _own)(
-            resolve(data), model, names
-        )
+        prepare = _built_in if model.spec is None else _own
+        table, start, build = prepare(resolve(data), model, names)
         times, known = table.numbers("time"), _known(table)
         space = Space(start, names, _bounds(bound or []), build)
         observed = observe(space, times, _censored(table), known, table.where)

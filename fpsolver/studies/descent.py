@@ -116,10 +116,8 @@ def _leap(
         # A still longer leap would follow a slope that is rounding noise.
         if slope**2 < 20 * here.enough * curvature or not abs(slope) < 1e11 * curvature:
             continue
-        trial = z.copy()
-        trial[k] = np.clip(
-            z[k] - np.sign(slope) * np.log1p(abs(slope) / curvature), low[k], high[k]
-        )
+        trial, step = z.copy(), -np.sign(slope) * np.log1p(abs(slope) / curvature)
+        trial[k] = np.clip(z[k] + step, low[k], high[k])
         if trial[k] == z[k]:
             continue
         with suppress(InputError):

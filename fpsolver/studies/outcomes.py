@@ -53,21 +53,21 @@ def finished(model: Model, plan: Plan, readings: Sequence[Reading]) -> Outcome:
         driver.report("ln τ", log_tau, error, plan.tol, plan)
     slopes = decay.extrapolated(plan, [r.detail.slopes for r in readings[: len(plan.shapes)]])
     gradient = {name: float(value) for name, value in slopes.parameters().items()}
-    status, notes = (
-        ("ok", []) if error <= plan.tol else ("not converged", [str(caught[-1].message)])
-    )
-    finest = len(plan.shapes) - 1
-    if marginals := readings[finest].detail.marginals:
-        shape = plan.shapes[finest]
-        edges = [
-            np.asarray(x)[: n + 1] for x, n in zip(plan.grids[finest].edges, shape, strict=True)
-        ]
-        notes += walls.notes(
-            plan.axes, edges, [x[:n] for x, n in zip(marginals, shape, strict=False)]
-        )
+    status = "ok" if error <= plan.tol else "not converged"
+    notes = [] if status == "ok" else [str(caught[-1].message)]
+    notes += _wall_notes(plan, readings)
     if broken := [name for name, slope in gradient.items() if not np.isfinite(slope)]:
         notes.append(f"The drift or noise has no finite derivative by {', '.join(broken)}.")
     return Outcome(float(log_tau), float(error), gradient, _action(model), status, " ".join(notes))
+
+
+def _wall_notes(plan: Plan, readings: Sequence[Reading]) -> list[str]:
+    finest = len(plan.shapes) - 1
+    shape, grid = plan.shapes[finest], plan.grids[finest]
+    if not (marginals := readings[finest].detail.marginals):
+        return []
+    edges = [np.asarray(grid.edges[k])[: n + 1] for k, n in enumerate(shape)]
+    return walls.notes(plan.axes, edges, [marginals[k][:n] for k, n in enumerate(shape)])
 
 
 def failed(model: Model, error: Exception) -> Outcome:

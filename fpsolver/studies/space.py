@@ -132,21 +132,25 @@ class Space:
         model, values = self.at(z, fixed), {**(fixed or {}), **self.values(z)}
         solution = _quietly(model, tol)
         slope, differenced = self.by_coordinate(z, solution.gradient), np.full(len(z), np.nan)
-        for k, name in enumerate(self.names):
+        if (build := self._build) is not None:
             # The adjoint holds the box and the equations fixed, which a user's function may not.
-            if self._build and (
-                _box_notes(solution) or side_effect(self._build, values, model, name)
-            ):
-                ends = np.clip(
-                    z + np.outer([-_STEP, _STEP], np.eye(len(z))[k]), self.low, self.high
-                )
-                below, above = (_quietly(self.at(end, fixed), tol) for end in ends)
-                span = ends[1, k] - ends[0, k]
-                slope[k] = (above.log_tau - below.log_tau) / span
-                differenced[k] = (above.error + below.error) / span + _STEP * abs(slope[k])
+            for k, name in enumerate(self.names):
+                if _box_notes(solution) or side_effect(build, values, model, name):
+                    slope[k], differenced[k] = self._difference(z, k, tol, fixed)
         if not np.isfinite(slope).all():
             raise RangeError(f"ln τ has no derivative at {model!r}. Start from other values.")
         return Probe(float(solution.log_tau), slope, solution, differenced)
+
+    def _difference(
+        self, z: np.ndarray, k: int, tol: float, fixed: Mapping[str, float] | None
+    ) -> tuple[float, float]:
+        """The slope along coordinate k, and its error."""
+        step = _STEP * np.eye(len(z))[k]
+        ends = np.clip([z - step, z + step], self.low, self.high)
+        below, above = (_quietly(self.at(end, fixed), tol) for end in ends)
+        span = ends[1, k] - ends[0, k]
+        slope = float(above.log_tau - below.log_tau) / span
+        return slope, float(above.error + below.error) / span + _STEP * abs(slope)
 
     def slope_error(self, z: np.ndarray, probe: Probe) -> np.ndarray:
         """The estimated error of the slope of a probe at z."""
