@@ -16,7 +16,7 @@ Value = TypeVar("Value")
 # On a CPU these compile in half the time, and the largest kernels run about a fifth slower.
 _QUICK: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 _MOST_KEPT = 256  # a model of a user's own takes about eight, of 2.5 MB each in one dimension
-_MOST_MAPS = 0.7  # of those allowed. A large grid's solver takes up to a tenth of the usual limit.
+_MOST_MAPS = 0.7  # of those allowed, which leaves room for the thousands that a large grid takes
 
 _kept: dict[Any, Callable[..., Any]] = {}  # in the order of their last use
 
