@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import Jaxpr
 
 import fpsolver as fp
 from fpsolver.models import kernels
@@ -52,6 +53,18 @@ def test_a_changed_global_reaches_functions_that_jax_has_traced_before(monkeypat
             lambda x, p: jax.lax.cond(x[0] < 0, branch, branch, x) + jitted(x), noise, axes=AXES
         )
         assert model.velocity(X) == -a
+
+
+def test_plain_models_add_nothing_to_the_caches_of_jax():
+    def programs():
+        gc.collect()
+        return sum(type(item) is Jaxpr for item in gc.get_objects())
+
+    well(1.0)
+    before = programs()
+    for _ in range(20):
+        well(1.0)
+    assert programs() < before + 20
 
 
 def test_a_pickle_does_not_take_up_a_changed_global(monkeypatch):

@@ -6,6 +6,7 @@ and compile again for each copy of a lambda.
 
 import hashlib
 import itertools
+import os
 from collections.abc import Callable, Hashable
 from types import FunctionType
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
 from jax.extend.linear_util import WrappedFun
 from jaxtyping import Array
 
@@ -21,8 +22,8 @@ from fpsolver.errors import InputError
 
 Field = Callable[[Any, Any], Any]
 
-# JAX's caches are keyed on this, so a branch of lax.cond or a jitted helper is read afresh too.
-_READING, _SERIALS = jax.make_user_context(), itertools.count()
+_READING, _SERIALS = jax.make_user_context(), itertools.count()  # JAX's caches are keyed on it
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 class Frozen:
@@ -30,8 +31,7 @@ class Frozen:
 
     def __init__(self, function: Field, x: np.ndarray, params: Any) -> None:
         self._function, self._layout = function, _layout(x, params)
-        with _READING(next(_SERIALS)):
-            program = jax.make_jaxpr(lambda x, p: jnp.asarray(function(x, p)))(x, params)
+        program = _traced(function, x, params)
         self._jaxpr = program.jaxpr
         # Copied, since the user may go on to change an array in place.
         self.constants = [np.array(c) if _is_mutable(c) else c for c in program.consts]
@@ -59,6 +59,27 @@ class Frozen:
         structure, shapes = self._layout
         sample = jax.tree.unflatten(structure, [np.full(shape, 0.37) for shape in shapes])
         return _restored, (self._function, *sample, np.asarray(self(*sample)))
+
+
+def _traced(function: Field, x: np.ndarray, params: Any) -> Any:
+    def trace() -> Any:
+        return jax.make_jaxpr(lambda x, p: jnp.asarray(function(x, p)))(x, params)
+
+    program = trace()
+    if not _calls_own_code(program.jaxpr):
+        return program
+    # JAX may have taken a branch of lax.cond or a jitted helper from its caches. Going round them
+    # leaves some 30 kB there for good, so it is not done for every model.
+    with _READING(next(_SERIALS)):
+        return trace()
+
+
+def _calls_own_code(jaxpr: Any) -> bool:
+    """Whether any of the programs inside this one comes from outside JAX."""
+    return any(
+        not (inner.debug_info.func_filename or "").startswith(_JAX_FOLDER) or _calls_own_code(inner)
+        for inner in subjaxprs(jaxpr)
+    )
 
 
 def _restored(function: Field, x: np.ndarray, params: Any, value: np.ndarray) -> Frozen:
