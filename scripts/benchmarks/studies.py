@@ -57,7 +57,7 @@ def sweep_memory():
         I, T = (np.geomspace(0.1, 10, count) for count in counts)
         return peak_bytes(lambda: _sweep(fp.Allee(40, 1, 1), I=I, T=T))[0]
 
-    peak(1, 1)  # loads xarray and HDF5, which a sweep needs only at its end
+    peak(20, 20)  # compiles and imports, some of which a sweep does only near its end
     few, many = peak(20, 20), peak(50, 80)
     measured = f"{few / 1e9:.2f} GB, then {many / 1e9:.2f} GB"
     row("Peak memory of that sweep, then of one of 50×80", measured, "flat: 1.1×", many < 1.1 * few)
