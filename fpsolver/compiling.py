@@ -59,10 +59,13 @@ def _make_room() -> None:
         gc.collect()
 
 
-def kernel(function: Callable[..., Value], static: tuple[int, ...] = ()) -> Callable[..., Value]:
+def kernel(
+    function: Callable[..., Value], static: tuple[int, ...] = (), *, hot: bool = False
+) -> Callable[..., Value]:
     """`jax.jit`, with quicker compilation when it is called outside every transformation.
 
     A grid that is not a rung of a ladder is compiled for once, and gets the fastest code instead.
+    So does a `hot` function, which runs far longer than it compiles.
     `static` holds the positions of the arguments that are not traced.
     """
 
@@ -82,7 +85,7 @@ def kernel(function: Callable[..., Value], static: tuple[int, ...] = ()) -> Call
     @wraps(function)
     def call(*arguments: Any) -> Value:
         ladder = all(getattr(argument, "rung", True) for argument in arguments)
-        if ladder and jax.default_backend() == "cpu" and not is_traced(arguments):
+        if ladder and not hot and jax.default_backend() == "cpu" and not is_traced(arguments):
             try:
                 return jitted(arguments, True)(*arguments)
             except ValueError as error:  # an outer jit may be staging even known arguments

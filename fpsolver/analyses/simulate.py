@@ -169,7 +169,7 @@ def _rates(sde: SDE, points: Array, lengths: Array) -> tuple[Array, Array]:
     return jax.vmap(rate)(points), jax.vmap(partial(driver.inside, sde))(points)
 
 
-@kernel
+@partial(kernel, hot=True)
 def _burst(sde: SDE, start: Array, dt: Array, steps: Array, state: tuple) -> tuple:
     n, noises = len(state[3]), jax.eval_shape(sde.amplitude, start).shape[1]
 
