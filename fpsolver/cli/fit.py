@@ -14,7 +14,7 @@ from fpsolver.cli.runtime import Device, on_device
 from fpsolver.errors import InputError
 from fpsolver.models.allee import Allee
 from fpsolver.models.base import Model
-from fpsolver.models.loading import argument_names, model_builder
+from fpsolver.models.loading import builder_and_arguments
 from fpsolver.output.destination import resolve
 from fpsolver.studies.arguments import Build
 from fpsolver.studies.fitting import Fit, estimate
@@ -91,7 +91,7 @@ def _built_in(path: Path, flags: ModelFlags, free: list[str]) -> tuple[Table, Mo
 def _own(path: Path, flags: ModelFlags, free: list[str]) -> tuple[Table, Model, Build | None]:
     """The same for --model, with what builds the model anew if it names a function."""
     spec, settings = str(flags.spec), flags.spec_settings()
-    arguments, make = argument_names(spec), model_builder(spec)
+    make, arguments = builder_and_arguments(spec)
     if arguments:
         settings |= {x: v[0] for x, v in _known(read_table(path, [*_DATA, *arguments])).items()}
     model = make(settings)

@@ -31,10 +31,10 @@ def model_builder(spec: str) -> Callable[[Mapping[str, float]], Model]:
     return _builder(*_named(spec))
 
 
-def argument_names(spec: str) -> list[str]:
-    """The arguments of the function that `spec` names. A model has none."""
-    found = _named(spec)[0]
-    return [] if isinstance(found, Model) else list(_arguments(found))
+def builder_and_arguments(spec: str) -> tuple[Callable[[Mapping[str, float]], Model], list[str]]:
+    """`model_builder`, with the arguments of the function that `spec` names. A model has none."""
+    found, name, path = _named(spec)
+    return _builder(found, name, path), [] if isinstance(found, Model) else list(_arguments(found))
 
 
 def parameter_names(spec: str, offered: Iterable[str] = ()) -> list[str]:

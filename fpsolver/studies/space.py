@@ -134,8 +134,9 @@ class Space:
         slope, differenced = self.by_coordinate(z, solution.gradient), np.full(len(z), np.nan)
         if (build := self._build) is not None:
             # The adjoint holds the box and the equations fixed, which a user's function may not.
+            walls_matter = bool(_box_notes(solution))
             for k, name in enumerate(self.names):
-                if _box_notes(solution) or side_effect(build, values, model, name):
+                if walls_matter or side_effect(build, values, model, name):
                     slope[k], differenced[k] = self._difference(z, k, tol, fixed)
         if not np.isfinite(slope).all():
             raise RangeError(f"ln τ has no derivative at {model!r}. Start from other values.")
