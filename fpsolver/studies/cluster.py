@@ -6,6 +6,7 @@ import re
 import shutil
 import signal
 import subprocess
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -181,6 +182,8 @@ class _Task:
                 requeue(number, frame)
             except SystemExit as end:
                 status = end.code if isinstance(end.code, int) else 1
+            except Exception as error:
+                print(error, file=sys.stderr, flush=True)
             finally:
                 os._exit(status)
 
