@@ -79,12 +79,13 @@ from fpsolver.studies import batch, devices
 spread, read = [], devices._read
 def watched(*arguments):
     reading = read(*arguments)
-    spread.append(len({shard.device for shard in reading.value.addressable_shards}))
+    if reading.value.ndim:  # a batch
+        spread.append(len({shard.device for shard in reading.value.addressable_shards}))
     return reading
 devices._read = watched
 for sizes in range(10, 18), range(18, 21):  # full batches, then ones with empty places
     print(*(o.log_tau for o in batch.solve_many([fp.Allee(N, 1, 0) for N in sizes], 1e-6)))
-    print(max(spread))
+    print(*set(spread))
     spread.clear()
 """
 
