@@ -1,64 +1,32 @@
-"""Escape times of noisy systems from the Fokker–Planck equation."""
+"""Escape times of noisy systems from the Fokker–Planck equation.
 
-import jax
+The public names are listed in `exports.py`. They load at the first use of one, so that the command
+line can print its help, and set up Ctrl-C, without waiting for JAX.
+"""
 
-from fpsolver import theory
-from fpsolver.analyses.committor import committor
-from fpsolver.analyses.instanton import Instanton, instanton
-from fpsolver.analyses.ladder import Plan
-from fpsolver.analyses.passage import mean_first_passage
-from fpsolver.analyses.prefactor import prefactor
-from fpsolver.analyses.simulate import simulate
-from fpsolver.analyses.solution import Solution
-from fpsolver.analyses.solve import plan, solve
-from fpsolver.analyses.spectrum import spectrum
-from fpsolver.analyses.stationary import stationary
-from fpsolver.analyses.survival import survival
-from fpsolver.errors import ConvergenceWarning, InputError, RangeError
-from fpsolver.models import examples
-from fpsolver.models.allee import Allee
-from fpsolver.models.coloured import with_coloured_noise
-from fpsolver.models.domain import Axis
-from fpsolver.models.master import MasterEquation
-from fpsolver.models.population import Population
-from fpsolver.models.sde import SDE
-from fpsolver.output import load
-from fpsolver.output.sweeps import sweep
-from fpsolver.studies.designing import design
-from fpsolver.studies.fitting import fit
-from fpsolver.theory.comparison import compare
+from importlib import import_module as _import
+from importlib.util import find_spec as _find
+from typing import TYPE_CHECKING
 
-# Escape rates are far below single precision's range, so nothing here works without this.
-jax.config.update("jax_enable_x64", True)
+from fpsolver import precision
 
-__all__ = [
-    "SDE",
-    "Allee",
-    "Axis",
-    "ConvergenceWarning",
-    "InputError",
-    "Instanton",
-    "MasterEquation",
-    "Plan",
-    "Population",
-    "RangeError",
-    "Solution",
-    "committor",
-    "compare",
-    "design",
-    "examples",
-    "fit",
-    "instanton",
-    "load",
-    "mean_first_passage",
-    "plan",
-    "prefactor",
-    "simulate",
-    "solve",
-    "spectrum",
-    "stationary",
-    "survival",
-    "sweep",
-    "theory",
-    "with_coloured_noise",
-]
+precision.use_double_precision()
+
+if TYPE_CHECKING:
+    from fpsolver.exports import *  # noqa: F403
+    from fpsolver.exports import __all__ as __all__
+else:
+
+    def __getattr__(name: str) -> object:
+        if name.isidentifier() and not name.startswith("_") and _find(f"{__name__}.{name}"):
+            return _import(f"{__name__}.{name}")
+        # Tools probe every module for names such as __wrapped__, which must not load JAX.
+        if name == "__all__" or not name.startswith("_"):
+            exports = _import(f"{__name__}.exports")
+            globals().update({key: getattr(exports, key) for key in ("__all__", *exports.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

@@ -2,6 +2,7 @@
 
 import ast
 import json
+import pickle
 import subprocess
 import sys
 from importlib.util import resolve_name
@@ -14,7 +15,7 @@ import fpsolver as fp
 PACKAGE = Path(fp.__file__).parent
 # A part may import itself, and the parts on earlier lines.
 LAYERS = [
-    {"errors", "tracing", "richardson", "process"},
+    {"errors", "tracing", "richardson", "process", "precision"},
     {"compiling", "messages"},
     {"models"},
     {"discretisation"},
@@ -22,6 +23,7 @@ LAYERS = [
     {"analyses"},
     {"theory", "studies"},
     {"output"},
+    {"exports"},
     {"__init__"},
     {"cli"},
     {"__main__"},
@@ -47,7 +49,8 @@ def offences(file, source):
     for name in imports(source, ".".join(("fpsolver", *file.parent.parts))):
         parts = name.split(".")[1:]
         other = parts[0] if parts and parts[0] in DEPTH else "__init__"
-        if (other != own and DEPTH[other] >= DEPTH[own]) or any(p[0] == "_" for p in parts):
+        private = any(part[0] == "_" and part != "__all__" for part in parts)
+        if (other != own and DEPTH[other] >= DEPTH[own]) or private:
             found.append(f"{file} imports {name}")
     return found
 
@@ -78,7 +81,7 @@ import json, os, sys
 import jax
 
 before, environment = dict(jax.config.values), dict(os.environ)
-import fpsolver
+from fpsolver import *
 
 print(json.dumps({
     "settings": [name for name, value in before.items() if jax.config.values[name] != value],
@@ -94,3 +97,34 @@ def test_importing_changes_only_the_precision_and_loads_nothing_slow(monkeypatch
     assert found["settings"] == ["jax_enable_x64"]
     assert found["environment"] == []
     assert not {"matplotlib", "xarray", "optax", "scipy"} & set(found["packages"])
+
+
+@pytest.mark.parametrize(
+    "imports",
+    [
+        "import jax, fpsolver",
+        "import fpsolver; assert 'jax' not in sys.modules",
+        "import fpsolver, importlib.util; importlib.util.find_spec('jax')",
+    ],
+)
+def test_jax_has_64_bits_before_any_name_is_used(monkeypatch, imports):
+    monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
+    code = (
+        f"import os, sys; before = list(sys.meta_path), dict(os.environ); {imports}\n"
+        "assert dict(os.environ) == before[1]\n"
+        "from jax.numpy import result_type\n"
+        "print(result_type(float), sys.meta_path == before[0])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code]).split() == [b"float64", b"True"]
+
+
+def test_the_package_lists_its_names_and_has_no_others():
+    assert {"solve", "theory", "examples", *fp.__all__} <= set(dir(fp))
+    assert not hasattr(fp, "dissolve") and not hasattr(fp, "__wrapped__")
+
+
+def test_an_unpickled_result_can_be_stored(tmp_path):
+    result = pickle.dumps(fp.instanton(fp.Allee(40, 0, 0)))
+    code = "import pickle, sys; pickle.load(sys.stdin.buffer).save('a.nc')"
+    subprocess.run([sys.executable, "-c", code], input=result, cwd=tmp_path, check=True)
+    assert fp.load(tmp_path / "a.nc").action == pytest.approx(2 / 3)

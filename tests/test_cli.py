@@ -15,10 +15,12 @@ import pytest
 
 import fpsolver as fp
 from fpsolver import cli
+from fpsolver.cli.report import progress
 from fpsolver.errors import ConvergenceWarning
 
 MODEL = ["--N", "40", "--I", "1", "--T", "1"]
 PROGRAM = [sys.executable, "-m", "fpsolver"]
+SOLVE = "fpsolver.analyses.solve.solve"
 
 
 @pytest.fixture
@@ -70,11 +72,13 @@ def test_one_grid_gives_valid_json_with_no_error_estimate(run):
 
 
 def test_missed_tolerance_exits_with_1_and_says_so(run, monkeypatch):
+    solve = fp.solve
+
     def missing(model, **_):
         warnings.warn("Loosen tol.", ConvergenceWarning, stacklevel=1)
-        return eqx.tree_at(lambda s: s.converged, fp.solve(model), np.asarray(False))
+        return eqx.tree_at(lambda s: s.converged, solve(model), np.asarray(False))
 
-    monkeypatch.setattr(cli.solve, "solve_model", missing)
+    monkeypatch.setattr(SOLVE, missing)
     status, out, err = run("solve", *MODEL)
     assert status == 1 and "NOT CONVERGED" in out
     assert err == "fpsolver: Warning: Loosen tol.\n"
@@ -165,6 +169,23 @@ def test_asymptotic_estimate_and_comparison_need_no_grid(run):
         ("solve --model kramers --K 3", "--K belongs"),
         ("compare --K 1e4 --delta 0.1 --master", "not MasterEquation"),
         ("compare --N 1e6 --I 1 --T 1 --tol -1", "tol"),
+        ("solve --n 40 --I 1 --T 1", "Did you mean --N?"),
+        ("solve -N 40", "Did you mean --N?"),
+        ("compare --t=1", "Did you mean --T?"),
+        ("solve --tolerance 1", "Did you mean --tol?"),
+        ("solve --dleta 1", "Did you mean --delta?"),
+        ("solve --sigma 1", "--set name=value"),
+        ("status scan --n 1", "no flag --n. See fpsolver status --help"),
+        ("solve 40 1 1", "'40 1 1' follows no flag"),
+        ("solve --N 40 50", "--N takes one value, but '50'"),
+        ("solve --json yes", "--json takes no value"),
+        ("solve --set a=1 b=2", "Repeat --set"),
+        ("fit a.csv --free I T", "--free I,T"),
+        ("fit --free I T a.csv", "--free I,T"),
+        ("passage --start 1 -2", "--start -1,0"),
+        ("plot my result.nc", "plot takes one path"),
+        ("sweep a.toml --out scan.csv", "the sweep's folder"),
+        ("instanton --I 1 --T 1 --out a.json", "--out writes netCDF"),
         ("dissolve", "dissolve"),
         ("plot absent.nc", "absent.nc"),
         ("plot", "FILE"),
@@ -183,12 +204,14 @@ def test_bad_input_gets_one_line(run, arguments, cause):
         (["--out", "."], "names a folder"),
         (["--out", ""], "names a folder"),
         (["--out", "a" * 300], "too long"),
+        (["--out", "a.csv"], "--json"),
+        (["--out", "a.PNG"], "--plot"),
         (["--plot", "a.docx"], "no picture format"),
         (["--out", "a.png", "--plot", "./a.png"], "same file"),
     ],
 )
 def test_bad_paths_are_refused_before_any_work(run, monkeypatch, flags, cause):
-    monkeypatch.setattr(cli.solve, "solve_model", lambda *_, **__: pytest.fail("work began"))
+    monkeypatch.setattr(SOLVE, lambda *_, **__: pytest.fail("work began"))
     status, _, err = run("solve", *MODEL, *flags)
     assert status == 2 and cause in err
     assert os.listdir() == []
@@ -207,14 +230,14 @@ def test_plot_never_replaces_its_input(run):
 
 
 def test_progress_waits_for_a_long_run(capsys):
-    cli.report.progress(quiet_for=math.inf)("early")
-    cli.report.progress(quiet_for=0)("late")
+    progress(quiet_for=math.inf)("early")
+    progress(quiet_for=0)("late")
     assert capsys.readouterr() == ("", "fpsolver: [0 s] late\n")
 
 
 def test_start_up_leaves_slow_imports_out():
     slow = "{'matplotlib', 'xarray', 'optax', 'diffrax', 'h5py'}"
-    code = f"import sys, fpsolver.cli; print({slow} & set(sys.modules))"
+    code = f"import sys, fpsolver.cli.solutions, fpsolver.exports; print({slow} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
@@ -235,8 +258,8 @@ def test_cache_is_filled_if_it_can_be(tmp_path, variable, usable):
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 def test_ctrl_c_leaves_no_traceback():
     code = (
-        "import time; from fpsolver import cli\n"
-        "cli.solve.solve_model = lambda *_, **__: (print(flush=True), time.sleep(60))\n"
+        "import time; from fpsolver import cli; from fpsolver.analyses import solve\n"
+        "solve.solve = lambda *_, **__: (print(flush=True), time.sleep(60))\n"
         "cli.launch()"
     )
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
@@ -278,6 +301,48 @@ def test_a_function_gets_its_arguments_and_the_model_the_rest(run, user_file):
     assert 0 < record["gradient_error"]["speed"] < 1e-3
     upper = 1 / (1 + math.exp(-2 * 2.2 / 2.25))
     assert record["exit_probability"]["x.upper"] == pytest.approx(upper, abs=1e-4)
+
+
+WALLED = """\
+import fpsolver as fp
+
+def make(half=1.0, sigma=1.5):
+    axis = fp.Axis("x", -half, half, "absorbing", "absorbing")
+    params = {"half": half, "sigma": sigma}
+    return fp.SDE(lambda x, p: -x, lambda x, p: p["sigma"], params, [axis])
+"""
+
+
+def test_an_argument_that_moves_a_wall_gets_no_derivative(run, user_file):
+    user_file.write_text(WALLED)
+    flags = ["--model", "my model.py:make"]
+    record = strict_json(run("solve", *flags, "--set", "sigma=1.4142136", "--json")[1])
+    # With σ² = 2 the lowest mode is 1 − x², and its rate is 2.
+    assert record["log_tau"] == pytest.approx(-math.log(2), abs=1e-4)
+    assert record["gradient"]["half"] is None and record["gradient"]["sigma"] < 0
+    assert "half also moves a wall" in record["notes"][-1]
+    out = run("solve", *flags, "--out", "a.nc")[1]
+    assert "∂sigma" in out and "∂half" not in out and "half also moves a wall" in out
+    assert np.isnan(fp.load("a.nc").gradient.sel(parameter=["half", "sigma"])).values.tolist() == [
+        True,
+        False,
+    ]
+    slopes = strict_json(run("instanton", *flags, "--end", "1", "--json")[1])["action_gradient"]
+    assert slopes == {"half": None, "sigma": pytest.approx(-2 / 1.5**3, rel=1e-4)}
+
+
+def test_a_failed_point_suggests_no_flag_that_sweep_lacks(run, tmp_path):
+    (tmp_path / "points.csv").write_text("N\n1e6\n")
+    status, _, err = run("sweep", "points.csv", "--I", "0", "--T", "0", "--out", "scan")
+    assert status == 1 and "ln τ ≈ 66666" in err and "--" not in err
+
+
+@pytest.mark.parametrize("width", [60, 80])
+def test_comparison_breaks_its_lines_between_words(run, monkeypatch, width):
+    monkeypatch.setenv("COLUMNS", str(width))
+    out = run("compare", "--N", "1e6", "--I", "1", "--T", "1")[1]
+    assert max(map(len, out.splitlines())) <= width
+    assert out.split() == repr(fp.compare(fp.Allee(1e6, 1, 1))).split()
 
 
 def test_passage_and_committor_commands(run, user_file):

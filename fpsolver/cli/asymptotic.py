@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from fpsolver.analyses.prefactor import prefactor
-from fpsolver.cli.report import print_json, print_table, rounded
+from fpsolver.cli.report import print_json, print_prose, print_table, rounded
 from fpsolver.errors import InputError
 from fpsolver.models.allee import Allee
 from fpsolver.models.base import Model
@@ -47,5 +47,7 @@ def print_estimate(model: Model, *, json: bool) -> int:
         header = ["", "Asymptotic" if estimate.converged else "Asymptotic, NOT CONVERGED"]
         print_table(f"{model!r}\nln τ ≈ {log_tau} (asymptotic)", header, rows)
         formula = "N·S̄ + ln C" + (" − ln δ" if isinstance(model, Population) else "")
-        print(f"\nThis is {formula}, which leaves out terms of order 1/N. No grid was solved.")
+        print_prose(
+            f"\nThis is {formula}, which leaves out terms of order 1/N. No grid was solved."
+        )
     return 0 if estimate.converged else 1

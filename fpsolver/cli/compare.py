@@ -1,13 +1,13 @@
 """`fpsolver compare`: every method's ln τ and sensitivities in one table."""
 
+import shutil
 from typing import Annotated
 
 from cyclopts import Parameter
 
 from fpsolver.cli.model import NO_FLAGS, ModelFlags
-from fpsolver.cli.report import print_json
+from fpsolver.cli.report import print_json, spelled
 from fpsolver.cli.runtime import Device, on_device
-from fpsolver.theory.comparison import compare as compare_methods
 
 
 def compare(
@@ -26,6 +26,8 @@ def compare(
 
     It takes neither --model nor --master. Example: `fpsolver compare --N 40 --I 1 --T 1`
     """
+    from fpsolver.theory.comparison import compare as compare_methods
+
     with on_device(device):
         table = compare_methods(model.build(), tol=tol)
     if json:
@@ -37,5 +39,5 @@ def compare(
             }
         )
     else:
-        print(repr(table), flush=True)
+        print(table.text(shutil.get_terminal_size().columns, spelled), flush=True)
     return int(any(row.status == "not converged" for row in table.values()))

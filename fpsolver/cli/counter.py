@@ -16,8 +16,13 @@ def counter(unit: str, every: float = 10.0) -> Iterator[Callable[[int, int], Non
         from rich.console import Console
         from rich.progress import MofNCompleteColumn, Progress
 
+        class WithCursor(Console):
+            def show_cursor(self, show: bool = True) -> bool:
+                # Ctrl-C ends the process at once, with no chance to bring a hidden cursor back.
+                return False
+
         columns = *Progress.get_default_columns(), MofNCompleteColumn()
-        with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        with Progress(*columns, console=WithCursor(stderr=True), transient=True) as bar:
             task = bar.add_task(unit, total=None)
             yield lambda done, total: bar.update(task, completed=done, total=total)
         return

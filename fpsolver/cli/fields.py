@@ -1,18 +1,16 @@
 """`fpsolver passage`, `committor` and `stationary`."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import numpy as np
 from cyclopts import Parameter
 
-from fpsolver.analyses.committor import committor as solve_committor
-from fpsolver.analyses.gridded import Gridded
-from fpsolver.analyses.passage import mean_first_passage
-from fpsolver.analyses.stationary import stationary as solve_stationary
 from fpsolver.cli.model import NO_FLAGS, ModelFlags, point
 from fpsolver.cli.outputs import TABLE_ONLY, OutputFlags
-from fpsolver.cli.report import print_json, progress
+from fpsolver.cli.report import print_json, print_prose, progress
 from fpsolver.cli.runtime import Device, on_device
+
+if TYPE_CHECKING:
+    from fpsolver.analyses.gridded import Gridded
 
 _START = Parameter(allow_leading_hyphen=True, help="One number per axis, such as -1,0.")
 Tolerance = Annotated[
@@ -34,6 +32,8 @@ def passage(
     The Allee model's axes are q and ξ, or q alone if --I or --T is 0.
     Example: `fpsolver passage --N 10 --I 1 --T 1 --start 1,0`
     """
+    from fpsolver.analyses.passage import mean_first_passage
+
     output.check()
     at = point("--start", start)
     with on_device(device):
@@ -60,6 +60,8 @@ def committor(
     It needs a --model with two exits or more. Without --start there is no single probability, but
     a field for --out or --plot.
     """
+    from fpsolver.analyses.committor import committor as solve_committor
+
     output.check()
     at = point("--start", start)
     with on_device(device):
@@ -79,12 +81,16 @@ def stationary(
 
     It needs a --model with no absorbing wall or region. Give --out or --plot to get the density.
     """
+    from fpsolver.analyses.stationary import stationary as solve_stationary
+
     output.check()
     with on_device(device):
         return _finish(solve_stationary(model.build(), tol=tol, progress=progress()), {}, output)
 
 
-def _finish(result: Gridded, values: dict[str, Any], output: OutputFlags) -> int:
+def _finish(result: "Gridded", values: dict[str, Any], output: OutputFlags) -> int:
+    import numpy as np
+
     if output.json:
         print_json(
             {
@@ -99,6 +105,6 @@ def _finish(result: Gridded, values: dict[str, Any], output: OutputFlags) -> int
             }
         )
     else:
-        print(repr(result), flush=True)
+        print_prose(repr(result))
     output.write(result.to_xarray)
     return 0 if result.converged else 1

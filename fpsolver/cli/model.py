@@ -2,18 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
 from fpsolver.errors import InputError
 from fpsolver.messages import flag_of
-from fpsolver.models import examples
-from fpsolver.models.allee import Allee
-from fpsolver.models.base import Model
-from fpsolver.models.loading import load_model
-from fpsolver.models.master import MasterEquation
-from fpsolver.models.population import Population
+
+if TYPE_CHECKING:
+    from fpsolver.models.base import Model
 
 
 @Parameter(name="*", group="Model")
@@ -94,7 +91,7 @@ class ModelFlags:
         Parameter(
             name="--model",
             help="In place of the Allee model: file.py:name, which is run, or one of "
-            f"{', '.join(examples.__all__)}.",
+            "double_well, explosion, kramers, maier_stein.",
         ),
     ] = None
     settings: Annotated[
@@ -102,8 +99,13 @@ class ModelFlags:
         Parameter(name="--set", help="name=value: change a parameter of --model. Repeatable."),
     ] = None
 
-    def build(self, **defaults: float) -> Model:
+    def build(self, **defaults: float) -> "Model":
         """The model that the flags describe. `defaults` stand in for --N, --I or --T."""
+        from fpsolver.models.allee import Allee
+        from fpsolver.models.loading import load_model
+        from fpsolver.models.master import MasterEquation
+        from fpsolver.models.population import Population
+
         if self.spec is not None:
             return load_model(self.spec, self.spec_settings())
         rescaled, own = self._given("N", "I", "V", "T"), self._given("K", "delta", "D", "tau_c")

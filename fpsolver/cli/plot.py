@@ -6,12 +6,8 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from fpsolver.cli.outputs import OutputFlags
+from fpsolver.cli.runtime import on_device
 from fpsolver.errors import InputError
-from fpsolver.output.destination import resolve
-from fpsolver.output.netcdf import load
-from fpsolver.output.sweeps import sweep_dataset
-from fpsolver.studies.store import DATASET
-from fpsolver.studies.sweep import collect
 
 
 def plot(
@@ -24,8 +20,16 @@ def plot(
     ] = None,
 ) -> int:
     """Draw a stored result, and print the picture's path."""
+    from fpsolver.output.destination import resolve
+    from fpsolver.output.netcdf import load
+    from fpsolver.output.sweeps import sweep_dataset
+    from fpsolver.studies.store import DATASET
+    from fpsolver.studies.sweep import collect
+
     if resolve(file).is_dir():
-        dataset, file = sweep_dataset(collect(file)), str(Path(file).expanduser() / DATASET)
+        with on_device("cpu"):
+            dataset = sweep_dataset(collect(file))
+        file = str(Path(file).expanduser() / DATASET)
     else:
         dataset = load(file)
     picture = str(Path(file).with_suffix(".png")) if out is None else out

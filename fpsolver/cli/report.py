@@ -1,18 +1,42 @@
 """What commands print: results on stdout, and everything else on stderr."""
 
+import contextlib
 import json
 import math
+import shutil
 import sys
+import textwrap
 import time
-from collections.abc import Callable, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
+from fpsolver.cli.cache import TROUBLE, discard_damaged
+from fpsolver.cli.streams import legible
+from fpsolver.errors import ConvergenceWarning
 
 
 def say(message: str) -> None:
     """Print one line on stderr."""
     print("fpsolver:", " ".join(message.split()), file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def plain_warnings() -> Iterator[None]:
+    """A context in which a warning is one line on stderr."""
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        # The cache only saves time, so trouble with it is not worth the user's attention.
+        if not (trouble := TROUBLE.match(str(message))):
+            say(f"Warning: {message}")
+        elif trouble[2]:
+            discard_damaged(trouble[2])
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", ConvergenceWarning)
+        warnings.filterwarnings("always", TROUBLE.pattern)
+        warnings.showwarning = show
+        yield
 
 
 def progress(quiet_for: float = 2.0) -> Callable[[str], None]:
@@ -38,8 +62,21 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if hasattr(value, "dtype"):
-        return _plain(np.asarray(value).tolist())
+        return _plain(value.tolist())
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def spelled(text: str) -> str:
+    """The text as stdout will show it. Columns line up only if they are measured on this."""
+    return legible(text, sys.stdout.encoding)
+
+
+def print_prose(text: str) -> None:
+    """Print text, broken between words where a terminal would break it inside one."""
+    for line in spelled(text).split("\n"):
+        if sys.stdout.isatty() and len(line) > (width := shutil.get_terminal_size().columns):
+            line = textwrap.fill(line, width, break_long_words=False, break_on_hyphens=False)
+        print(line, flush=True)
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -48,9 +85,9 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
     from rich.console import Console
     from rich.table import Table
 
-    table = Table(*header, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table = Table(*map(spelled, header), box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for row in rows:
-        table.add_row(*row)
+        table.add_row(*map(spelled, row))
     # A fixed width, because rich would cut digits off to fit a narrow terminal.
     console = Console(markup=False, highlight=False, emoji=False, width=200)
     console.print(title, end="\n\n", style="bold")

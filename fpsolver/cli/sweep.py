@@ -2,23 +2,23 @@
 
 import functools
 import re
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
+from fpsolver.cli.cache import keep_compiled_code
 from fpsolver.cli.counter import counter
 from fpsolver.cli.model import NO_FLAGS, ModelFlags
-from fpsolver.cli.report import print_json, say
-from fpsolver.cli.runtime import Device, keep_compiled_code, on_device
+from fpsolver.cli.outputs import names_a_file
+from fpsolver.cli.report import plain_warnings, print_json, say
+from fpsolver.cli.runtime import Device, on_device
 from fpsolver.cli.slurm import NO_SLURM, SlurmFlags
 from fpsolver.errors import InputError
-from fpsolver.output import sweeps
-from fpsolver.output.destination import resolve
-from fpsolver.studies import cluster
-from fpsolver.studies import sweep as running
-from fpsolver.studies.reading import read_study
-from fpsolver.studies.store import DATASET, TABLE
-from fpsolver.studies.study import Study
+
+if TYPE_CHECKING:
+    from fpsolver.studies.cluster import Resources
+    from fpsolver.studies.study import Study
+    from fpsolver.studies.sweep import Status
 
 SweepFolder = Annotated[str, Parameter(help="The folder that `sweep --out` named.")]
 
@@ -50,20 +50,30 @@ def sweep(
     The same command again computes only what is missing, or failed for want of memory. The model's
     flags fix a parameter at every point. Example: `fpsolver sweep points.csv --T 0 --out scan`
     """
+    from fpsolver.output.destination import resolve
+    from fpsolver.studies import sweep as running
+
+    if names_a_file(out) and not resolve(out).is_dir():
+        raise InputError(
+            f"--out names the sweep's folder, but {out!r} ends like a file. Leave out the ending: "
+            "results.csv and results.nc are written inside the folder."
+        )
     part = (1, 1) if shard is None else _shard(shard)
     spec, settings = model.fixed()
     read = functools.partial(_read, file, spec, settings, tol)
     if (resources := slurm.resources()) is not None:
         if shard is not None:
             raise InputError("--slurm makes its own shards. Leave out --shard, and give --jobs.")
-        return _submit(read(), out, resources, device)
+        # A login node often has the GPU plugin but no card on which it could start.
+        with on_device("cpu"):
+            return _submit(read(), out, resources, device)
     with on_device(device):
         study = read()
         with counter("points") as report:
             own = running.run(study, out, shard=part, progress=report)
     whole = running.status(out)
     if not whole.missing:
-        return merge(out)
+        return _merge(out)
     print(f"Shard {part[0]}/{part[1]}: {_summary(own)}")
     print(f"{whole.missing} of {whole.total} points remain. The last shard writes the results.")
     return int(own.ok < own.done)
@@ -76,6 +86,9 @@ def status(
     json: Annotated[bool, Parameter(help="Print one JSON object.", show_default=False)] = False,
 ) -> int:
     """Count a sweep's finished, failed and missing points."""
+    from fpsolver.studies import cluster
+    from fpsolver.studies import sweep as running
+
     counts = running.status(folder)
     jobs = cluster.jobs(folder)
     if json:
@@ -92,6 +105,16 @@ def status(
 
 def merge(folder: SweepFolder, /) -> int:
     """Write results.csv and results.nc from a finished sweep, as sweep does at its end."""
+    with on_device("cpu"):
+        return _merge(folder)
+
+
+def _merge(folder: str) -> int:
+    from fpsolver.output import sweeps
+    from fpsolver.output.destination import resolve
+    from fpsolver.studies import sweep as running
+    from fpsolver.studies.store import DATASET, TABLE
+
     dataset = sweeps.merge(folder)
     counts = running.status(folder)
     print(_summary(counts))
@@ -105,7 +128,9 @@ def merge(folder: SweepFolder, /) -> int:
     return int(len(wrong) > 0)
 
 
-def _read(file: str, spec: str | None, settings: dict[str, float], tol: float | None) -> Study:
+def _read(file: str, spec: str | None, settings: dict[str, float], tol: float | None) -> "Study":
+    from fpsolver.studies.reading import read_study
+
     study = read_study(file, model=spec, settings=settings, tol=tol)
     # A parameter under a wrong name would otherwise take its default unnoticed.
     if study.labels:
@@ -116,7 +141,10 @@ def _read(file: str, spec: str | None, settings: dict[str, float], tol: float | 
     return study
 
 
-def _submit(study: Study, out: str, resources: cluster.Resources, device: str | None) -> int:
+def _submit(study: "Study", out: str, resources: "Resources", device: str | None) -> int:
+    from fpsolver.studies import cluster
+    from fpsolver.studies import sweep as running
+
     # A job that was given a GPU and cannot use it should say so, and not crawl along on a CPU.
     work = functools.partial(_job, device=device or ("gpu" if resources.gpus else None))
     jobs = cluster.submit(study, out, resources, work=work)
@@ -125,20 +153,22 @@ def _submit(study: Study, out: str, resources: cluster.Resources, device: str | 
     elif running.status(out).missing:
         print("Nothing to submit: the missing points have jobs already.")
     else:
-        return merge(out)
+        return _merge(out)
     return 0
 
 
-def _job(study: Study, folder: str, *, shard: tuple[int, int], device: str | None) -> None:
+def _job(study: "Study", folder: str, *, shard: tuple[int, int], device: str | None) -> None:
     """One job of an array. The last to finish writes the results."""
+    from fpsolver.studies import sweep as running
+
     keep_compiled_code()
-    with on_device(device), counter("points") as report:
+    with plain_warnings(), on_device(device), counter("points") as report:
         running.run(study, folder, shard=shard, progress=report)
     if not running.status(folder).missing:
-        merge(folder)
+        _merge(folder)
 
 
-def _summary(counts: running.Status) -> str:
+def _summary(counts: "Status") -> str:
     return (
         f"{counts.done} of {counts.total} points done: {counts.ok} ok, "
         f"{counts.not_converged} not converged, {counts.failed} failed."

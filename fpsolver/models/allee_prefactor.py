@@ -92,5 +92,5 @@ def asymptote(N: float, I: float, T: float, time_scale: float) -> str:
     value = N * optimal_path(I, T).action + np.nan_to_num(log_C)
     return (
         f"The asymptotic estimate from the instanton and its prefactor is ln τ ≈ {value:.8g}: "
-        "see fp.prefactor, or the flag --asymptotic."
+        "see fp.prefactor."
     )

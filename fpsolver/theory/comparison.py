@@ -1,6 +1,8 @@
 """The Fokker–Planck solution, the instanton and the closed forms, side by side."""
 
 import math
+import sys
+import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from html import escape
 from typing import Any, NamedTuple
@@ -28,6 +30,7 @@ _FORMS = {
     "strong_noise": strong.strong_noise_action,
 }
 _HEADER = ("", "ln τ", "∂ln τ/∂I", "∂ln τ/∂T", "")
+_NARROWEST_NOTE = 20  # In fewer columns than this, a note reads better below its row.
 
 
 class Row(NamedTuple):
@@ -81,14 +84,27 @@ class Comparison(Mapping[str, Row]):
             return f"{self.model!r}, which rescales to {self.model.rescaled()!r}"
         return repr(self.model)
 
-    def __repr__(self) -> str:
-        table = [_HEADER, *self._cells()]
+    def text(self, width: int = sys.maxsize, spell: Callable[[str], str] = str) -> str:
+        """The table, with notes broken between words to fit `width`. `spell` rewrites each cell."""
+
+        def wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
+            return textwrap.wrap(
+                text, width, initial_indent=first, subsequent_indent=rest, break_long_words=False
+            )
+
+        table = [tuple(map(spell, row)) for row in (_HEADER, *self._cells())]
         first, *widths = (max(len(row[k]) for row in table) for k in range(4))
-        lines = [
-            "   ".join([name.ljust(first), *map(str.rjust, numbers, widths), note]).rstrip()
-            for name, *numbers, note in table
-        ]
-        return "\n".join([self._title(), "", *lines])
+        lines = [*wrapped(spell(self._title())), ""]
+        for name, *numbers, note in table:
+            row = "   ".join([name.ljust(first), *map(str.rjust, numbers, widths), ""])
+            if note and width - len(row) >= _NARROWEST_NOTE:
+                lines += wrapped(note, row, " " * len(row))
+            else:
+                lines += [row.rstrip(), *wrapped(note, "    ", "    ")]
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return self.text()
 
     def _repr_html_(self) -> str:
         def line(tag: str, cells: tuple[str, ...]) -> str:

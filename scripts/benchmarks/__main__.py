@@ -11,6 +11,7 @@ import accuracy
 import jax
 import psutil
 import speed
+import start
 import studies
 
 PARTS = {
@@ -22,6 +23,7 @@ PARTS = {
         speed.scaling,
         speed.table,
         speed.start_up,
+        start.help_time,
         speed.loop,
         speed.deep,
         studies.sweep,

@@ -1,0 +1,46 @@
+"""Which derivatives of a model from --model would mislead, and leaving them out.
+
+A derivative is by one entry of params on a fixed box. If the function that builds the model also
+moves a wall with the argument of that name, it is not the slope that a change of --set would show.
+"""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING
+
+from jax.typing import ArrayLike
+
+from fpsolver.cli.model import ModelFlags
+from fpsolver.models.base import Model
+from fpsolver.models.loading import builder_and_arguments
+from fpsolver.studies.arguments import side_effect
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+def build_and_check(flags: ModelFlags, **defaults: float) -> tuple[Model, dict[str, str]]:
+    """The flags' model, and a note for each of its parameters that has no derivative."""
+    if flags.spec is None:
+        return flags.build(**defaults), {}
+    settings = flags.spec_settings()
+    build, arguments = builder_and_arguments(flags.spec)
+    model, notes = build(settings), {}
+    for name, value in model.parameters().items():
+        if name in arguments:
+            if effect := side_effect(build, {name: float(value)} | settings, model, name):
+                notes[name] = f"{name} also {effect}, so it has no derivative."
+    return model, notes
+
+
+def without(slopes: Mapping[str, ArrayLike], names: Collection[str]) -> dict[str, ArrayLike]:
+    """The derivatives, with NaN for the named parameters."""
+    return {name: math.nan if name in names else slope for name, slope in slopes.items()}
+
+
+def dataset_without(dataset: "Dataset", notes: Mapping[str, str]) -> "Dataset":
+    """The dataset, with NaN for the derivatives that have a note."""
+    for variable in ("gradient", "gradient_error", "action_gradient"):
+        if notes and variable in dataset:
+            dataset[variable] = dataset[variable].where(~dataset["parameter"].isin(list(notes)))
+    return dataset
