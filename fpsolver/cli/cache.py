@@ -43,7 +43,7 @@ def discard_damaged(function: str) -> None:
     """
     import jax
 
-    if folder := jax.config.jax_compilation_cache_dir:
+    if folder := jax.config.values["jax_compilation_cache_dir"]:
         for entry in Path(folder).glob(f"{glob.escape(function)}-*-cache"):
             with contextlib.suppress(OSError):
                 try:

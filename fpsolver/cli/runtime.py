@@ -22,7 +22,7 @@ def on_device(name: str | None) -> contextlib.AbstractContextManager[None]:
     """A context in which JAX computes on the named kind of device."""
     import jax
 
-    platforms = jax.config.jax_platforms
+    platforms = jax.config.values["jax_platforms"]
     try:
         # JAX starts all its platforms together, so a broken GPU plugin would take the CPU with it.
         jax.config.update("jax_platforms", "cpu" if name == "cpu" else platforms)

@@ -1,7 +1,7 @@
 """What to tell a user whose arguments cannot be parsed."""
 
 import difflib
-from typing import get_origin
+from typing import get_args, get_origin
 
 from cyclopts import App, ArgumentCollection, CycloptsError
 from cyclopts.exceptions import UnknownOptionError, UnusedCliTokensError
@@ -61,7 +61,8 @@ def _stray(command: str, words: list[str], unused: list[str], flags: ArgumentCol
             cause = f"{name} takes one value, but {values[1]!r} follows {values[0]!r}."
             if name in _JOINED:
                 return f"{cause} Join them with commas, as in {name} {_JOINED[name]}."
-            if get_origin(by_name[name].hint) is list:
+            hint = by_name[name].hint
+            if any(get_origin(kind) is list for kind in (hint, *get_args(hint))):
                 return f"{cause} Repeat {name} before each."
             return f"{cause} Leave it out, or put quotes around a name with spaces."
     stray = repr(" ".join(unused))
