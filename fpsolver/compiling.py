@@ -21,6 +21,12 @@ _MOST_MAPS = 0.7  # of those allowed, which leaves room for the thousands that a
 _kept: dict[Any, Callable[..., Any]] = {}  # in the order of their last use
 
 
+def platform() -> str:
+    """The kind of device in use. Unlike `jax.default_backend`, it heeds `jax.default_device`."""
+    device = jax.default_device.value
+    return str(getattr(device, "platform", device) or jax.default_backend())
+
+
 @cache
 def _options() -> dict[str, Any]:
     """Those of the options that this version of XLA knows."""
@@ -85,7 +91,7 @@ def kernel(
     @wraps(function)
     def call(*arguments: Any) -> Value:
         ladder = all(getattr(argument, "rung", True) for argument in arguments)
-        if ladder and not hot and jax.default_backend() == "cpu" and not is_traced(arguments):
+        if ladder and not hot and platform() == "cpu" and not is_traced(arguments):
             try:
                 return jitted(arguments, True)(*arguments)
             except ValueError as error:  # an outer jit may be staging even known arguments

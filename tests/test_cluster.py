@@ -108,6 +108,48 @@ def test_shards_in_the_queue_are_not_submitted_again(study, slurm, tmp_path):
         cluster.submit(study, folder, Resources())
 
 
+@pytest.mark.parametrize(
+    ("flags", "line", "gpu"),
+    [
+        ({"gpus": 2, "gpu_type": "a100"}, "gpus-per-node=a100:2", True),
+        ({"gres": "tmp:10G,gpu:v100:1"}, "gres=tmp:10G,gpu:v100:1", True),
+        ({"gres": "tmp:10G"}, "gres=tmp:10G", False),
+    ],
+)
+def test_a_type_of_gpu_can_be_asked_for(study, slurm, tmp_path, flags, line, gpu):
+    resources = SlurmFlags(slurm=True, **flags).resources()
+    cluster.submit(study, tmp_path / "out", resources)
+    script = (tmp_path / "out" / "jobs" / "7_submission.sh").read_text()
+    assert f"#SBATCH --{line}\n" in script and resources.has_gpu == gpu
+    assert script.count("gpus-per-node") == ("gpus" in flags)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        {"gres": "gpu:1\n#SBATCH --exclusive"},
+        {"gpus": 1, "gpu_type": "$(id)"},
+        {"gpu_type": "a100"},
+        {"gpus": 1, "gres": "gpu:1"},
+    ],
+)
+def test_bad_requests_for_gpus(flags):
+    with pytest.raises(fp.InputError, match="--gres|--gpu-type"):
+        Resources(**flags)
+
+
+@pytest.mark.parametrize("submitted, later", [("far", "far"), ("far", "other"), ("", "far")])
+def test_jobs_are_looked_for_where_they_went(study, slurm, tmp_path, monkeypatch, submitted, later):
+    monkeypatch.setenv("SLURM_CLUSTERS", submitted)
+    cluster.submit(study, tmp_path / "out", Resources())
+    script = (tmp_path / "out" / "jobs" / "7_submission.sh").read_text()
+    assert ("#SBATCH --clusters=far" in script) == bool(submitted)
+    monkeypatch.setenv("SLURM_CLUSTERS", later)
+    asked = "at=$SLURM_CLUSTERS; for a; do case $a in --clusters=*) at=${a#*=};; esac; done"
+    slurm("squeue", f'{asked}; echo "CLUSTER: $at"; [ "$at" != "{submitted}" ] || echo 7_0 RUNNING')
+    assert [job.state for job in cluster.jobs(tmp_path / "out")] == ["RUNNING", "ENDED"]
+
+
 def test_refusals(study, slurm, tmp_path, monkeypatch):
     with pytest.raises(fp.InputError, match="--partition"):
         Resources(partition="gpu\n#SBATCH --exclusive")

@@ -4,6 +4,7 @@ import csv
 import json
 import re
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ from matplotlib.image import imread
 
 import fpsolver as fp
 from fpsolver.cli import main
+from fpsolver.studies import migration, records
+from fpsolver.studies.store import Store
 
 STORED = Path(__file__).parent / "fixtures" / "format_1"
 LOG_TAU = [[10.069592, 7.861562], [18.939136, 14.500782], [np.nan, np.nan]]
@@ -98,8 +101,68 @@ def test_stored_results_are_drawn(copy, source):
     assert imread("picture.png")[..., :3].std() > 0.05
 
 
+@pytest.fixture
+def users(tmp_path, monkeypatch):
+    """Resumes a half-finished sweep of a user's model, after an edit to its file."""
+    monkeypatch.chdir(shutil.copytree(STORED.with_name("format_1_user"), tmp_path / "copy"))
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def resume(old="", new=""):
+        Path("well.py").write_text(Path("well.py").read_text().replace(old, new, 1))
+        return main(["sweep", "study.toml", "--out", "sweep"])
+
+    return resume
+
+
+@pytest.mark.parametrize("change", ["none", "comment", "libraries", "last digit"])
+def test_a_users_model_resumes(users, monkeypatch, change):
+    kept = chunks("sweep")
+    if change == "libraries":
+        monkeypatch.setattr(migration, "program_digest", lambda model: "another program")
+    if change == "last digit":
+        values = np.nextafter(Store.open("sweep").manifest.columns["sigma"], 1).tolist()
+        Path("study.toml").write_text(f'model = "well.py:model"\nsigma = {values}\n')
+    assert users("", "# A comment.\n" if change == "comment" else "") == 0
+    assert len(kept) == 2 and kept.items() < chunks("sweep").items()
+    assert [row["status"] for row in rows("sweep")] == ["ok"] * 4
+    # From here on, the folder knows its model without a solve.
+    monkeypatch.setattr(migration, "reproduces", None)
+    assert users("", "# Another.\n") == 0
+    assert users("0.05", "0.050001") == 2
+
+
+def test_a_changed_model_does_not_resume(users):
+    before = Path("sweep/sweep.json").read_bytes()
+    assert users("0.05", "0.0500001") == 2
+    assert Path("sweep/sweep.json").read_bytes() == before
+
+
+def test_a_lost_manifest_of_format_1_is_restored(copy):
+    Path("sweep/sweep.json").unlink()
+    kept = chunks("sweep")
+    assert main(["sweep", "study.toml", "--out", "sweep"]) == 1
+    assert chunks("sweep") == kept
+
+
+@pytest.mark.parametrize(
+    ("status", "reason", "pending"),
+    [
+        ("failed", "A grid needs 3 GB, and 1 GB is free.", [0]),
+        ("failed", "The device failed: RESOURCE_EXHAUSTED", [0]),
+        ("not converged", "Otherwise loosen tol, or free more memory.", [0]),
+        ("failed", "Too wide.", []),
+    ],
+)
+def test_a_stored_lack_of_memory_is_retried(copy, status, reason, pending):
+    path = Path("sweep/chunks/000000.json")
+    content = records.read(path)
+    content["outcomes"][0].update(status=status, reason=reason)
+    records.write(path, content)
+    assert Store.open("sweep").pending(0) == pending
+
+
 def test_no_stored_file_names_a_folder_of_its_machine():
-    files = [path for path in STORED.rglob("*") if path.is_file()]
-    assert len(files) == 11
+    files = [path for path in STORED.parent.glob("format_*/**/*") if path.is_file()]
+    assert len(files) == 16
     for path in files:
         assert not re.search(rb"/(home|Users|root|work|tmp|usr|opt)/", path.read_bytes()), path

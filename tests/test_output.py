@@ -12,6 +12,7 @@ import xarray
 
 import fpsolver as fp
 from fpsolver.errors import InputError
+from fpsolver.output.destination import check_destination
 from fpsolver.output.netcdf import save_dataset
 from fpsolver.output.plots import draw_dataset
 
@@ -43,6 +44,33 @@ def test_solution_survives_the_round_trip(solution, stored):
     assert (dataset.kind, dataset.format_version) == ("solution", 1)
     assert dataset.jax_version == jax.__version__
     assert dataset.converged.dtype == bool
+
+
+def test_a_file_that_cannot_be_locked_opens(solution, stored, monkeypatch):
+    fcntl = pytest.importorskip("fcntl")
+    monkeypatch.delenv("HDF5_USE_FILE_LOCKING", raising=False)
+    with open(stored, "rb") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        assert fp.load(stored).log_tau == solution.log_tau
+
+
+def test_an_unwritable_folder_is_tried_once(tmp_path, monkeypatch):
+    tries = []
+
+    def refuse(path, *_, **__):
+        tries.append(path)
+        raise PermissionError(errno.EACCES, "Access is denied")
+
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="access is denied"):
+        patch.setattr("builtins.open", refuse)
+        check_destination(tmp_path / "a.nc")
+    assert len(tries) == 1
+
+
+def test_axes_get_names_that_netcdf_reads():
+    axes = [fp.Axis("e\u0301" * 200, 0, 1, upper="absorbing")]
+    data = fp.solve(fp.SDE(lambda x, p: 0 * x, lambda x, p: 1.0, axes=axes)).to_xarray()
+    assert data.qsd.dims == ("\xe9" * 115,)
 
 
 def test_instanton_survives_the_round_trip(tmp_path):

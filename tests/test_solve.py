@@ -119,6 +119,7 @@ def test_refusals_carry_the_instanton_estimate(monkeypatch):
 
 
 def test_running_out_of_room_warns(monkeypatch):
+    monkeypatch.setattr(refinement, "compiler_memory", lambda shape, rung: 0)
     monkeypatch.setattr(refinement, "free_memory", lambda: refinement.memory((256, 48), rung=True))
     with pytest.warns(fp.ConvergenceWarning, match="loosen tol"):
         solution = fp.solve(MODEL, tol=1e-9)

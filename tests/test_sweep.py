@@ -122,12 +122,54 @@ def test_points_that_were_not_at_fault_are_tried_again(tmp_path, monkeypatch, wh
     assert table(tmp_path)[0]["status"] == "ok"
 
 
+def test_a_point_that_lacked_memory_to_converge_is_refined_once_there_is_more(
+    tmp_path, monkeypatch
+):
+    def run(room):
+        for module in (refinement, sweep):
+            monkeypatch.setattr(module, "free_memory", lambda: room)
+        steps = []
+        data = fp.sweep(
+            fp.Allee(40, 1, 1),
+            N=[40],
+            tol=1e-6,
+            out=tmp_path,
+            progress=lambda n, _: steps.append(n),
+        )
+        return data, steps
+
+    monkeypatch.setattr(refinement, "compiler_memory", lambda shape, rung: 0)
+    little = refinement.memory((256, 48), rung=True)
+    assert run(little)[0].status.item() == "not converged"
+    assert run(little)[1] == [1]  # The same memory would give the same result.
+    data, steps = run(10**10)
+    assert (data.status.item(), steps) == ("ok", [0, 1])
+    assert data.log_tau.item() == pytest.approx(17.0730596, abs=1e-6)
+
+
+def test_a_retry_does_not_follow_the_words_of_a_reason(solved, tmp_path):
+    sweep.run(study([99]), tmp_path)
+    store = Store.open(tmp_path)
+    store.write(0, [store.read(0)[0]._replace(reason="Unexpected: 3 GB is free")])
+    assert store.pending(0) == []
+
+
+def test_headings_become_names_that_netcdf_reads(solved, tmp_path):
+    headings = ["e\u0301tang", "\xe9tang", *(f"{'é' * 300}{k}" for k in range(40))]
+    assert main(arguments(tmp_path, f"N,{','.join(headings)}\n10{',a' * len(headings)}\n")) == 0
+    data = fp.load(tmp_path / "out" / "results.nc")
+    names = [name for name, x in data.coords.items() if x.attrs.get("role") == "label"]
+    assert len(names) == len(headings) and {"\xe9tang", "\xe9tang_"} < set(names)
+    assert max(len(name.encode()) for name in names) < 256
+    assert headings[-1] in [data[name].long_name for name in names]
+
+
 def test_a_retry_leaves_the_other_points_of_its_chunk_alone(solved, tmp_path):
     values = [99, *N]
     sweep.run(study(values), tmp_path)
     store = Store.open(tmp_path)
     refused, second = store.read(0)
-    store.write(0, [refused, refused._replace(reason="The device failed: RESOURCE_EXHAUSTED")])
+    store.write(0, [refused, refused._replace(retry=True)])
     solved.clear()
     assert sweep.run(study(values), tmp_path).failed == 1
     assert solved == [10] and store.read(0)[1] == second
@@ -154,7 +196,7 @@ def test_another_study_and_a_newer_format_are_refused(solved, tmp_path):
             fp.sweep(model, out=tmp_path, **changes)
     assert solved == N
     record = json.loads((tmp_path / "sweep.json").read_text())
-    (tmp_path / "sweep.json").write_text(json.dumps(record | {"format_version": 2}))
+    (tmp_path / "sweep.json").write_text(json.dumps(record | {"format_version": 3}))
     with pytest.raises(fp.InputError, match="newer fpsolver"):
         sweep.run(study(), tmp_path)
 

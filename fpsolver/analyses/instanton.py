@@ -162,6 +162,14 @@ def _evaluate(axes: tuple[int, ...], N: Any, I: Any, T: Any) -> tuple[dict[str, 
         raise InputError("The instanton has two derivatives. Use finite differences for more.")
     if known((N, I, T)) is not None:
         return jax.device_put(_on_host(axes, N, I, T))
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError:
+        # JAX would fail only when the compiled code runs, deep inside the callback.
+        raise InputError(
+            "Under jit or vmap, this instanton needs JAX's CPU backend, which is turned off. "
+            "Add it, as in JAX_PLATFORMS=cuda,cpu, or call the instanton outside jit and vmap."
+        ) from None
     batch = np.shape(I)
     shapes = {name: jax.ShapeDtypeStruct(batch + tail, float) for name, tail in _SHAPES.items()}
     layout = shapes, jax.ShapeDtypeStruct(batch, bool)

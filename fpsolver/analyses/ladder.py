@@ -29,6 +29,7 @@ class Plan(eqx.Module):
     Attributes:
         shapes: The cells of each grid, coarsest first.
         tol: The tolerance that the plan was made for.
+        memory_needed: If a lack of memory ended the refinement, the bytes for its next step.
     """
 
     model: Model
@@ -36,6 +37,7 @@ class Plan(eqx.Module):
     shapes: tuple[Shape, ...] = eqx.field(static=True)
     axes: tuple[Axis, ...] = eqx.field(static=True)
     tol: float = eqx.field(static=True)
+    memory_needed: int = eqx.field(static=True, default=0)
 
     @property
     def sizes(self) -> list[int]:

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Callable, Generator, Sequence
-from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fpsolver.analyses.extrapolation import FEWEST, MOST
 from fpsolver.analyses.ladder import Judge, Plan, Progress, Reading, Shape, describe
-from fpsolver.analyses.resources import free_memory
+from fpsolver.analyses.resources import NoRoomError, free_memory
 from fpsolver.discretisation.grid import Grid, make_grid, maps, margins
 from fpsolver.errors import InputError, RangeError
-from fpsolver.linalg.elimination import capacity, memory
+from fpsolver.linalg.elimination import capacity, compiler_memory, memory
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Survey
 
@@ -22,6 +22,9 @@ _MOST_BOXES = 3
 _FEWEST_CELLS = 8
 _FIRST_STEP = 1.8  # the coarsest cell, in units of the solution's length scale
 _FIRST_ERROR = 1.2  # per axis, the largest error on the coarsest grid that extrapolates well
+
+# The array shapes that this process has solved on. The free memory already reflects their code.
+_compiled: set[Shape] = set()
 
 
 class Request(NamedTuple):
@@ -85,6 +88,7 @@ def refinement(
         for shape, widened in (key for key in keys if key not in seen):
             grid = cut(shape, widened)
             seen[shape, widened] = grid, (yield Request(grid, not widened))
+            _compiled.add(capacity(shape, [False] * len(shape)))
         grids, readings = zip(*(seen[key] for key in keys), strict=True)
         return Plan(model, grids, tuple(shapes), survey.axes, tol), list(readings)
 
@@ -105,27 +109,32 @@ def refinement(
     while first.max() > _FEWEST_CELLS and not _fits(_ladder(survey, first)[FEWEST - 1], room):
         first /= 1.4
 
-    ladder = _ladder(survey, first)
+    ladder, needed = _ladder(survey, first), 0
     for count in range(FEWEST, len(ladder) + 1):
         used = ladder[max(count - MOST, 0) : count]
         last = count == len(ladder) or not _fits(ladder[count], room)
+        if last and count < len(ladder) and _fits(ladder[count], math.inf):
+            needed = _memory(ladder[count], rung=True)
         found = yield from visit(used)
         # Finer grids cure neither an exit that cannot be reached nor an iteration that stalls.
         hopeless = not any(np.isfinite(r.value).all() and np.max(r.slack) < tol for r in found[1])
-        last = last or (hopeless and count > MOST)
+        if hopeless and count > MOST:
+            last, needed = True, 0
         error = grid_error = np.max(judge(*found))
         if survey.truncated and (last or error <= tol):
             found = yield from visit(used, [used[1]])
             error = np.max(judge(*found))
             if not last and error - grid_error > 0.8 * tol:  # no grid cures the box
                 if boxes < _MOST_BOXES:
-                    with suppress(RangeError):  # with no room for a larger box, this one must do
+                    try:
                         larger = model.survey(tol * 1e-5**boxes)
                         return (yield from refinement(model, larger, tol, judge, boxes + 1))
+                    except RangeError as refusal:  # Without a larger box, this one must do.
+                        needed = room + 1 if isinstance(refusal, NoRoomError) else 0
                 break
         if last or error <= tol:
             break
-    return found
+    return replace(found[0], memory_needed=needed if error > tol else 0), found[1]
 
 
 def _balanced(
@@ -155,10 +164,13 @@ def _ladder(survey: Survey, first: np.ndarray) -> list[Shape]:
 
 
 def _memory(shape: Shape, *, rung: bool) -> int:
-    return memory(capacity(shape, [False] * len(shape)) if rung else shape, rung=rung)
+    """The peak bytes of a solve on this grid, with those of compiling it."""
+    held = capacity(shape, [False] * len(shape)) if rung else shape
+    compiling = 0 if rung and held in _compiled else compiler_memory(held, rung=rung)
+    return memory(held, rung=rung) + compiling
 
 
-def _fits(shape: Shape, room: int) -> bool:
+def _fits(shape: Shape, room: float) -> bool:
     most = _MOST_CELLS if len(shape) == 2 else _MOST_CELLS_IN_1D
     return math.prod(shape) <= most and _memory(shape, rung=True) <= room
 
@@ -167,7 +179,7 @@ def _require_room(survey: Survey, shape: Shape, *, rung: bool) -> int:
     room, needed = free_memory(), _memory(shape, rung=rung)
     if needed <= room:
         return room
-    raise RangeError(
+    raise NoRoomError(
         f"A grid of {describe(shape)} cells needs {needed / 1e9:.3g} GB, and {room / 1e9:.3g} GB "
         f"is free. Free some memory, or use fewer cells. {survey.fallback()}".strip()
     )

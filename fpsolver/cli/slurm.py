@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from fpsolver.errors import InputError
 from fpsolver.messages import flag_of
-from fpsolver.studies.cluster import Resources
+from fpsolver.studies.allocation import Resources
 
 _USUAL = Resources()
 
@@ -23,6 +23,10 @@ class SlurmFlags:
     ] = None
     partition: Annotated[str | None, Parameter(help="The partition to run in.")] = None
     gpus: Annotated[int | None, Parameter(help="GPUs per job. 0 if left out.")] = None
+    gpu_type: Annotated[str | None, Parameter(help="The type of those GPUs, such as a100.")] = None
+    gres: Annotated[
+        str | None, Parameter(help="Generic resources per job, such as gpu:a100:1.")
+    ] = None
     cpus: Annotated[int | None, Parameter(help="CPUs per job.")] = None
     memory_gb: Annotated[int | None, Parameter(help="Main memory per job.")] = None
     minutes: Annotated[

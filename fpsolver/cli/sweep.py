@@ -16,7 +16,7 @@ from fpsolver.cli.slurm import NO_SLURM, SlurmFlags
 from fpsolver.errors import InputError
 
 if TYPE_CHECKING:
-    from fpsolver.studies.cluster import Resources
+    from fpsolver.studies.allocation import Resources
     from fpsolver.studies.study import Study
     from fpsolver.studies.sweep import Status
 
@@ -146,7 +146,7 @@ def _submit(study: "Study", out: str, resources: "Resources", device: str | None
     from fpsolver.studies import sweep as running
 
     # A job that was given a GPU and cannot use it should say so, and not crawl along on a CPU.
-    work = functools.partial(_job, device=device or ("gpu" if resources.gpus else None))
+    work = functools.partial(_job, device=device or ("gpu" if resources.has_gpu else None))
     jobs = cluster.submit(study, out, resources, work=work)
     if jobs:
         print(f"Submitted {', '.join(job.id for job in jobs)}. Follow them with fpsolver status.")

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from fpsolver.compiling import platform
 from fpsolver.discretisation.operator import Operator, shift
 from fpsolver.linalg.inverse import inverse
 from fpsolver.linalg.ordering import Level, Ordering, dissect
@@ -137,7 +138,7 @@ def _run(stage: Sequence[Level], left: Array, spare: int) -> tuple[list[_Step], 
     inputs = left, [(level.own == spare, level.places) for level in stage]
     # A CPU is bound by memory traffic here, so it takes a part of the grid at a time.
     pieces = min(len(stage[-1].own), _MOST_PIECES, 1 << (spare // _CACHED_CELLS).bit_length() >> 1)
-    if jax.default_backend() != "cpu" or pieces < 4:
+    if platform() != "cpu" or pieces < 4:
         return through(inputs)
     split = jax.tree.map(lambda x: x.reshape(pieces, -1, *x.shape[1:]), inputs)
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2), lax.map(through, split))

@@ -8,9 +8,9 @@ import math
 from collections.abc import Sequence
 from typing import Protocol
 
-import jax
 from jaxtyping import Array, Float
 
+from fpsolver.compiling import platform
 from fpsolver.discretisation.operator import Operator
 from fpsolver.errors import InputError
 from fpsolver.linalg.dissection import Dissection
@@ -19,6 +19,8 @@ from fpsolver.linalg.lines import Lines
 from fpsolver.linalg.ordering import pitch
 
 _LARGEST_PITCH = 15
+# The growth of a process beyond its arrays during a first solve, measured on a CPU and rounded up.
+_COMPILING_1D, _COMPILING_LINES, COMPILING_DISSECTION = 120_000_000, 250_000_000, 700_000_000
 
 
 class Factors(Protocol):
@@ -38,7 +40,7 @@ def factor(operator: Operator) -> Factors:
 
 def _by_lines(length: int, width: int, rung: bool) -> bool:
     """Whether `length` lines of `width` cells are better eliminated in turn than dissected."""
-    if rung and jax.default_backend() == "cpu":
+    if rung and platform() == "cpu":
         # Dissection takes seconds longer to compile. A ladder waits where ten solves repay it.
         return width < 192 or (width < 256 and length < 384)
     return width < 128
@@ -64,6 +66,13 @@ def memory(shape: Sequence[int], *, rung: bool) -> int:
         return 8 * math.prod(shape) * (width + 60)
     cells = math.prod(p << doublings for p, doublings in (pitch(n, False) for n in shape))
     return int(8 * cells * (17 * math.log2(width) + 140))
+
+
+def compiler_memory(shape: Sequence[int], *, rung: bool) -> int:
+    """The peak bytes of compiling that solve, which on most grids are more than its arrays take."""
+    if len(shape) == 1:
+        return _COMPILING_1D
+    return _COMPILING_LINES if _by_lines(max(shape), min(shape), rung) else COMPILING_DISSECTION
 
 
 def capacity(shape: tuple[int, ...], periodic: Sequence[bool]) -> tuple[int, ...]:

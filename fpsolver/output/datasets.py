@@ -10,6 +10,7 @@ import numpy as np
 
 from fpsolver.analyses.gridded import Gridded
 from fpsolver.errors import InputError
+from fpsolver.output.names import free_name, netcdf_name
 from fpsolver.tracing import is_traced
 
 if TYPE_CHECKING:
@@ -92,9 +93,8 @@ def name_axes(dataset: "Dataset") -> "Dataset":
     """Give the grid's dimensions the user's names, with a trailing _ where a name is taken."""
     for dim in _DIMS:
         if dim in dataset.dims:
-            name = dataset[dim].attrs["long_name"]
-            while {name, f"{name}_edge"} & {*dataset.variables, *dataset.dims}:
-                name += "_"
+            taken = {*dataset.variables, *dataset.dims}
+            name = free_name(netcdf_name(dataset[dim].attrs["long_name"]), taken, ("", "_edge"))
             dataset = dataset.rename({dim: name, f"{dim}_edge": f"{name}_edge"})
     return dataset
 

@@ -3,12 +3,11 @@
 import contextlib
 import os
 import shutil
-import tempfile
-import uuid
 from pathlib import Path
 
 from fpsolver.errors import InputError
 from fpsolver.messages import cause_of
+from fpsolver.studies.records import partial_file, try_writing
 
 FilePath = str | os.PathLike[str]
 
@@ -37,7 +36,7 @@ def check_destination(path: FilePath) -> Path:
             raise _refusal(path, "it is not an ordinary file")
         if target.exists() and not os.access(target, os.W_OK):
             raise _refusal(path, "the file is read-only")
-        tempfile.TemporaryFile(dir=target.parent).close()
+        try_writing(target.parent)
     except OSError as error:
         raise _refusal(path, cause_of(error)) from None
     return target
@@ -46,7 +45,7 @@ def check_destination(path: FilePath) -> Path:
 def write_atomically(path: FilePath, content: bytes | memoryview) -> None:
     """Write a file. If that fails, whatever the path held before is still there."""
     target = check_destination(path)
-    partial = target.with_name(f".fpsolver-{uuid.uuid4().hex}.part")
+    partial = partial_file(target.parent)
     try:
         with open(partial, "xb") as file:
             file.write(content)

@@ -16,6 +16,16 @@ if TYPE_CHECKING:
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _FOREIGN = "is not an fpsolver result. Give a file written by --out or by a result's save()."
 _DAMAGED = "is damaged or incomplete. Copy it again, or compute the result again."
+# HDF5 reports damage as any of these, depending on where it lies.
+_SIGNS_OF_DAMAGE = (
+    OSError,
+    ValueError,
+    KeyError,
+    RuntimeError,
+    TypeError,
+    AttributeError,
+    OverflowError,
+)
 
 
 def save_dataset(dataset: "Dataset", path: FilePath) -> None:
@@ -52,14 +62,18 @@ def load(path: FilePath) -> "Dataset":
     if start != _SIGNATURE:
         raise InputError(f"{name} {_DAMAGED if _SIGNATURE.startswith(start) else _FOREIGN}")
     try:
-        with xarray.open_dataset(resolve(path), engine="h5netcdf", phony_dims="sort") as dataset:
+        # Given a name, HDF5 would lock the file, which many cluster file systems refuse. Results
+        # are renamed into place whole, so a reader needs no lock.
+        with (
+            open(resolve(path), "rb") as file,
+            xarray.open_dataset(file, engine="h5netcdf", phony_dims="sort") as dataset,
+        ):
             # Before loading, since a foreign file may be huge.
             _check(dataset, name)
             return dataset.load()
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, RuntimeError, TypeError, AttributeError) as error:
-        # HDF5 reports damage as any of these, depending on where it lies.
+    except _SIGNS_OF_DAMAGE as error:
         raise InputError(f"{name} {_DAMAGED}") from error
 
 

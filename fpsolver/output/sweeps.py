@@ -16,6 +16,7 @@ from fpsolver.models.base import Model
 from fpsolver.output.datasets import header
 from fpsolver.output.destination import ELSEWHERE, FilePath, resolve, write_atomically
 from fpsolver.output.kinds import KINDS, Kind
+from fpsolver.output.names import free_name, netcdf_name, storable
 from fpsolver.output.netcdf import save_dataset
 from fpsolver.output.sweep_plots import paint
 from fpsolver.studies.store import DATASET, TABLE
@@ -51,7 +52,7 @@ def sweep(
     Args:
         model: Supplies the parameters that are not swept.
         out: A folder that keeps work as it finishes, and results.csv and results.nc at the end.
-            The same call then computes only what is missing, or failed for want of memory.
+            The same call then computes only what is missing, or fell short for want of memory.
         tol: The absolute tolerance in ln τ.
         progress: Called with the numbers of points done and in all.
         points: Columns of equal length by parameter name, in place of `values`. The result then
@@ -114,7 +115,7 @@ def sweep_dataset(results: Results) -> "Dataset":
 
     manifest, grid = results.manifest, results.manifest.grid or {}
     given = [*manifest.columns, *manifest.labels]
-    names = _distinct(map(_netcdf_name, given), _RESERVED)
+    names = _distinct(map(netcdf_name, given), _RESERVED)
     stored = dict(zip(manifest.columns, names, strict=False))
     dims = tuple(stored[name] for name in grid) or ("point",)
     shape = tuple(map(len, grid.values())) or (manifest.points,)
@@ -131,8 +132,8 @@ def sweep_dataset(results: Results) -> "Dataset":
         )
         dataset.coords[key] = axis
     for key, (name, texts) in zip(names[len(stored) :], manifest.labels.items(), strict=True):
-        cleaned = list(map(_storable, texts))
-        dataset.coords[key] = variable(cleaned, object, long_name=_storable(name), role="label")
+        cleaned = list(map(storable, texts))
+        dataset.coords[key] = variable(cleaned, object, long_name=storable(name), role="label")
     dataset.coords["parameter"] = np.array(list(results.gradient), dtype=str)
     slopes = np.array(list(results.gradient.values())).reshape(-1, manifest.points).T
     dataset["log_tau"] = variable(results.log_tau)
@@ -140,30 +141,19 @@ def sweep_dataset(results: Results) -> "Dataset":
     dataset["gradient"] = (*dims, "parameter"), slopes.reshape(*shape, len(results.gradient))
     dataset["action"] = variable(results.action)
     dataset["status"] = variable(results.status, object)
-    dataset["reason"] = variable(list(map(_storable, results.reason)), object)
+    dataset["reason"] = variable(list(map(storable, results.reason)), object)
     if manifest.fixed:
         dataset.coords["fixed"] = list(manifest.fixed)
         dataset["fixed_value"] = "fixed", list(manifest.fixed.values())
     return dataset
 
 
-def _storable(text: str) -> str:
-    """HDF5 takes neither NUL nor half a surrogate pair."""
-    return re.sub("[\0\ud800-\udfff]", "\ufffd", text)
-
-
-def _netcdf_name(name: str) -> str:
-    return re.sub(r"^\W|[/\x00-\x1f]", "_", _storable(name).strip()) or "_"
-
-
 def _distinct(names: Iterable[str], reserved: Iterable[str]) -> list[str]:
     """The names, with a trailing _ where one is taken."""
     taken, chosen = set(reserved), []
     for name in names:
-        while name in taken:
-            name += "_"
-        taken.add(name)
-        chosen.append(name)
+        chosen.append(free_name(name, taken))
+        taken.add(chosen[-1])
     return chosen
 
 

@@ -5,11 +5,10 @@ that name only if the argument does nothing but fill that entry.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
-from fpsolver.studies.identity import model_digest
+from fpsolver.studies.programs import program_digest
 
 Build = Callable[[dict[str, float]], Model]
 
@@ -28,7 +27,7 @@ def side_effect(build: Build, values: Mapping[str, float], model: Model, name: s
             return "moves a wall"
         if model.chooses_box():
             return None
-        same = model_digest(rebuilt.equations()) == model_digest(changed.equations())
+        same = program_digest(rebuilt.equations()) == program_digest(changed.equations())
         return None if same else "enters the equations from outside params"
     return None
 
@@ -37,7 +36,7 @@ def _numbers(model: Model) -> dict[str, float]:
     return {name: float(value) for name, value in model.parameters().items()}
 
 
-def _real_walls(model: Model) -> list[Any]:
+def _real_walls(model: Model) -> list[float]:
     return [
         at
         for axis in getattr(model, "axes", ())

@@ -69,17 +69,20 @@ def _steps(model: Model, tol: float) -> Refinement:
     return (yield from refinement(model, pilot.survey(model, tol), tol, driver.by_value))
 
 
-def _advance(point: _Point, answer: Any) -> Request | Outcome:
+def _advance(point: _Point, answer: Reading | Exception | None) -> Request | Outcome:
     """The point's next request, or its end."""
     if isinstance(answer, Exception):
         return failed(point.model, answer)
     try:
-        try:
-            return point.steps.send(answer)
-        except StopIteration as end:
-            return finished(point.model, *end.value)
+        return point.steps.send(answer)  # type: ignore[arg-type]
+    except StopIteration as end:
+        plan, readings = end.value
     except Exception as error:
         return failed(point.model, error)
+    try:
+        return finished(point.model, plan, readings)
+    except Exception as error:
+        return failed(point.model, error, plan.memory_needed)
 
 
 def _next_batch(queues: dict[Any, list[_Waiting]], *, more: bool) -> tuple[list[_Waiting], int]:

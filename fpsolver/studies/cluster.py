@@ -16,8 +16,8 @@ import platformdirs
 import psutil
 
 from fpsolver.errors import InputError
-from fpsolver.messages import flag_of
 from fpsolver.studies import records, sweep
+from fpsolver.studies.allocation import NAMES, Resources
 from fpsolver.studies.store import Folder, Store
 from fpsolver.studies.study import Study
 
@@ -30,34 +30,6 @@ _PASSED_ON: tuple[str, ...] = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT")
 _PASSED_ON += ("SBATCH_ACCOUNT", "SBATCH_CONSTRAINT", "SBATCH_QOS", "SBATCH_RESERVATION")
 # submitit quotes for the shell. But it and Slurm both expand %, and #SBATCH lines are no shell.
 _UNQUOTABLE = re.compile(r"""[^ -~]|[%\\'"#]""")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Resources:
-    """The number of jobs, and what each asks for. None leaves the choice to the cluster.
-
-    `requeue` is how often a job may start again after its time limit. With 0 it never starts
-    again, not even after a pre-emption.
-    """
-
-    jobs: int = 8
-    partition: str | None = None
-    gpus: int = 0
-    cpus: int | None = None
-    memory_gb: int | None = None
-    minutes: int = 60
-    requeue: int = 3
-
-    def __post_init__(self) -> None:
-        # Slurm may give its warning of the time limit 150 s before it.
-        least = {"jobs": 1, "gpus": 0, "cpus": 1, "memory_gb": 1, "minutes": 5, "requeue": 0}
-        for name, limit in least.items():
-            value = getattr(self, name)
-            if value is not None and (type(value) is not int or value < limit):
-                flag = flag_of(name)
-                raise InputError(f"{flag} is {value!r}. Give a whole number from {limit} up.")
-        if self.partition is not None and not re.fullmatch(r"\w[\w.,+-]*", self.partition):
-            raise InputError(f"--partition is {self.partition!r}. Give a name that sinfo lists.")
 
 
 class Job(NamedTuple):
@@ -106,9 +78,13 @@ def submit(
     ]
     if not shards:
         return []
+    # One query must find all jobs, so new ones join those that are under way.
+    clusters = (
+        (records.read(home / JOBS / "jobs.json") or {}).get("clusters") if busy else _clusters()
+    )
     records.write(home / JOBS / "study.json", {"study": study.to_json()})
     name = f"fpsolver-{_digest(home)}"
-    executor = _executor(_plain_path(home / JOBS), name, resources, local)
+    executor = _executor(_plain_path(home / JOBS), name, resources, clusters, local)
     tasks = [_Task(work, str(home), (shard, count), resources.requeue > 0) for shard in shards]
     passed = _PASSED_ON if resources.partition else (*_PASSED_ON, "SBATCH_PARTITION")
     settings = {key: os.environ[key] for key in passed if key in os.environ}
@@ -126,7 +102,7 @@ def submit(
     ]
     kept = [job for job in earlier if job.shards == count and job.shard not in shards]
     listed = [[job.id, job.shard] for job in sorted(kept + new, key=lambda job: job.shard)]
-    content = {"name": name, "local": local, "shards": count, "jobs": listed}
+    content = {"name": name, "local": local, "clusters": clusters, "shards": count, "jobs": listed}
     records.write(home / JOBS / "jobs.json", content)
     return new
 
@@ -137,7 +113,9 @@ def jobs(folder: Folder) -> list[Job]:
     if (content := records.read(place / "jobs.json")) is None:
         return []
     ids = [id for id, _ in content["jobs"]]
-    states = _processes(ids) if content["local"] else _queue(content["name"])
+    states = (
+        _processes(ids) if content["local"] else _queue(content["name"], content.get("clusters"))
+    )
     return [
         Job(
             id,
@@ -202,25 +180,43 @@ def _submitit() -> Any:
     return submitit
 
 
-def _executor(logs: Path, name: str, resources: Resources, local: bool) -> Any:
+def _clusters() -> str | None:
+    """The clusters that the user's own sbatch would submit to, if not the local one."""
+    for variable in ("SBATCH_CLUSTERS", "SLURM_CLUSTERS"):
+        if names := os.environ.get(variable):
+            if not NAMES.fullmatch(names):
+                raise InputError(f"{variable} is {names!r}. Give names of clusters, or unset it.")
+            return names
+    return None
+
+
+def _executor(
+    logs: Path, name: str, resources: Resources, clusters: str | None, local: bool
+) -> Any:
     submitit = _submitit()
     if local:
         executor = submitit.LocalExecutor(logs, max_num_timeout=resources.requeue)
         executor.update_parameters(timeout_min=resources.minutes, gpus_per_node=resources.gpus)
     else:
         executor = submitit.SlurmExecutor(logs, max_num_timeout=resources.requeue)
+        gpus = f"{resources.gpu_type}:{resources.gpus}" if resources.gpu_type else resources.gpus
+        more = {
+            "requeue" if resources.requeue else "no-requeue": True,
+            "gpus-per-node": gpus,
+            "gres": resources.gres,
+            "clusters": clusters,
+        }
         executor.update_parameters(
             job_name=name,
             partition=resources.partition,
             time=resources.minutes,
             ntasks_per_node=1,
-            gpus_per_node=resources.gpus or None,
             cpus_per_task=resources.cpus,
             # From Slurm 22.05 on, srun does not inherit this.
             srun_args=[f"--cpus-per-task={resources.cpus}"] if resources.cpus else None,
             mem=resources.memory_gb and f"{resources.memory_gb}G",
             wckey=None,
-            additional_parameters={"requeue" if resources.requeue else "no-requeue": True},
+            additional_parameters={flag: value for flag, value in more.items() if value},
         )
     executor.update_parameters(stderr_to_stdout=True)
     return executor
@@ -250,11 +246,13 @@ def _plain_path(folder: Path) -> Path:
     return link
 
 
-def _queue(name: str) -> dict[str, str] | None:
+def _queue(name: str, clusters: str | None) -> dict[str, str] | None:
     """The states by job. submitit would ask sacct, which not every cluster has."""
     command = ["squeue", "--noheader", "--array", "--all", "--states=all", "--format=%i %T"]
-    # The user's defaults for squeue could hide jobs.
-    plain = {key: value for key, value in os.environ.items() if not key.startswith("SQUEUE_")}
+    command += [f"--clusters={clusters}"] if clusters else []
+    # The user's defaults for squeue could hide jobs, or ask another cluster than the jobs went to.
+    hidden = ("SQUEUE_", "SLURM_CLUSTERS")
+    plain = {key: value for key, value in os.environ.items() if not key.startswith(hidden)}
     try:
         text = subprocess.check_output(
             [*command, f"--name={name}"], env=plain, text=True, timeout=30, stderr=subprocess.PIPE

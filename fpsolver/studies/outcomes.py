@@ -11,17 +11,17 @@ import numpy as np
 from fpsolver.analyses import decay, driver, ladder, walls
 from fpsolver.analyses.instanton import instanton_or_none
 from fpsolver.analyses.ladder import Plan, Reading
+from fpsolver.analyses.resources import NoRoomError
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
-
-# A stored failure has only its reason to tell whether the point itself was at fault.
-_DEVICE_FAILED, _UNEXPECTED, _NO_ROOM = "The device failed", "Unexpected", "GB is free"
 
 
 class Outcome(NamedTuple):
     """What one point gave. `status` is "ok", "not converged" or "failed".
 
     `reason` says why a point is not ok, or what there is to know about one that is.
+    `retry` marks a point that is not ok through no fault of its own, such as a lack of memory.
+    Another try is of use only with `memory_needed` bytes free, which is 0 where that is unknown.
     """
 
     log_tau: float
@@ -30,12 +30,8 @@ class Outcome(NamedTuple):
     action: float
     status: str
     reason: str
-
-    @property
-    def worth_retrying(self) -> bool:
-        """Whether the point failed through no fault of its own, such as a lack of memory."""
-        passing = self.reason.startswith((_DEVICE_FAILED, _UNEXPECTED)) or _NO_ROOM in self.reason
-        return self.status == "failed" and passing
+    retry: bool = False
+    memory_needed: int = 0
 
     def without_derivatives(self, causes: Mapping[str, str]) -> "Outcome":
         """The outcome less some derivatives, each given with what else its parameter does."""
@@ -58,7 +54,11 @@ def finished(model: Model, plan: Plan, readings: Sequence[Reading]) -> Outcome:
     notes += _wall_notes(plan, readings)
     if broken := [name for name, slope in gradient.items() if not np.isfinite(slope)]:
         notes.append(f"The drift or noise has no finite derivative by {', '.join(broken)}.")
-    return Outcome(float(log_tau), float(error), gradient, _action(model), status, " ".join(notes))
+    needed = 0 if status == "ok" else plan.memory_needed
+    if needed:
+        notes.append(f"Running again with {needed / 1e9:.3g} GB free refines it further.")
+    values = float(log_tau), float(error), gradient, _action(model)
+    return Outcome(*values, status, " ".join(notes), needed > 0, needed)
 
 
 def _wall_notes(plan: Plan, readings: Sequence[Reading]) -> list[str]:
@@ -70,13 +70,14 @@ def _wall_notes(plan: Plan, readings: Sequence[Reading]) -> list[str]:
     return walls.notes(plan.axes, edges, [marginals[k][:n] for k, n in enumerate(shape)])
 
 
-def failed(model: Model, error: Exception) -> Outcome:
+def failed(model: Model, error: Exception, memory_needed: int = 0) -> Outcome:
     """The outcome of a point that raised. A barrier too high to solve still has its action."""
     action = np.nan
     with suppress(Exception):  # most likely the same fault again, which is the one to report
         action = _action(model)
     gradient = dict.fromkeys(model.parameters(), np.nan)
-    return Outcome(np.nan, np.nan, gradient, action, "failed", _reason(error))
+    retry = memory_needed > 0 or isinstance(error, NoRoomError) or not isinstance(error, InputError)
+    return Outcome(np.nan, np.nan, gradient, action, "failed", _reason(error), retry, memory_needed)
 
 
 def _reason(error: Exception) -> str:
@@ -84,8 +85,8 @@ def _reason(error: Exception) -> str:
         return str(error)
     text = " ".join(str(error).split())[:200]
     if isinstance(error, jax.errors.JaxRuntimeError | MemoryError):
-        return f"{_DEVICE_FAILED}: {text or 'The memory ran out.'}"
-    return f"{_UNEXPECTED} {type(error).__name__} ({text}). Solve this point alone to see where."
+        return f"The device failed: {text or 'The memory ran out.'}"
+    return f"Unexpected {type(error).__name__} ({text}). Solve this point alone to see where."
 
 
 def _action(model: Model) -> float:

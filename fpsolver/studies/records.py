@@ -13,7 +13,7 @@ from fpsolver.errors import InputError
 from fpsolver.messages import cause_of, unreadable
 
 FORMAT = "fpsolver sweep"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # No write lasts this many seconds, so an older partial file is from a process that was killed.
 _ABANDONED = 3600
@@ -41,7 +41,7 @@ def read(path: Path, *, disposable: bool = False) -> dict[str, Any] | None:
         raise InputError(
             f"{str(path)!r} comes from a newer fpsolver (format {version}). Upgrade fpsolver."
         )
-    sound = version == FORMAT_VERSION and record.get("sha256") == _digest(content)
+    sound = version in range(1, FORMAT_VERSION + 1) and record.get("sha256") == _digest(content)
     return content if sound and isinstance(content, dict) else None
 
 
@@ -49,7 +49,7 @@ def write(path: Path, content: dict[str, Any], *, replace: bool = True) -> None:
     """Write a record durably. Without `replace`, a file that got there first stays."""
     record = {"format": FORMAT, "format_version": FORMAT_VERSION, "sha256": _digest(content)}
     text = json.dumps(record | {"content": content}, separators=(",", ":"))
-    partial = path.with_name(f".fpsolver-{uuid.uuid4().hex}.part")
+    partial = partial_file(path.parent)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with open(partial, "xb") as file:
@@ -66,6 +66,21 @@ def write(path: Path, content: dict[str, Any], *, replace: bool = True) -> None:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def partial_file(folder: Path) -> Path:
+    """A new name for a write in progress."""
+    return folder / f".fpsolver-{uuid.uuid4().hex}.part"
+
+
+def try_writing(folder: Path) -> None:
+    """Raise `OSError` if no file can be made in a folder.
+
+    On Windows before Python 3.13, `tempfile` takes a refusal for a name in use, and tries billions.
+    """
+    partial = partial_file(folder)
+    open(partial, "xb").close()
+    partial.unlink(missing_ok=True)
 
 
 def unwritable(path: Path, error: OSError) -> InputError:

@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -21,7 +21,8 @@ from fpsolver.models.loading import model_builder
 from fpsolver.models.master import MasterEquation
 from fpsolver.models.population import Population
 from fpsolver.studies.arguments import Build, side_effect
-from fpsolver.studies.identity import model_digest, source_digest
+from fpsolver.studies.identity import Identity, identify
+from fpsolver.studies.sources import source_digest
 
 MOST_POINTS = 1_000_000
 BUILT_IN: dict[str, Any] = {"allee": Allee, "population": Population, "master": MasterEquation}
@@ -30,6 +31,7 @@ NAMES = {"allee": ("N", "I", "T", "V"), "population": _PAPER, "master": _PAPER}
 
 _FORMAT = 1
 _MODELS_TRIED = 32  # of a user's own, besides those at the extremes: each may need compiling
+_MODELS_SAMPLED = 4  # A change may show at only some points, but each costs a pass over the box.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,22 +81,24 @@ class Study:
         return {name: effect for name, effect in found.items() if effect}
 
     def fingerprint(self) -> str:
-        """A digest of all that decides the results. Labels and the model's folder do not."""
+        """A digest of all that decides the results. Labels and the model's folder do not.
+
+        Equal digests mean the same study. Its digest on another machine may differ by rounding.
+        """
         fixed = {name: float(value) + 0.0 for name, value in self.fixed.items()}
-        head = [self._identity, fixed, sorted(self.columns), self.tol]
+        head = [self.identity, fixed, sorted(self.columns), self.tol]
         digest = hashlib.sha256(json.dumps(head, sort_keys=True).encode())
         for name in sorted(self.columns):
             digest.update((self.columns[name] + 0.0).astype("<f8").tobytes())  # −0 becomes 0
         return digest.hexdigest()
 
     def to_json(self) -> str:
-        """The study as text. Of a model given as an object, only its digest is kept."""
+        """The study as text. A model given as an object is left out."""
         stored = self.columns if self.grid is None else self.grid
         return json.dumps(
             {
                 "format": _FORMAT,
                 "spec": self.spec,
-                "digest": self._identity if self.spec is None else None,
                 "fixed": self.fixed,
                 "product": self.grid is not None,
                 "values": {name: values.tolist() for name, values in stored.items()},
@@ -113,10 +117,7 @@ class Study:
                 values = {name: np.array(x, dtype=float) for name, x in data["values"].items()}
                 columns, grid = (_product(values), values) if data["product"] else (values, None)
                 fixed, labels = dict(data["fixed"]), dict(data["labels"])
-                study = cls(data["spec"], fixed, columns, labels, grid, float(data["tol"]))
-                if study.spec is None:
-                    vars(study)["_identity"] = data["digest"]
-                return study
+                return cls(data["spec"], fixed, columns, labels, grid, float(data["tol"]))
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError("The stored study is damaged. Sweep into a new folder.") from None
         raise InputError(f"The stored study has format {shown(version)}. Upgrade fpsolver.")
@@ -145,17 +146,18 @@ class Study:
         return None
 
     @cached_property
-    def _identity(self) -> str:
+    def identity(self) -> Identity:
+        """What the model is, in a form that other machines can compare with theirs."""
         file, _, name = (self.spec or "").rpartition(":")
         if name and not file:
-            return name
-        model, computed = self.first_model(), ""
-        if self.spec is None:
-            return model_digest(self.model(0) if model is None else model)
-        if model is not None:
-            with _in_range():
-                computed = model_digest(model)
-        return f"{name} {source_digest(Path(file))} {computed}"
+            return identify([name])
+        models = [self.first_model()]
+        for row in np.unique(np.linspace(0, len(self) - 1, _MODELS_SAMPLED).astype(int))[1:]:
+            try:
+                models.append(self.model(row))
+            except InputError:
+                models.append(None)
+        return identify([name, source_digest(Path(file))] if file else [], models)
 
 
 def from_model(
@@ -263,7 +265,7 @@ def _axes(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray] | None:
 
 
 @contextlib.contextmanager
-def _in_range() -> Any:
+def _in_range() -> Iterator[None]:
     """Let a valid point that the solver cannot reach pass: the sweep records it."""
     try:
         yield

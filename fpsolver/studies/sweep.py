@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fpsolver.analyses.resources import free_memory
 from fpsolver.errors import InputError
 from fpsolver.process import give_back_memory
 from fpsolver.studies import batch
@@ -56,19 +57,20 @@ def run(
 ) -> Status:
     """Compute and store what the folder lacks of shard i of n. Returns the shard's own counts.
 
-    Points that failed for want of memory are tried again.
+    Points that failed or missed the tolerance for want of memory are tried again.
     """
     if not 1 <= shard[0] <= shard[1]:
         raise InputError(f"The shard is {shard[0]}/{shard[1]}. Give i/n with i from 1 to n.")
     store = Store.claim(folder, study)
     manifest, report = store.manifest, progress or _silent
-    pending = {index: len(store.pending(index)) for index in manifest.chunks(shard)}
+    room = free_memory()
+    pending = {index: len(store.pending(index, room)) for index in manifest.chunks(shard)}
     total = _points(manifest, pending)
     done = total - sum(pending.values())
     report(done, total)
     for index, count in pending.items():
         if count:
-            _complete(store, study, index)
+            _complete(store, study, index, room)
             done += count
             report(done, total)
     return _count(store, manifest.chunks(shard))
@@ -114,16 +116,18 @@ def _silent(done: int, total: int) -> None:
     """Report no progress."""
 
 
-def _complete(store: Store, study: Study, index: int) -> None:
+def _complete(store: Store, study: Study, index: int, room: int) -> None:
     """Solve and store a chunk's pending points. Another process may be at work on it too."""
-    if not (pending := store.pending(index)):
+    if not (pending := store.pending(index, room)):
         return
     rows, before = store.manifest.rows(index), store.read(index)
     pending = list(rows) if before is None else pending
     found = dict(zip(rows, before or (), strict=False))
     found.update(zip(pending, _solve(study, pending), strict=True))
     for row, outcome in zip(rows, store.read(index) or (), strict=False):
-        if found[row].worth_retrying and not outcome.worth_retrying:
+        # A try that again lacked memory must not replace a better result.
+        better = not outcome.retry or (outcome.error < math.inf and found[row].status == "failed")
+        if found[row].retry and better:
             found[row] = outcome
     store.write(index, [found[row] for row in rows])
 
