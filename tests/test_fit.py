@@ -195,7 +195,7 @@ def test_command_builds_a_functions_model_for_each_point(
         ("time,N,censored\n1,5,maybe\n", "row 2"),
         ("time,N,censord\n1,5,1\n", "censored"),
         ("time,N,batch\n1,5,1\n2,-5,0\n", "row 3"),
-        ("time,N,Event\n1,5,1\n2,5,0\n", "Call it censored"),
+        ("time,N,Event\n1,5,1\n2,5,0\n", "--event Event=VALUE"),
         ("time,N\n1,5\n#N/A,5\n", "row 3: time is '#N/A'"),
         ("time,N,V\n1,5,1\n", "V"),
         ("N\n5\n", "time"),

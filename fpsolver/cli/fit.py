@@ -1,10 +1,7 @@
 """`fpsolver fit`: parameters from a file of extinction times."""
 
-import re
-from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
-import numpy as np
 from cyclopts import Parameter
 
 from fpsolver.cli.model import NO_FLAGS, ModelFlags
@@ -12,25 +9,24 @@ from fpsolver.cli.outputs import TABLE_ONLY, OutputFlags
 from fpsolver.cli.report import print_json, print_table, progress, say
 from fpsolver.cli.runtime import Device, on_device
 from fpsolver.errors import InputError
-from fpsolver.models.allee import Allee
-from fpsolver.models.base import Model
-from fpsolver.models.loading import builder_and_arguments
-from fpsolver.output.destination import resolve
-from fpsolver.studies.arguments import Build
-from fpsolver.studies.fitting import Fit, estimate
-from fpsolver.studies.observations import observe
-from fpsolver.studies.space import Space
-from fpsolver.studies.tables import Table, read_table
 
-_STARTS = {"N": 10.0, "I": 1.0, "T": 1.0}
-_DATA = "time", "censored"
-_FATE = re.compile("(is.?)?(cens|event|status|alive|dead|died|extinct|surviv|observed)", re.I)
-_ANSWERS = {"0": 0, "0.0": 0, "false": 0, "no": 0, "1": 1, "1.0": 1, "true": 1, "yes": 1}
+if TYPE_CHECKING:
+    from fpsolver.models.base import Model
+    from fpsolver.studies.arguments import Build
+    from fpsolver.studies.fit_data import DataFile
+    from fpsolver.studies.fitting import Fit
+    from fpsolver.studies.observations import Observations
+    from fpsolver.studies.tables import Table
+
+    Start = tuple[Table, Model, Build | None]
+
+_STARTS = {"N": 10.0, "I": 1.0, "T": 1.0}  # A shallow well under moderate noise is quick to solve.
 
 
 def fit(
     data: Annotated[
-        str, Parameter(help="CSV with the columns time, censored (optional) and known parameters.")
+        str,
+        Parameter(help="Table with the columns time, censored (optional) and known parameters."),
     ],
     /,
     *,
@@ -38,6 +34,15 @@ def fit(
     bound: Annotated[
         list[str] | None,
         Parameter(help="name=low:high: limit a free parameter. An end may be empty. Repeatable."),
+    ] = None,
+    event: Annotated[
+        str | None,
+        Parameter(
+            help="column=value: the outcome, and its code for an extinction, as in status=2."
+        ),
+    ] = None,
+    ignore: Annotated[
+        list[str] | None, Parameter(help="A column that is no outcome or parameter. Repeatable.")
     ] = None,
     model: ModelFlags = NO_FLAGS,
     tol: Annotated[
@@ -52,35 +57,42 @@ def fit(
     The model's flags give the fixed parameters, and the start for the free ones. Times are in the
     model's unit. Example: `fpsolver fit times.csv --free I --N 10 --T 0`
     """
+    from fpsolver.output.destination import resolve
+    from fpsolver.studies.fit_data import DataFile, require_no_conflict
+    from fpsolver.studies.fitting import estimate
+    from fpsolver.studies.space import Space
+
     output.check()
     if resolve(data) in [resolve(path) for path in (output.out, output.plot) if path is not None]:
         raise InputError(f"The output would overwrite {data}. Give it another name.")
     names = [name.strip() for name in free.split(",") if name.strip()]
     with on_device(device):
         prepare = _built_in if model.spec is None else _own
-        table, start, build = prepare(resolve(data), model, names)
-        times, known = table.numbers("time"), _known(table)
+        file = DataFile(resolve(data), event, ignore or ())
+        table, start, build = prepare(file, model, names)
+        require_no_conflict(table, {k: x for k, x in model.fixed()[1].items() if k not in names})
         space = Space(start, names, _bounds(bound or []), build)
-        observed = observe(space, times, _censored(table), known, table.where)
-        if table.labels:
-            say(f"These columns are not used: {', '.join(table.labels)}.")
+        observed, unused = file.observations(table, space)
+        if unused:
+            say(f"These columns are not used: {', '.join(unused)}.")
         found = estimate(space, observed, tol, progress())
-    _print(found, output.json, len(times), int(observed.censored.sum()))
+    _print(found, output.json, observed)
     output.write(found.to_xarray)
     return int(not (found.converged and found.identifiable))
 
 
-def _built_in(path: Path, flags: ModelFlags, free: list[str]) -> tuple[Table, Model, Build | None]:
+def _built_in(file: "DataFile", flags: ModelFlags, free: list[str]) -> "Start":
     """The data and the start. The flags for parameters that are free or known may be left out."""
+    from fpsolver.models.allee import Allee
 
-    def start(optional: list[str]) -> Model:
+    def start(optional: list[str]) -> "Model":
         given = ["I"] * (flags.V is not None)
         return flags.build(**{k: x for k, x in _STARTS.items() if k in optional and k not in given})
 
     model = start(list(_STARTS))
     model.require_names(free)
     # V is asked for so that it is refused, and not taken for a label.
-    table = read_table(path, [*_DATA, *model.parameters(), *["V"] * isinstance(model, Allee)])
+    table = file.read([*model.parameters(), *["V"] * isinstance(model, Allee)])
     varied = [*free, *table.names]
     model = start(varied)
     if flags.V is not None and "I" not in varied and "T" in varied:
@@ -88,40 +100,19 @@ def _built_in(path: Path, flags: ModelFlags, free: list[str]) -> tuple[Table, Mo
     return table, model, None
 
 
-def _own(path: Path, flags: ModelFlags, free: list[str]) -> tuple[Table, Model, Build | None]:
+def _own(file: "DataFile", flags: ModelFlags, free: list[str]) -> "Start":
     """The same for --model, with what builds the model anew if it names a function."""
+    from fpsolver.models.loading import builder_and_arguments
+    from fpsolver.studies.fit_data import conditions
+
     spec, settings = str(flags.spec), flags.spec_settings()
     make, arguments = builder_and_arguments(spec)
     if arguments:
-        settings |= {x: v[0] for x, v in _known(read_table(path, [*_DATA, *arguments])).items()}
+        settings |= {x: v[0] for x, v in conditions(file.read(list(arguments))).items()}
     model = make(settings)
-    table = read_table(path, list(dict.fromkeys([*_DATA, *arguments, *model.parameters()])))
+    table = file.read([*arguments, *model.parameters()])
     rebuilt = {*arguments} & {*free, *table.names}
     return table, model, (lambda values: make({**settings, **values})) if rebuilt else None
-
-
-def _known(table: Table) -> dict[str, np.ndarray]:
-    return {name: table.numbers(name) for name in table.names if name not in _DATA}
-
-
-def _censored(table: Table) -> list[int] | None:
-    if "censored" not in table.names:
-        for title, column in table.labels.items():
-            answers = {_ANSWERS.get(cell.lower()) for cell in column}
-            if _FATE.match(title) and answers == {0, 1}:
-                raise InputError(
-                    f"{table.path}: the column {title!r} seems to tell extinctions from survivors. "
-                    "Call it censored, with 1 for still alive. If it is a label, rename it."
-                )
-        return None
-    cells = table.text("censored")
-    for index, cell in enumerate(cells):
-        if cell.lower() not in _ANSWERS:
-            raise InputError(
-                f"{table.where(index)}: censored is {cell!r}. Give 0 or 1, true or false, "
-                "yes or no."
-            )
-    return [_ANSWERS[cell.lower()] for cell in cells]
 
 
 def _bounds(texts: list[str]) -> dict[str, tuple[float | None, float | None]]:
@@ -138,11 +129,14 @@ def _bounds(texts: list[str]) -> dict[str, tuple[float | None, float | None]]:
     return bounds
 
 
-def _print(found: Fit, as_json: bool, count: int, censored: int) -> None:
+def _print(found: "Fit", as_json: bool, data: "Observations") -> None:
+    count, censored = len(data.times), int(data.censored.sum())
     errors = found.standard_errors
     if as_json:
         keys = "values standard_errors correlation log_likelihood conditions log_tau error tol"
         record = {"model": type(found.model).__name__, "observations": count, "censored": censored}
+        record["extinctions"] = count - censored
+        say(f"Read {data.counted()}.")
         fixed = {k: x for k, x in found.model.parameters().items() if k not in found.conditions}
         record["parameters"] = fixed
         for key in (*keys.split(), "converged", "identifiable", "notes"):
@@ -153,7 +147,7 @@ def _print(found: Fit, as_json: bool, count: int, censored: int) -> None:
         [name, f"{value:.5g}", f"{errors[name]:.2g}", *(f"{r:.3f}" for r in correlations)]
         for (name, value), correlations in zip(found.values.items(), found.correlation, strict=True)
     ]
-    title = f"{count} times, {censored} censored. Log-likelihood {found.log_likelihood:.2f}."
+    title = f"{count} times: {data.counted()}. Log-likelihood {found.log_likelihood:.2f}."
     header = ["", "Estimate", "Standard error", *(f"Correlation with {x}" for x in found.values)]
     print_table(title, header, rows)
     for note in found.notes:

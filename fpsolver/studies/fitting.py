@@ -61,7 +61,7 @@ class Fit(Result):
         parts = [f"{name} = {x:.5g} ± {errors[name]:.2g}" for name, x in self.values.items()]
         parts += ["not converged"] * (not self.converged)
         parts += ["not identifiable"] * (not self.identifiable)
-        return "\n".join([f"Fit({', '.join(parts)})", *self.notes])
+        return "\n".join([f"Fit({', '.join(parts)}; from {self._data.counted()})", *self.notes])
 
 
 def fit(

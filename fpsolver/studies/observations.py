@@ -22,6 +22,11 @@ class Observations(NamedTuple):
     events: np.ndarray
     log_exposure: np.ndarray
 
+    def counted(self) -> str:
+        """The extinctions and survivors, in words."""
+        counts = {"extinction": np.sum(~self.censored), "survivor": np.sum(self.censored)}
+        return " and ".join(f"{n} {word}{'s' * int(n != 1)}" for word, n in counts.items())
+
     def expected(self, log_tau: np.ndarray) -> np.ndarray:
         """The total time observed over τ, which is near `events` if τ is right."""
         return np.exp(np.minimum(self.log_exposure - log_tau, 300))

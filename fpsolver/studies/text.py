@@ -38,7 +38,8 @@ def encoding_of(path: Path) -> str:
             start = file.read(4096)
             if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF")):
                 raise InputError(
-                    f"{str(path)!r} is a workbook or an archive, not text. Save it as CSV."
+                    f"{str(path)!r} is an archive, or a workbook that cannot be read. "
+                    "Save it as CSV or .xlsx."
                 )
             for mark, encoding in _MARKS.items():
                 if start.startswith(mark):
