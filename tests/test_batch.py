@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import fpsolver as fp
-from fpsolver.studies import batch, devices
+from fpsolver.sweeps import batch, devices
 
 
 @pytest.fixture
@@ -47,7 +47,7 @@ def test_grids_that_only_test_the_plan_get_no_derivatives(batches):
 
 
 def test_batches_shrink_with_the_memory(monkeypatch):
-    grid = fp.plan(fp.Allee(10, 1, 0)).grids[0]
+    grid = fp.plan(fp.Allee(10, 1, 0)).meshes[0]
     assert devices.batch_size(grid, 100, 8) == 8
     assert devices.batch_size(grid, 7, 8) == 1
     needed = devices.memory(grid.capacity, rung=True)
@@ -74,7 +74,8 @@ def test_a_point_that_breaks_its_batch_fails_alone(monkeypatch, late):
 
 SHARDED = """
 import fpsolver as fp
-from fpsolver.studies import batch, devices
+from fpsolver.sweeps import batch
+from fpsolver.sweeps import devices
 
 spread, read = [], devices._read
 def watched(*arguments):

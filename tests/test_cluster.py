@@ -10,9 +10,9 @@ import pytest
 
 import fpsolver as fp
 from fpsolver.cli.slurm import SlurmFlags
-from fpsolver.studies import cluster, sweep
-from fpsolver.studies.cluster import Resources
-from fpsolver.studies.study import from_model
+from fpsolver.sweeps import cluster, sweep
+from fpsolver.sweeps.cluster import Resources
+from fpsolver.sweeps.study import from_model
 
 AWKWARD = 'it\'s "5%j" $(touch expanded)\n#SBATCH --x'
 

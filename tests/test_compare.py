@@ -61,5 +61,5 @@ def test_an_estimate_is_converged_only_if_its_action_is(monkeypatch):
     model = fp.Allee(N=40, I=1, T=1)
     assert fp.prefactor(model).converged
     doubtful = replace(fp.instanton(model), converged=False)
-    monkeypatch.setattr("fpsolver.analyses.prefactor.instanton", lambda _: doubtful)
+    monkeypatch.setattr("fpsolver.allee.prefactor.instanton", lambda _: doubtful)
     assert not fp.prefactor(model).converged

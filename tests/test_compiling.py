@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from fpsolver import compiling, process
+from fpsolver.runtime import compiling, process
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import fpsolver as fp
-from fpsolver.studies import space
+from fpsolver.inference import space
 
 WHITE = fp.Allee(N=10, I=1, T=0)
 SIZE = {"free": "N", "bounds": {"N": (2, 30)}}

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import fpsolver as fp
-from fpsolver.studies.reading import read_study
+from fpsolver.sweeps.reading import read_study
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"

@@ -11,13 +11,13 @@ from jax import export
 
 import fpsolver as fp
 from fpsolver.analyses import decay
-from fpsolver.discretisation.finite_volume import operator_on
-from fpsolver.discretisation.operator import Operator
 from fpsolver.linalg import elimination
-from fpsolver.linalg.dissection import Dissection
-from fpsolver.linalg.inverse import inverse
-from fpsolver.linalg.lines import Lines
-from fpsolver.linalg.ordering import dissect
+from fpsolver.linalg.elimination.dissection import Dissection
+from fpsolver.linalg.elimination.inverse import inverse
+from fpsolver.linalg.elimination.lines import Lines
+from fpsolver.linalg.elimination.ordering import dissect
+from fpsolver.linalg.stencil import StencilOperator
+from fpsolver.schemes.contract import operator_on
 
 FIVE = ((1, 0), (-1, 0), (0, 1), (0, -1))
 NINE = (*FIVE, (1, 1), (-1, -1), (1, -1), (-1, 1))
@@ -31,7 +31,8 @@ def random_operator(seed, shape, offsets, periodic, decades):
             np.moveaxis(rates[k], axis, 0)[-1 if offset[axis] > 0 else 0] = 0
     kill = 10 ** rng.uniform(-decades / 2, 0, shape) * (rng.random(shape) < 0.3)
     kill[0, 0] = 10.0 ** (-decades / 2)
-    return Operator(rates, kill, np.ones(shape, bool), np.array(shape), offsets, periodic)
+    live, extent = np.ones(shape, bool), np.array(shape)
+    return StencilOperator(kill, live, rates, extent, offsets, periodic=periodic)
 
 
 def exact_inverse(operator):
@@ -93,6 +94,20 @@ def test_dense_blocks(n):
     np.testing.assert_allclose(inverse(rates, out), wanted, rtol=1e-11)
 
 
+@pytest.mark.parametrize("method", [elimination.factor, Lines, Dissection])
+@pytest.mark.parametrize(
+    ("shape", "offsets"), [((6, 5), ((2, 0), (0, 1))), ((4, 4, 4), ((1, 0, 0), (0, 0, -1)))]
+)
+def test_a_stencil_that_would_be_cut_short_is_refused(method, shape, offsets):
+    with pytest.raises(NotImplementedError, match="neighbouring cells in a plane"):
+        method(random_operator(0, shape, offsets, (False,) * len(shape), 2))
+
+
+def test_lines_refuse_to_step_round_a_ring():
+    with pytest.raises(NotImplementedError, match="periodic"):
+        Lines(random_operator(0, (6, 4), FIVE, (True, False), 2))
+
+
 def test_levels_grow_with_the_logarithm_of_the_grid():
     counts = [sum(map(len, dissect((n, n), FIVE, (False, False)).stages)) for n in (128, 512)]
     assert counts[1] == counts[0] + 4
@@ -101,9 +116,13 @@ def test_levels_grow_with_the_logarithm_of_the_grid():
 @pytest.mark.parametrize("shape", [(256, 64), (512, 256)])
 def test_memory_is_estimated_from_above(shape):
     model = fp.Allee(40, 1, 1)
-    grid = fp.plan(model, shape=shape).grids[0]
+    grid = fp.plan(model, shape=shape).meshes[0]
     code = jax.jit(decay.read_operator).lower(operator_on(model, grid), grid.anchors).compile()
-    assert 1 < elimination.memory(shape, rung=False) / code.memory_analysis().temp_size_in_bytes < 2
+    assert (
+        1
+        < elimination.memory(shape, quick_compile=False) / code.memory_analysis().temp_size_in_bytes
+        < 2
+    )
 
 
 def test_a_batch_of_dissections_lowers_for_cuda_as_batched_products():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fpsolver.analyses.extrapolation import extrapolate
+from fpsolver.schemes.volumes.extrapolation import extrapolate
 
 SIZES = [16, 24, 32, 48, 64]
 H = 1 / np.array(SIZES)
@@ -29,7 +29,7 @@ def test_the_error_holds_when_the_law_does_not(errors):
         ([0.01575277, 0.00668179, 0.00373583, 0.00170707, 0.00100654], [64, 96, 128, 192, 256]),
     ],
 )
-def test_rough_errors_that_agree_by_chance(errors, sizes):
+def test_irregular_errors_that_agree_by_chance(errors, sizes):
     # The errors of ln τ for curved absorbing edges, whose last extrapolations nearly coincide.
-    limit = extrapolate(np.array(errors), sizes, rough=True)
+    limit = extrapolate(np.array(errors), sizes, curved=True)
     assert 0 < abs(limit.value) <= limit.error < errors[-1] / 2

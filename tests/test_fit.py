@@ -8,7 +8,7 @@ import pytest
 
 import fpsolver as fp
 from fpsolver import cli
-from fpsolver.studies import space
+from fpsolver.inference import space
 
 WHITE = fp.Allee(N=10, I=1, T=0)
 

@@ -30,7 +30,7 @@ def read(tmp_path, monkeypatch, capsys):
             return done.args[0]
         return capsys.readouterr().err
 
-    monkeypatch.setattr("fpsolver.studies.fitting.estimate", stop)
+    monkeypatch.setattr("fpsolver.inference.fitting.estimate", stop)
     return lambda content, *flags, N=True: run(content, *flags, *["--N", "12"] * N)
 
 

@@ -13,8 +13,8 @@ from matplotlib.image import imread
 
 import fpsolver as fp
 from fpsolver.cli import main
-from fpsolver.studies import migration, records
-from fpsolver.studies.store import Store
+from fpsolver.sweeps import migration, records
+from fpsolver.sweeps.store import Store
 
 STORED = Path(__file__).parent / "fixtures" / "format_1"
 LOG_TAU = [[10.069592, 7.861562], [18.939136, 14.500782], [np.nan, np.nan]]

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import fpsolver as fp
-from fpsolver.studies.outcomes import Outcome
-from fpsolver.studies.store import Store
-from fpsolver.studies.study import from_model
+from fpsolver.sweeps.outcomes import Outcome
+from fpsolver.sweeps.store import Store
+from fpsolver.sweeps.study import from_model
 
 MODEL = """
 import pathlib
@@ -95,8 +95,8 @@ def test_another_cpu_accepts_the_study(claim, tmp_path):
         pytest.skip("NumPy uses only its baseline instructions here")
     code = """
 import sys, numpy as np
-from fpsolver.studies.store import Store
-from fpsolver.studies.study import from_model
+from fpsolver.sweeps.store import Store
+from fpsolver.sweeps.study import from_model
 study = from_model(sys.argv[1], {"sigma": np.geomspace(0.2, 0.7, 9)}, product=True)
 assert Store.claim(sys.argv[2], study).read(0)
 """

@@ -7,11 +7,11 @@ import pytest
 from scipy.integrate import simpson
 from scipy.interpolate import make_interp_spline
 
-from fpsolver.analyses.instanton import instanton
+from fpsolver.allee.model import Allee
+from fpsolver.allee.path import optimal_path
 from fpsolver.errors import ConvergenceWarning, InputError, RangeError
-from fpsolver.models.allee import Allee
-from fpsolver.models.allee_path import optimal_path
-from fpsolver.richardson import weights
+from fpsolver.linalg.richardson import weights
+from fpsolver.paths.instanton import instanton
 
 TABLE = np.loadtxt(Path(__file__).parent / "reference/action.csv", delimiter=",", skiprows=1)
 POINT = np.array([1.0, 1.0])

@@ -12,9 +12,9 @@ import xarray
 
 import fpsolver as fp
 from fpsolver.errors import InputError
-from fpsolver.output.destination import check_destination
-from fpsolver.output.netcdf import save_dataset
-from fpsolver.output.plots import draw_dataset
+from fpsolver.io.destination import check_destination
+from fpsolver.io.netcdf import save_dataset
+from fpsolver.io.plots import draw_dataset
 
 
 @pytest.fixture(scope="module")

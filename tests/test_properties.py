@@ -7,8 +7,8 @@ import pytest
 
 import fpsolver as fp
 from fpsolver.analyses.decay import read_operator
-from fpsolver.discretisation.finite_volume import operator_on
 from fpsolver.linalg.anchored import Anchored
+from fpsolver.schemes.contract import operator_on
 
 SEEDS = range(4)
 SHAPE = (24, 16)
@@ -43,14 +43,15 @@ def random_model(seed, speed=1.0, mirror=(1, 1)):
 
 
 def discretised(model):
-    grid = fp.plan(model, shape=SHAPE).grids[0]
+    grid = fp.plan(model, shape=SHAPE).meshes[0]
     return operator_on(model, grid), grid.anchors
 
 
 @jax.jit
 def both_ways(operator, anchors, source, weight):
     factors = Anchored(operator, anchors)
-    return factors.solve(weight), factors.solve_transposed(source, factors.reduce(weight))
+    reduced = factors.reduce(weight)
+    return reduced.extend(reduced.values()), factors.solve_transposed(source, reduced)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

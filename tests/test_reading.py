@@ -12,9 +12,9 @@ from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
 
 import fpsolver as fp
-from fpsolver.studies.reading import read_study
-from fpsolver.studies.study import Study, from_model
-from fpsolver.studies.tables import read_table
+from fpsolver.io.tables import read_table
+from fpsolver.sweeps.reading import read_study
+from fpsolver.sweeps.study import Study, from_model
 
 CLEAN = "N,I,T\n40,0.5,1\n1500,1.25,0\n"
 RANGES = "tol = 1e-3\n[parameters]\nN = 40\nI = { log = [0.1, 10], points = 3 }\nT = [0, 0.5]\n"
@@ -160,7 +160,7 @@ def test_faults_in_ranges(saved, old, new, message):
 def test_a_million_points_are_the_limit(saved, monkeypatch):
     values = {"N": np.arange(1000, 0, -1), "I": np.arange(1000)}
     assert len(from_model(fp.Allee(1, 1, 1), values, product=True)) == 10**6
-    monkeypatch.setattr("fpsolver.studies.tables.MOST_ROWS", 20_000)  # tracing memory is slow
+    monkeypatch.setattr("fpsolver.io.tables.MOST_ROWS", 20_000)  # tracing memory is slow
     path = saved("N\n" + "10\n" * 20_001)
     tracemalloc.start()
     try:
@@ -175,7 +175,7 @@ def test_a_model_file_is_part_of_the_study(saved):
     source = saved(WELL, "m.py")
     study = read_study(saved("A,sigma\n1,0.2\n"), model=f"{source}:well")
     assert (study.labels, study.model(0).parameters()) == ({}, {"sigma": 0.2})
-    code = "from fpsolver.studies.study import *; print(Study.from_json(input()).fingerprint())"
+    code = "from fpsolver.sweeps.study import *; print(Study.from_json(input()).fingerprint())"
     elsewhere = subprocess.check_output(
         [sys.executable, "-c", code], input=study.to_json().encode()
     )

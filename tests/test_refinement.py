@@ -6,22 +6,25 @@ import numpy as np
 import pytest
 
 import fpsolver as fp
-from fpsolver.analyses import driver, ladder, refinement
-from fpsolver.analyses.ladder import Reading
+from fpsolver.refinement import loop
+from fpsolver.refinement.plan import by_value, limit
+from fpsolver.schemes import contract
+from fpsolver.schemes.contract import Reading
+from fpsolver.schemes.volumes.scheme import Volumes
 
 
 @pytest.mark.parametrize("blind_below", [0, 200])
 def test_cells_go_to_the_axis_with_the_error(monkeypatch, blind_below):
     """The solution's own scales ask for more cells on the second axis, and the error does not."""
-    monkeypatch.setattr(refinement, "free_memory", lambda: 10**11)
+    monkeypatch.setattr(contract, "free_memory", lambda: 10**11)
     model = fp.Allee(6000, 70, 4)
-    survey = replace(model.survey(1e-4), truncated=False)
+    survey = replace(model.survey(1e-4), open_sides=((False, False),) * 2)
 
     def read(grid):
         n, m = grid.size
         return Reading(np.array(np.nan if n < blind_below else 160 - 2e5 / n**2 - 5e4 / m**2), 0, 0)
 
-    steps = refinement.refinement(model, survey, 1e-4, driver.by_value)
-    plan, readings = refinement.refine(steps, read, None)
+    steps = loop.on_survey(model, Volumes(), survey, 1e-4, by_value)
+    plan, readings = loop.run(steps, read, None)
     assert plan.shapes[0] == (384, 192)
-    assert ladder.combine(plan, readings).value == pytest.approx(160, abs=1e-9)
+    assert limit(plan, readings).value == pytest.approx(160, abs=1e-9)

@@ -8,9 +8,11 @@ import jax
 import pytest
 
 import fpsolver as fp
-from fpsolver import compiling
-from fpsolver.analyses import refinement, resources
 from fpsolver.linalg import elimination
+from fpsolver.runtime import compiling
+from fpsolver.runtime import memory as resources
+from fpsolver.schemes import contract
+from fpsolver.schemes.volumes.sequence import peak_memory
 
 GB = 10**9
 
@@ -82,23 +84,23 @@ print(read("VmHWM") - before)
 def test_the_estimate_covers_the_compiler(monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     used = int(subprocess.check_output([sys.executable, "-c", PEAK]))
-    assert 0.3 < used / refinement._memory((96, 48), rung=False) < 1.2
+    assert 0.3 < used / peak_memory((96, 48), quick_compile=False) < 1.2
 
 
 def test_a_grid_whose_arrays_fit_but_not_its_compilation_is_refused(monkeypatch):
-    monkeypatch.setattr(refinement, "free_memory", lambda: GB // 2)
+    monkeypatch.setattr(contract, "free_memory", lambda: GB // 2)
     with pytest.raises(fp.RangeError, match="256×128 cells needs"):
         fp.solve(fp.Allee(40, 1, 1), shape=(256, 128))
 
 
 def test_a_cpu_chosen_on_a_gpu_node_is_treated_as_one(monkeypatch):
-    on_cpu = elimination.memory((256, 128), rung=True)
+    on_cpu = elimination.memory((256, 128), quick_compile=True)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert elimination.memory((256, 128), rung=True) != on_cpu
+    assert elimination.memory((256, 128), quick_compile=True) != on_cpu
     for device in (jax.devices("cpu")[0], "cpu"):
         with jax.default_device(device):
             assert compiling.platform() == "cpu"
-            assert elimination.memory((256, 128), rung=True) == on_cpu
+            assert elimination.memory((256, 128), quick_compile=True) == on_cpu
 
 
 def test_without_a_cpu_backend_only_a_staged_instanton_is_refused(monkeypatch):

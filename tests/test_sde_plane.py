@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fpsolver as fp
-from fpsolver.discretisation.finite_volume import operator_on
+from fpsolver.schemes.contract import operator_on
 
 ABSORBING = "absorbing"
 SQUARE = [fp.Axis("x", -4, 4), fp.Axis("y", -4, 4)]
@@ -61,7 +61,7 @@ def test_noise_in_one_variable_only():
 def test_no_negative_density_on_a_coarse_grid():
     sde = linear_model(-100 * np.eye(2), [1, 1], [fp.Axis("x", -1, 1), fp.Axis("y", -1, 1)])
     state = fp.stationary(sde, shape=(32, 32))
-    assert operator_on(sde, state.plan.grids[0]).rates.min() >= 0
+    assert operator_on(sde, state.plan.meshes[0]).rates.min() >= 0
     assert state.density.min() > 0
 
 

@@ -7,7 +7,8 @@ import pytest
 from jax import export
 
 import fpsolver as fp
-from fpsolver.analyses import refinement
+from fpsolver.linalg import elimination
+from fpsolver.schemes import contract
 
 MODEL = fp.Allee(10, 1, 1)
 LOG_TAU, SLOPES = 5.4835788, [0.384934, -1.39117, 0.689795]
@@ -113,14 +114,16 @@ def test_bad_options(options, message):
 def test_refusals_carry_the_instanton_estimate(monkeypatch):
     with pytest.raises(fp.RangeError, match=r"asymptotic.*ln τ ≈ 387908.26"):
         fp.solve(fp.Allee(1e6, 1, 1))
-    monkeypatch.setattr(refinement, "free_memory", lambda: 10**6)
+    monkeypatch.setattr(contract, "free_memory", lambda: 10**6)
     with pytest.raises(fp.RangeError, match=r"GB is free.*ln τ ≈ 156.70"):
         fp.solve(fp.Allee(400, 1, 1))
 
 
 def test_running_out_of_room_warns(monkeypatch):
-    monkeypatch.setattr(refinement, "compiler_memory", lambda shape, rung: 0)
-    monkeypatch.setattr(refinement, "free_memory", lambda: refinement.memory((256, 48), rung=True))
+    monkeypatch.setattr(contract, "compiler_memory", lambda shape, rung: 0)
+    monkeypatch.setattr(
+        contract, "free_memory", lambda: elimination.memory((256, 48), quick_compile=True)
+    )
     with pytest.warns(fp.ConvergenceWarning, match="loosen tol"):
         solution = fp.solve(MODEL, tol=1e-9)
     assert not solution.converged

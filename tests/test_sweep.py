@@ -18,14 +18,15 @@ import pytest
 import xarray
 
 import fpsolver as fp
-from fpsolver.analyses import refinement
 from fpsolver.cli import main
 from fpsolver.cli.counter import counter
-from fpsolver.output.plots import draw_dataset
-from fpsolver.studies import batch, devices, sweep
-from fpsolver.studies.outcomes import Outcome
-from fpsolver.studies.store import Store
-from fpsolver.studies.study import from_model
+from fpsolver.io.plots import draw_dataset
+from fpsolver.linalg import elimination
+from fpsolver.schemes import contract
+from fpsolver.sweeps import batch, devices, sweep
+from fpsolver.sweeps.outcomes import Outcome
+from fpsolver.sweeps.store import Store
+from fpsolver.sweeps.study import from_model
 
 MODEL = fp.Allee(N=10, I=0, T=0)
 N = list(range(10, 27))  # eight chunks of two points, and one of one
@@ -109,7 +110,7 @@ def test_points_that_were_not_at_fault_are_tried_again(tmp_path, monkeypatch, wh
         raise MemoryError
 
     module, name, stand_in = {
-        "planning": (refinement, "free_memory", lambda: 1),
+        "planning": (contract, "free_memory", lambda: 1),
         "pilot": (batch.pilot, "survey", exhausted),
         "solve": (devices, "_read", exhausted),
         "elsewhere": (batch, "finished", lambda *_: 1 / 0),
@@ -126,7 +127,7 @@ def test_a_point_that_lacked_memory_to_converge_is_refined_once_there_is_more(
     tmp_path, monkeypatch
 ):
     def run(room):
-        for module in (refinement, sweep):
+        for module in (contract, sweep):
             monkeypatch.setattr(module, "free_memory", lambda: room)
         steps = []
         data = fp.sweep(
@@ -138,8 +139,8 @@ def test_a_point_that_lacked_memory_to_converge_is_refined_once_there_is_more(
         )
         return data, steps
 
-    monkeypatch.setattr(refinement, "compiler_memory", lambda shape, rung: 0)
-    little = refinement.memory((256, 48), rung=True)
+    monkeypatch.setattr(contract, "compiler_memory", lambda shape, rung: 0)
+    little = elimination.memory((256, 48), quick_compile=True)
     assert run(little)[0].status.item() == "not converged"
     assert run(little)[1] == [1]  # The same memory would give the same result.
     data, steps = run(10**10)

@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import quad
 
 import fpsolver as fp
-from fpsolver import theory
+from fpsolver.allee import theory
 
 
 def exact(I, T):

@@ -1,31 +1,33 @@
 """Exit probabilities."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fpsolver.analyses import driver, exits, fields, ladder
+from fpsolver.analyses import exits
 from fpsolver.analyses.gridded import Gridded, batched
-from fpsolver.analyses.ladder import Plan, Progress, Reading
-from fpsolver.compiling import kernel
-from fpsolver.discretisation.finite_volume import jumps, operator_on
-from fpsolver.discretisation.geometry import REGION, sample, wrapped
-from fpsolver.discretisation.grid import Grid
-from fpsolver.discretisation.operator import Operator
+from fpsolver.analyses.plans import on_definite_box
 from fpsolver.errors import InputError
 from fpsolver.linalg.anchored import Anchored
-from fpsolver.models.base import Model
+from fpsolver.linalg.operator import Operator
+from fpsolver.models.base import Model, Point, sample
+from fpsolver.models.checks import checked_start, require_exit, unless_outside
+from fpsolver.models.frozen import Frozen, UserFunction
 from fpsolver.models.inspection import freeze
 from fpsolver.models.kernels import model_kernel
 from fpsolver.models.sde import SDE
-from fpsolver.tracing import known
+from fpsolver.refinement import driver
+from fpsolver.refinement.loop import Progress
+from fpsolver.refinement.plan import Plan, by_value, field_limit, limit
+from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.tracing import Numbers, known
+from fpsolver.schemes.contract import NO_EXIT, REGION, Field, Mesh, Reading, operator_on
 
-Target = tuple[int, ...] | Callable[[Array, Any], Any]
+Target = tuple[int, ...] | Frozen  # The numbers of the exits that count, or a function.
 
 
 class Committor(Gridded):
@@ -37,9 +39,9 @@ class Committor(Gridded):
             error of `field`.
     """
 
-    start: Array | None
+    start: Numbers | None
     log_probability: Array | None
-    _rungs: tuple[tuple[Array, Array], ...]
+    _fields: tuple[Field, ...]
 
     @property
     def probability(self) -> Array | None:
@@ -48,8 +50,8 @@ class Committor(Gridded):
     @property
     @batched
     def field(self) -> Array:
-        """The probability from each cell of the finest grid."""
-        return jnp.clip(fields.limit(self.plan, self._rungs, relative=True).value, 0, 1)
+        """The probability from each point of the finest mesh."""
+        return jnp.clip(field_limit(self.plan, self._fields, relative=True).value, 0, 1)
 
     def _headline(self) -> str:
         if self.log_probability is None:
@@ -60,8 +62,8 @@ class Committor(Gridded):
 
 def committor(
     model: Model,
-    target: str | Sequence[str] | Callable[[Array, Any], Any],
-    start: Any = None,
+    target: str | Sequence[str] | UserFunction,
+    start: Point | None = None,
     plan: Plan | None = None,
     *,
     tol: float | None = None,
@@ -81,33 +83,29 @@ def committor(
     >>> print(f"{fp.committor(sde, 'x.upper', start=[0.1]).probability:.3e}")
     1.786e-12
     """
-    driver.require_exit(model)
-    sde = model.to_sde()
+    require_exit(model)
+    sde, plan = on_definite_box(model, plan)
     read = partial(_read, target=_checked_target(sde, target))
-    start = None if start is None else driver.checked_start(sde, start)
-    judge = _field_error if start is None else driver.by_value
+    point = None if start is None else checked_start(sde, start)
+    judge = _field_error if point is None else by_value
     options = driver.Options(plan, tol, shape, progress)
-    plan, readings, tol = driver.climb(read, sde, options, start, start=start, judge=judge)
-    value, error, _ = ladder.combine(plan, readings)
-    if start is None:
-        error = _field_error(plan, readings)
-    else:
-        error = jnp.where(driver.inside(sde, start), error, np.inf)
+    plan, readings, tol = driver.evaluate(read, sde, options, point, start=point, judge=judge)
+    value, error = limit(plan, readings).value, judge(plan, readings)
+    error = error if point is None else unless_outside(sde, point, error)
     error, converged = driver.verdict(sde, plan, error, tol)
     driver.report("exit probability", value, error, tol, plan)
     # Rounding must not take a probability above 1, nor a clip hide its derivative.
-    value = None if start is None else value - jax.lax.stop_gradient(jnp.maximum(value, 0))
-    return Committor(
-        sde, error, converged, tol, plan, start, value, tuple(r.detail for r in readings)
-    )
+    clipped = None if point is None else -jax.lax.stop_gradient(jnp.maximum(value, 0)) + value
+    fields = tuple(reading.detail for reading in readings)
+    return Committor(sde, error, converged, tol, plan, point, clipped, fields)
 
 
-def _field_error(plan: Plan, readings: Sequence[Reading]) -> Array:
-    found = fields.limit(plan, [reading.detail for reading in readings], relative=True)
-    return found.error + readings[-1].slack
+def _field_error(plan: Plan, readings: Sequence[Reading]) -> Numbers:
+    found = field_limit(plan, [reading.detail for reading in readings], relative=True)
+    return found.error + readings[-1].solver_error
 
 
-def _checked_target(sde: SDE, target: Any) -> Target:
+def _checked_target(sde: SDE, target: str | Sequence[str] | UserFunction) -> Target:
     if callable(target):
         frozen = freeze("target", target, sde.axes, sde.params)
         if frozen.result.shape not in [(), (1,)]:
@@ -120,49 +118,47 @@ def _checked_target(sde: SDE, target: Any) -> Target:
             f"The target {target!r} is not an exit of this model. Choose from "
             f"{', '.join(numbers)}, or give a function of (x, params)."
         )
-    return tuple(numbers[name] for name in names)
+    return tuple(numbers[str(name)] for name in names)
 
 
-def _read(sde: SDE, grid: Grid, start: Array | None, *, target: Target) -> Reading:
-    source, boundary, found = _rewards(sde, grid, target)
+def _read(sde: SDE, mesh: Mesh, start: Array | None, *, target: Target) -> Reading:
+    source, inside, found = _into_target(sde, mesh, target)
     if (values := known(found)) is not None and not values:
         raise InputError(
             "The target holds no exit. Make it negative inside the part of the absorbing region, "
             "or beyond the absorbing wall, that counts."
         )
-    return _probability(operator_on(sde, grid), grid, source, boundary, start)
+    return _probability(operator_on(sde, mesh), mesh, source, inside, start)
 
 
 @partial(model_kernel, static=(2,))
-def _rewards(sde: SDE, grid: Grid, target: Target) -> tuple[Array, Array, Array]:
-    """The rate of jumps into the target, the cells inside it, and whether there is such a jump."""
-    rates, where = jumps(sde, grid)
-    if callable(target):
+def _into_target(sde: SDE, mesh: Mesh, target: Target) -> tuple[Array, Array, Array]:
+    """The rate of leaving into the target, the centres inside it, and whether any way leads in."""
+    outflow = mesh.outflow(sde)
+    if isinstance(target, Frozen):
 
         def counts(points: Array) -> Array:
             return sample(lambda x: jnp.reshape(target(x, sde.params), ()), points) < 0
 
-        wins = (where.exit >= 0) & counts(wrapped(grid, where.centres[None] + where.step))
-        lattice = jnp.stack(jnp.meshgrid(*grid.centres, indexing="ij"), -1)
-        inside = counts(lattice).reshape(where.live.shape)
+        wins = (outflow.exits != NO_EXIT) & counts(outflow.beyond)
+        inside = counts(mesh.points(mesh.centres))
     else:
-        wins, inside = jnp.isin(where.exit, np.array(target)), jnp.asarray(REGION in target)
-    wins &= where.live[None]
-    return jnp.where(wins, rates, 0).sum(0), inside & ~where.live, wins.any()
+        wins, inside = jnp.isin(outflow.exits, np.array(target)), jnp.asarray(REGION in target)
+    return jnp.where(wins, outflow.rates, 0).sum(0), inside, wins.any()
 
 
 @kernel
 def _probability(
-    operator: Operator, grid: Grid, source: Array, boundary: Array, start: Array | None
+    operator: Operator, mesh: Mesh, source: Array, inside: Array, start: Array | None
 ) -> Reading:
     live = operator.live
-    factors = Anchored(operator, jnp.asarray(grid.anchors))
-    field = factors.solve(source) + boundary
+    factors = Anchored(operator, jnp.asarray(mesh.anchors))
+    reduced = factors.reduce(source)
+    u = reduced.extend(reduced.values()) + (inside & ~live)
+    field = mesh.field(u, live)
     if start is None:
-        volumes = jnp.where(live, fields.cell_volumes(grid), 0)
-        value = (field * volumes).sum() / volumes.sum()
+        volumes = jnp.where(field.live, mesh.volumes(), 0)
+        value = (field.values * volumes).sum() / volumes.sum()
     else:
-        value = fields.at_point(grid, field, live, start)
-    return Reading(
-        jnp.log(value), factors.rounding(factors.reduce(live.astype(float))), (field, live)
-    )
+        value = mesh.value_at(u, live, start)
+    return Reading(jnp.log(value), factors.rounding(factors.reduce(live.astype(float))), field)

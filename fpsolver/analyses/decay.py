@@ -1,24 +1,20 @@
-"""The decay rate on the grids of a plan: compiled kernels, and the derivatives of ln τ."""
+"""The decay rate on the meshes of a plan: compiled kernels, and the derivatives of ln τ."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from fpsolver.analyses.ladder import Plan, Reading
-from fpsolver.compiling import kernel
-from fpsolver.discretisation.finite_volume import discretise, operator_on
-from fpsolver.discretisation.grid import Grid
-from fpsolver.discretisation.operator import Operator
 from fpsolver.linalg import adjoint
 from fpsolver.linalg.eigen import Mode, lowest_mode
+from fpsolver.linalg.operator import Operator
 from fpsolver.models.base import Model
 from fpsolver.models.kernels import model_kernel
-from fpsolver.richardson import weights
-from fpsolver.tracing import is_traced
+from fpsolver.refinement.plan import Plan
+from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.tracing import is_traced, namespace
+from fpsolver.schemes.contract import Mesh, Reading, operator_on
 
 
 @kernel
@@ -28,48 +24,46 @@ def read_operator(operator: Operator, anchors: Array) -> Reading:
     return Reading(-jnp.log(mode.rate), mode.residual + adjoint.rounding(operator, mode), mode)
 
 
-def read(model: Model, grid: Grid) -> Reading:
-    """ln τ on one grid. Derivatives do not pass through it."""
-    return read_operator(operator_on(model, grid), grid.anchors)
+def read(model: Model, mesh: Mesh) -> Reading:
+    """ln τ on one mesh. Derivatives do not pass through it."""
+    return read_operator(operator_on(model, mesh), mesh.anchors)
 
 
-def slope(model: Model, grid: Grid, mode: Mode) -> Model:
-    """The derivatives of ln τ on one grid, in the shape of the model."""
-    leaves = jax.tree.leaves(_slope(model, grid, mode))
+def slope(model: Model, mesh: Mesh, mode: Mode) -> Model:
+    """The derivatives of ln τ on one mesh, in the shape of the model."""
+    leaves = jax.tree.leaves(_slope(model, mesh, mode))
     return jax.tree.unflatten(jax.tree.structure(model), leaves)
 
 
 @model_kernel
-def _slope(model: Model, grid: Grid, mode: Mode) -> Model:
+def _slope(model: Model, mesh: Mesh, mode: Mode) -> Model:
     # Depending on the mode keeps XLA from holding this work's intermediates through the solve.
     model = jax.tree.map(lambda x: x + 0 * mode.rate, model)
-    return jax.grad(lambda m: -adjoint.log_rate(discretise(m, grid), grid.anchors, mode))(model)
+    return jax.grad(lambda m: -adjoint.log_rate(mesh.operator(m), mesh.anchors, mode))(model)
 
 
 def gradient(model: Model, plan: Plan, modes: Sequence[Mode]) -> Model:
-    """The derivatives of the extrapolated ln τ."""
-    count = len(plan.shapes)
-    slopes = [slope(model, *rung) for rung in zip(plan.grids[:count], modes[:count], strict=True)]
-    return extrapolated(plan, slopes)
+    """The derivatives of the limit of ln τ."""
+    used = zip(plan.meshes[: len(plan.shapes)], modes, strict=False)
+    return combined(plan, [slope(model, mesh, mode) for mesh, mode in used])
 
 
-def extrapolated(plan: Plan, slopes: Sequence[Model]) -> Model:
-    """The limit of the derivatives on a plan's grids."""
+def combined(plan: Plan, slopes: Sequence[Model]) -> Model:
+    """The limit of the derivatives on a plan's meshes."""
     slopes = slopes[: len(plan.shapes)]
-    xp: Any = jnp
-    if not is_traced(slopes):
-        xp, slopes = np, jax.device_get(slopes)
-    return jax.tree.map(lambda *s: xp.tensordot(weights(plan.sizes), xp.stack(s), 1)[()], *slopes)
+    slopes = slopes if is_traced(slopes) else jax.device_get(slopes)
+    xp, weights = namespace(slopes), plan.scheme.weights(plan.shapes)
+    return jax.tree.map(lambda *parts: xp.tensordot(weights, xp.stack(parts), 1)[()], *slopes)
 
 
 @jax.custom_jvp
 def with_derivatives(log_tau: Array, model: Model, plan: Plan, modes: Sequence[Mode]) -> Array:
-    """The extrapolated ln τ, as a function of the model."""
+    """The limit of ln τ, as a function of the model."""
     return log_tau
 
 
 @with_derivatives.defjvp
-def _with_derivatives_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _with_derivatives_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     slopes, steps = map(jax.tree.leaves, (gradient(*primals[1:]), tangents[1]))
     return with_derivatives(*primals), _inner(slopes, steps)
 

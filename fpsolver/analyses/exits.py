@@ -7,18 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fpsolver.discretisation.finite_volume import jumps
-from fpsolver.discretisation.geometry import REGION, wrapped
-from fpsolver.discretisation.grid import Grid
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Axis
 from fpsolver.models.kernels import model_kernel
+from fpsolver.schemes.contract import REGION, Mesh, Outflow, wall_exit
 
 
 def names(model: Model, axes: Sequence[Axis]) -> dict[str, int]:
     """The number of each exit, by a name such as "x.lower" or "region"."""
     walls = {
-        f"{axis.name}.{side}": 2 * k + upper
+        f"{axis.name}.{side}": wall_exit(k, upper)
         for k, axis in enumerate(axes)
         for upper, side in enumerate(("lower", "upper"))
         if getattr(axis, side) == "absorbing"
@@ -27,23 +25,24 @@ def names(model: Model, axes: Sequence[Axis]) -> dict[str, int]:
 
 
 @model_kernel
-def _flows(model: Model, grid: Grid, mass: Array) -> tuple[Array, Array, Array]:
-    rates, where = jumps(model, grid)
-    flow = jnp.where(where.exit >= 0, mass[None] * rates, 0)
-    points = wrapped(grid, where.centres[None] + where.reach[..., None] * where.step)
-    return flow * (1 / jax.lax.stop_gradient(flow.sum())), where.exit, points
+def _flows(model: Model, mesh: Mesh, mass: Array) -> Outflow:
+    """The outflow with the flow from `mass` in place of its rates, scaled to a total of 1."""
+    outflow = mesh.outflow(model)
+    flow = mass[None] * outflow.rates
+    return outflow._replace(rates=flow * (1 / jax.lax.stop_gradient(flow.sum())))
 
 
 @model_kernel
-def shares(model: Model, grid: Grid, mass: Array) -> Array:
+def shares(model: Model, mesh: Mesh, mass: Array) -> Array:
     """The share of the outflow from `mass` through each exit, by its number."""
-    flow, exit, _ = _flows(model, grid, mass)
-    return jnp.stack([jnp.where(exit == k, flow, 0).sum() for k in range(REGION + 1)]) / flow.sum()
+    flow, exits, _, _ = _flows(model, mesh, mass)
+    numbers = range(wall_exit(mass.ndim, 0))
+    return jnp.stack([jnp.where(exits == k, flow, 0).sum() for k in numbers]) / flow.sum()
 
 
-def locations(model: Model, grid: Grid, mass: Array) -> tuple[np.ndarray, np.ndarray]:
-    """For each cell that probability leaves from, a point on the boundary and its share."""
-    flow, _, points = jax.device_get(_flows(model, grid, mass))
+def locations(model: Model, mesh: Mesh, mass: Array) -> tuple[np.ndarray, np.ndarray]:
+    """For each unknown that probability leaves from, a point on the boundary and its share."""
+    flow, _, points, _ = jax.device_get(_flows(model, mesh, mass))
     total = flow.sum(0)
     leaving = total > 0
     strongest = np.take_along_axis(points, flow.argmax(0)[None, ..., None], 0)[0]

@@ -1,8 +1,8 @@
-"""What all results on a ladder of grids have in common."""
+"""What all results on meshes have in common."""
 
-from collections.abc import Callable
-from functools import wraps
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from functools import reduce, wraps
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -11,37 +11,33 @@ import numpy as np
 from jaxtyping import Array
 
 from fpsolver.analyses import walls
-from fpsolver.analyses.ladder import Plan, Shape, describe
-from fpsolver.analyses.result import Result
-from fpsolver.discretisation.grid import Grid
 from fpsolver.models.base import Model
-from fpsolver.tracing import known
+from fpsolver.refinement.plan import Plan
+from fpsolver.result import Result
+from fpsolver.runtime.tracing import Numbers, known
+from fpsolver.schemes.contract import Shape, describe
 
 Value = TypeVar("Value")
+Kind = TypeVar("Kind", bound="Gridded")
 
 
-def batched(method: Callable[[Any], Value]) -> Callable[[Any], Value]:
+def batched(method: Callable[[Kind], Value]) -> Callable[[Kind], Value]:
     """Let a property work on a result that came out of `jax.vmap`."""
 
     @wraps(method)
-    def mapped(self: Any) -> Value:
+    def mapped(self: Kind) -> Value:
         return jax.vmap(mapped)(self) if np.ndim(self.converged) else method(self)
 
     return mapped
 
 
-def trimmed(array: Array, shape: Shape) -> Array:
-    """An array over an operator's cells, without the padding."""
-    return array[..., : shape[0], : (*shape, 1)[1]].reshape(*array.shape[:-2], *shape)
-
-
 class Gridded(Result):
-    """A result with fields on the finest grid of a ladder.
+    """A result with fields on the finest mesh of a plan.
 
     Attributes:
-        error: The estimated error of the main value. It is infinite for one grid.
+        error: The estimated error of the main value. It is infinite for one mesh.
         converged: Whether the errors are within `tol`.
-        plan: The grids that were used. Pass it on to run the same analysis under `jit` or `vmap`.
+        plan: The meshes that were used. Pass it on to run the same analysis under `jit` or `vmap`.
     """
 
     model: Model
@@ -52,7 +48,7 @@ class Gridded(Result):
 
     @property
     def shapes(self) -> tuple[Shape, ...]:
-        """The cells of each grid, coarsest first."""
+        """The points along each axis of each mesh, coarsest first."""
         return self.plan.shapes
 
     @property
@@ -63,49 +59,35 @@ class Gridded(Result):
     @property
     @batched
     def coords(self) -> tuple[Array, ...]:
-        """The cell centres of the finest grid, per axis. They are not evenly spaced."""
-        return self._in_units(self._grid.centres, 0)
+        """Per axis, the points at which fields are given. They increase, but not evenly."""
+        return self._in_units(self.plan.finest.centres, 0)
 
     @property
     @batched
     def edges(self) -> tuple[Array, ...]:
-        """The cell edges, per axis."""
-        return self._in_units(self._grid.edges, 1)
+        """Per axis, the ends of the interval that each of those points stands for."""
+        return self._in_units(self.plan.finest.edges, 1)
 
     @property
     @batched
     def volumes(self) -> Array:
-        """The size of each cell: the weights with which to integrate a field."""
-        widths = [edges[1:] - edges[:-1] for edges in self.edges]
-        return widths[0] if len(widths) == 1 else widths[0][:, None] * widths[1][None, :]
+        """The weights with which to integrate a field."""
+        return reduce(jnp.multiply.outer, [edges[1:] - edges[:-1] for edges in self.edges])
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Things to know about this result."""
-        notes = []
-        if len(self.shapes) == 1:
-            notes.append("One grid gives no error estimate. Leave out shape to get one.")
-        # A box that the solver chose has its own share of the error instead.
-        if self.model.chooses_box() or np.ndim(self.converged):
-            return tuple(notes)
-        if (density := known(self._density())) is not None:
-            mass = np.asarray(density * self.volumes)
-            layers = [mass] if mass.ndim == 1 else [mass.sum(1), mass.sum(0)]
-            notes += walls.notes(self.plan.axes, self.edges, layers)
-        return tuple(notes)
+        single = ["One grid gives no error estimate. Leave out shape to get one."]
+        return (*single * (len(self.shapes) == 1), *wall_notes(self))
 
-    def _density(self) -> Array | None:
+    def _density(self) -> Numbers | None:
         """Where the probability is, for the notes."""
         return None
 
-    @property
-    def _grid(self) -> Grid:
-        return self.plan.grids[len(self.shapes) - 1]
-
-    def _shown(self, per_axis: Any) -> tuple[Any, ...]:
+    def _shown(self, per_axis: Sequence[Value]) -> tuple[Value, ...]:
         return tuple(x for axis, x in enumerate(per_axis) if axis not in self.model.hidden_axes())
 
-    def _in_units(self, points: Any, extra: int) -> tuple[Array, ...]:
+    def _in_units(self, points: Sequence[Numbers], extra: int) -> tuple[Array, ...]:
         parts = zip(points, self.shapes[-1], self.model.units(len(points)), strict=True)
         return self._shown([jnp.asarray(x[: n + extra]) * unit for x, n, unit in parts])
 
@@ -124,7 +106,18 @@ class Gridded(Result):
         )
 
 
-def with_error(value: Any, error: Any) -> str:
+def wall_notes(result: Gridded) -> list[str]:
+    """Those of a result's notes that say that its box may be too small."""
+    # A box that the solver chose has its own share of the error instead.
+    if result.model.chooses_box() or np.ndim(result.converged):
+        return []
+    if (density := known(result._density())) is None:
+        return []
+    layers = walls.marginals(np.asarray(density * result.volumes))
+    return walls.notes(result.plan.axes, result.edges, layers)
+
+
+def with_error(value: Numbers, error: Numbers) -> str:
     """A number to the digits that its error allows."""
     digits = int(np.clip(1 - np.floor(np.log10(error)), 2, 10)) if 0 < error < np.inf else 6
     return f"{value:.{digits}f} ± {error:.1e}"

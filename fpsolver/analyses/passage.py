@@ -1,22 +1,24 @@
 """Mean first-passage times."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fpsolver.analyses import driver, fields, ladder
-from fpsolver.analyses.gridded import Gridded, batched, trimmed, with_error
-from fpsolver.analyses.ladder import Plan, Progress, Reading
-from fpsolver.compiling import kernel
-from fpsolver.discretisation.finite_volume import operator_on
-from fpsolver.discretisation.grid import Grid
-from fpsolver.discretisation.operator import Operator
+from fpsolver.analyses.gridded import Gridded, batched, with_error
+from fpsolver.analyses.plans import on_definite_box
 from fpsolver.linalg.anchored import Anchored
-from fpsolver.models.base import Model
+from fpsolver.linalg.operator import Operator
+from fpsolver.models.base import Model, Point
+from fpsolver.models.checks import checked_start, require_exit, unless_outside
+from fpsolver.refinement import driver
+from fpsolver.refinement.loop import Progress
+from fpsolver.refinement.plan import Plan, field_limit, limit
+from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.tracing import Numbers
+from fpsolver.schemes.contract import Field, Mesh, Reading, operator_on, trimmed
 
 
 class Passage(Gridded):
@@ -29,11 +31,12 @@ class Passage(Gridded):
         std_error: The estimated absolute error of `log_std`.
     """
 
-    start: Array
+    start: Numbers
     log_tau: Array
     log_std: Array
     std_error: Array
-    _rungs: tuple[tuple[Array, Array, Array], ...]
+    _fields: tuple[Field, ...]
+    _occupation: Array  # The time spent at each centre of the finest mesh.
 
     @property
     def tau(self) -> Array:
@@ -46,13 +49,11 @@ class Passage(Gridded):
     @property
     @batched
     def field(self) -> Array:
-        """The mean time from each cell of the finest grid. It is 0 in an absorbing region."""
-        return jnp.maximum(
-            fields.limit(self.plan, [r[:2] for r in self._rungs], relative=True).value, 0
-        )
+        """The mean time from each point of the finest mesh. It is 0 in an absorbing region."""
+        return jnp.maximum(field_limit(self.plan, self._fields, relative=True).value, 0)
 
-    def _density(self) -> Array:
-        return trimmed(self._rungs[-1][2], self.shapes[-1]) / self.volumes
+    def _density(self) -> Numbers:
+        return trimmed(self._occupation, self.shapes[-1]) / self.volumes
 
     def _headline(self) -> str:
         mean = f"ln T = {with_error(self.log_tau, self.error)}, T = {np.exp(self.log_tau):.5g}"
@@ -61,7 +62,7 @@ class Passage(Gridded):
 
 def mean_first_passage(
     model: Model,
-    start: Any,
+    start: Point,
     plan: Plan | None = None,
     *,
     tol: float | None = None,
@@ -79,40 +80,36 @@ def mean_first_passage(
     >>> print(f"{passage.tau:.3f} {passage.variance:.3f}")
     1.000 0.667
     """
-    driver.require_exit(model)
-    sde = model.to_sde()
-    start = driver.checked_start(sde, start)
+    require_exit(model)
+    sde, plan = on_definite_box(model, plan)
+    point = checked_start(sde, start)
     options = driver.Options(plan, tol, shape, progress)
-    plan, readings, tol = driver.climb(_read, sde, options, start, start=start)
-    value, error, _ = ladder.combine(plan, readings)
-    error, converged = driver.verdict(
-        sde, plan, jnp.where(driver.inside(sde, start), error, np.inf), tol
-    )
+    plan, readings, tol = driver.evaluate(_read, sde, options, point, start=point)
+    value, error, _ = limit(plan, readings)
+    error, converged = driver.verdict(sde, plan, unless_outside(sde, point, error), tol)
     driver.report("passage time", value[0], error, tol, plan)
     log_tau, log_std = jnp.asarray(value)
-    rungs = tuple(reading.detail for reading in readings)
-    return Passage(sde, error[0], converged, tol, plan, start, log_tau, log_std, error[1], rungs)
+    fields, occupations = zip(*(reading.detail for reading in readings), strict=True)
+    found = point, log_tau, log_std, error[1], fields, occupations[len(plan.shapes) - 1]
+    return Passage(sde, error[0], converged, tol, plan, *found)
 
 
-def _read(model: Model, grid: Grid, start: Array) -> Reading:
-    return _moments(operator_on(model, grid), grid, start)
+def _read(model: Model, mesh: Mesh, start: Array) -> Reading:
+    return _moments(operator_on(model, mesh), mesh, start)
 
 
 @kernel
-def _moments(operator: Operator, grid: Grid, start: Array) -> Reading:
-    factors, live = Anchored(operator, jnp.asarray(grid.anchors)), operator.live
-    reduced = factors.reduce(live.astype(float))
-    time = reduced.extend(reduced.times() @ reduced.source)
-    # In units of the longest time, since the square of a time may overflow.
+def _moments(operator: Operator, mesh: Mesh, start: Array) -> Reading:
+    factors, live = Anchored(operator, jnp.asarray(mesh.anchors)), operator.live
+    first = factors.reduce(live.astype(float))
+    time = first.extend(first.values())
+    # The longest time is the unit, since the square of a time may overflow.
     unit = jax.lax.stop_gradient(time.max())
-    square = 2 * factors.solve(time * (1 / unit)) * (1 / unit)
+    second = factors.reduce(time * (1 / unit))
+    square = 2 * second.extend(second.values()) * (1 / unit)
 
-    def at_start(field: Array) -> Array:
-        return fields.at_point(grid, field, live, start)
-
-    mean, second = at_start(time * (1 / unit)), at_start(square)
-    logs = jnp.stack([jnp.log(mean), jnp.log(second - mean**2) / 2]) + jnp.log(unit)
-    # The gradient of the interpolation is a unit mass at the start.
-    source = jax.grad(at_start)(jnp.zeros_like(time))
-    occupation = jax.lax.stop_gradient(factors.solve_transposed(source, reduced))
-    return Reading(logs, jnp.full(2, factors.rounding(reduced)), (time, live, occupation))
+    mean, mean_square = (mesh.value_at(u, live, start) for u in (time * (1 / unit), square))
+    logs = jnp.stack([jnp.log(mean), jnp.log(mean_square - mean**2) / 2]) + jnp.log(unit)
+    occupation = jax.lax.stop_gradient(factors.solve_transposed(mesh.unit_mass(live, start), first))
+    detail = mesh.field(time, live), mesh.masses(occupation)
+    return Reading(logs, jnp.full(2, factors.rounding(first)), detail)

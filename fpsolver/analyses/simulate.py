@@ -16,15 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fpsolver.analyses import driver
-from fpsolver.analyses.result import Result
-from fpsolver.analyses.survival import checked_times
-from fpsolver.analyses.underived import without_derivatives
-from fpsolver.compiling import kernel
 from fpsolver.errors import ConvergenceWarning, InputError, RangeError
+from fpsolver.models import checks
 from fpsolver.models.base import Model
-from fpsolver.models.sde import SDE
-from fpsolver.tracing import is_traced
+from fpsolver.models.checks import checked_times
+from fpsolver.models.sde import SDE, as_sde
+from fpsolver.result import Result
+from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.tracing import is_traced
+from fpsolver.runtime.underived import without_derivatives
 
 _LANES = 512  # paths in flight. A lane whose path has ended takes the next.
 _BURST = 2000  # steps between returns to Python, where an interrupt is heard
@@ -102,16 +102,16 @@ def simulate(
     >>> print(f"{runs.mean:.1f} ± {runs.error:.2f}")
     1.0 ± 0.01
     """
-    driver.require_exit(model)
+    checks.require_exit(model)
     if is_traced(without_derivatives("simulate", (model, start))) or is_traced(jnp.zeros(())):
         raise InputError("fp.simulate cannot run under jax.jit or jax.vmap. Call it in a loop.")
     if not isinstance(n, Real) or not float(n).is_integer() or n < 2:
         raise InputError(f"n is {n!r}. Give a whole number of paths, 2 or more.")
     if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
         raise InputError(f"seed is {seed!r}. Give a whole number from 0 up to 2**63 - 1.")
-    n, t_max, sde = int(n), _duration("t_max", t_max), model.to_sde()
+    n, t_max, sde = int(n), _duration("t_max", t_max), as_sde(model)
     sde.check()
-    start = jnp.asarray(driver.checked_start(sde, start))
+    start = jnp.asarray(checks.checked_start(sde, start))
     dt = min(_time_step(sde), t_max / 100) if dt is None else _duration("dt", dt)
     if n > _MOST_PATHS or t_max / dt > min(_MOST_STEPS, _MOST_WORK / n):
         raise RangeError(
@@ -166,7 +166,7 @@ def _rates(sde: SDE, points: Array, lengths: Array) -> tuple[Array, Array]:
         box = 2 * jnp.diag(sde.diffusivity(x)) / lengths**2 + jnp.abs(sde.velocity(x)) / lengths / 2
         return jnp.max(jnp.array([10 * drift, 200 * noise, box.max()]))
 
-    return jax.vmap(rate)(points), jax.vmap(partial(driver.inside, sde))(points)
+    return jax.vmap(rate)(points), jax.vmap(partial(checks.inside, sde))(points)
 
 
 @partial(kernel, hot=True)

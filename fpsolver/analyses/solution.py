@@ -1,29 +1,32 @@
 """The result of `solve`."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from fpsolver.analyses import decay, exits
-from fpsolver.analyses.gridded import Gridded, batched, trimmed, with_error
-from fpsolver.analyses.ladder import Reading, combine
-from fpsolver.discretisation.finite_volume import operator_on
+from fpsolver.analyses.gridded import Gridded, batched, with_error
 from fpsolver.linalg import adjoint
 from fpsolver.linalg.eigen import Mode
-from fpsolver.tracing import is_traced, known
+from fpsolver.refinement.plan import limit
+from fpsolver.runtime.tracing import Numbers, is_traced, known
+from fpsolver.schemes.contract import Reading, operator_on, trimmed
+
+# The iteration leaves the eigenvectors less settled than the rate. These bound the relative error
+# that this leaves in a derivative, and in a share of the flow far out in the tails.
+_SLOPE_ERROR, _SHARE_ERROR = 1e-7, 1e-6
+_NOTICEABLE = 1e-3  # Cutting off less negative probability than this shows in no picture or moment.
 
 
 class Solution(Gridded):
     """The mean time to escape and the quasi-stationary distribution.
 
     Attributes:
-        log_tau: ln τ, extrapolated to cells of zero size.
-        error: Its estimated absolute error, from grid, box and iteration. Infinite for one grid.
+        log_tau: ln τ, in the limit of fine meshes.
+        error: Its estimated absolute error, from mesh, box and iteration. Infinite for one mesh.
         converged: Whether `error` is within `tol`.
-        order: The order of convergence seen on the three finest grids.
+        order: The order of convergence seen on the three finest meshes.
     """
 
     log_tau: Array
@@ -36,28 +39,27 @@ class Solution(Gridded):
 
     @property
     @batched
-    def gradient(self) -> dict[str, Any]:
+    def gradient(self) -> dict[str, Array]:
         """The derivatives of ln τ, by parameter name."""
         return decay.gradient(self.model, self.plan, self._modes).parameters()
 
     @property
     @batched
-    def gradient_error(self) -> dict[str, Any]:
+    def gradient_error(self) -> dict[str, Array]:
         """The estimated absolute error of each derivative."""
-        rungs = zip(self.plan.grids, self._modes, strict=True)
 
-        def error(*slopes: Array) -> Array:
-            readings = [Reading(s, 1e-7 * abs(s), None) for s in slopes]
-            return combine(self.plan, readings, logarithms=False).error
+        def error(*slopes: Array) -> Numbers:
+            readings = [Reading(slope, _SLOPE_ERROR * abs(slope)) for slope in slopes]
+            return limit(self.plan, readings, logarithms=False).error
 
-        return jax.tree.map(error, *(decay.slope(self.model, *rung) for rung in rungs)).parameters()
+        solved = zip(self.plan.meshes, self._modes, strict=True)
+        return jax.tree.map(error, *(decay.slope(self.model, *one) for one in solved)).parameters()
 
     @property
     @batched
     def qsd(self) -> Array:
-        """The quasi-stationary density on the finest grid: sum(qsd * volumes) is 1."""
-        mass = trimmed(self._mass(len(self.shapes) - 1), self.shapes[-1])
-        mass = jnp.maximum(mass, 0).sum(self.model.hidden_axes())
+        """The quasi-stationary density on the finest mesh: sum(qsd * volumes) is 1."""
+        mass = jnp.maximum(self._shown_mass(), 0).sum(self.model.hidden_axes())
         return mass / mass.sum() / self.volumes
 
     @property
@@ -76,21 +78,15 @@ class Solution(Gridded):
     def exit_points(self) -> tuple[np.ndarray, np.ndarray]:
         """Points on the absorbing boundary, as rows, and the share of escapes at each."""
         mass = self._mass(len(self.shapes) - 1)
-        points, shares = exits.locations(self.model, self._grid, mass)
-        units = self.model.units(points.shape[1])
-        return np.stack(
-            self._shown([x * unit for x, unit in zip(points.T, units, strict=True)]), 1
-        ), shares
+        points, shares = exits.locations(self.model, self.plan.finest, mass)
+        columns = zip(points.T, self.model.units(points.shape[1]), strict=True)
+        return np.stack(self._shown([x * unit for x, unit in columns]), 1), shares
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Things to know about this result."""
-        mass = known(self._modes[len(self.shapes) - 1].mass)
-        if (
-            mass is None
-            or np.ndim(self.converged)
-            or (clipped := -np.minimum(mass, 0).sum()) < 1e-3
-        ):
+        values = None if np.ndim(self.converged) else known(self)
+        if values is None or (clipped := -np.minimum(values._shown_mass(), 0).sum()) < _NOTICEABLE:
             return super().notes
         return (
             *super().notes,
@@ -99,19 +95,24 @@ class Solution(Gridded):
         )
 
     def _exits(self) -> dict[str, tuple[Array, Array]]:
-        grids = enumerate(self.plan.grids)
-        shares = [exits.shares(self.model, grid, self._mass(k)) for k, grid in grids]
-        value, error, _ = combine(self.plan, [Reading(s, 1e-6 * s, None) for s in shares])
+        meshes = enumerate(self.plan.meshes)
+        shares = [exits.shares(self.model, mesh, self._mass(k)) for k, mesh in meshes]
+        value, error, _ = limit(self.plan, [Reading(s, _SHARE_ERROR * s) for s in shares])
         names = exits.names(self.model, self.plan.axes)
         return {name: (jnp.clip(value[k], 0, 1), error[k]) for name, k in names.items()}
 
-    def _mass(self, rung: int) -> Array:
-        mode, grid = self._modes[rung], self.plan.grids[rung]
+    def _mass(self, index: int) -> Array:
+        """The forward eigenvector on one of the plan's meshes."""
+        mode, mesh = self._modes[index], self.plan.meshes[index]
         if is_traced(self.model):
-            mode = adjoint.differentiable(
-                operator_on(self.model, grid), jnp.asarray(grid.anchors), mode
-            )
+            operator = operator_on(self.model, mesh)
+            mode = adjoint.differentiable(operator, jnp.asarray(mesh.anchors), mode)
         return mode.mass
+
+    def _shown_mass(self) -> Numbers:
+        """The probability that each of the finest mesh's centres stands for."""
+        mass = self.plan.finest.masses(self._mass(len(self.shapes) - 1))
+        return trimmed(mass, self.shapes[-1])
 
     def _density(self) -> Array:
         return self.qsd

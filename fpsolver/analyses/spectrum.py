@@ -4,24 +4,32 @@ from collections.abc import Sequence
 from functools import partial
 from numbers import Integral
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fpsolver.analyses import driver, ladder
 from fpsolver.analyses.gridded import Gridded
-from fpsolver.analyses.ladder import Plan, Progress, Reading
-from fpsolver.analyses.underived import without_derivatives
-from fpsolver.discretisation.finite_volume import operator_on
-from fpsolver.discretisation.grid import Grid
+from fpsolver.analyses.plans import on_definite_box
 from fpsolver.errors import InputError, RangeError
 from fpsolver.linalg.modes import slowest_modes
 from fpsolver.models.base import Model
-from fpsolver.tracing import is_traced
+from fpsolver.models.checks import require_model
+from fpsolver.refinement import driver
+from fpsolver.refinement.loop import Progress
+from fpsolver.refinement.plan import Plan, limit
+from fpsolver.runtime.floats import LARGEST_LOG_TAU, TINY
+from fpsolver.runtime.tracing import is_traced, staging
+from fpsolver.runtime.underived import without_derivatives
+from fpsolver.schemes.contract import Mesh, Reading, operator_on, trimmed
 
-_MOST = 16
-_SPARE = 6  # further modes, since their order may differ from grid to grid
-_CLEAR_GAP = 10
+_MOST = 16  # Higher modes need finer meshes than the slowest ones are planned on.
+_SPARE = 6  # So many further modes are found, since their order may differ from mesh to mesh.
+_CLEAR_GAP = 10  # With a smaller gap, the second mode still holds a third of its weight at τ/10.
+_SEPARATE_WELL = 1e3  # A gap this wide after a later mode comes only from a barrier.
+_OSCILLATING = 3  # A real shift finds a mode late if it turns this much faster than it decays.
+_CLUSTER = 0.03  # Rates this close in the logarithm may swap places between meshes.
+_SAME_DIGITS = 9  # A conjugate pair's real parts agree to so many digits.
 
 
 class Spectrum(Gridded):
@@ -30,7 +38,7 @@ class Spectrum(Gridded):
     Attributes:
         rates: In order of their real parts. The array is complex if one of them is.
         errors: The estimated relative error of each. `error` is the largest.
-        modes: The densities on the finest grid, not extrapolated, with the mode as the first axis.
+        modes: The densities on the finest mesh, not extrapolated, with the mode as the first axis.
             The modulus of each integrates to 1.
     """
 
@@ -53,12 +61,12 @@ class Spectrum(Gridded):
                 f"The next mode decays only {self.gap:.3g} times as fast as the slowest, so one τ "
                 "does not describe this system. Use fp.survival."
             )
-        elif self.model.absorbs() and np.any(decay[2:] > 1e3 * decay[1:-1]):
+        elif self.model.absorbs() and np.any(decay[2:] > _SEPARATE_WELL * decay[1:-1]):
             notes.append(
                 "More than one mode is slow, so there are several wells, and one τ does not "
                 "describe every start. Use fp.mean_first_passage or fp.survival."
             )
-        if np.any(np.abs(rates.imag) > 3 * rates.real):
+        if np.any(np.abs(rates.imag) > _OSCILLATING * rates.real):
             notes.append(
                 "Modes oscillate faster than they decay. One that decays as slowly but oscillates "
                 "much faster still may be missing: a larger k searches further."
@@ -91,74 +99,74 @@ def spectrum(
     >>> print(fp.spectrum(sde).rates.round(3))
     [0. 1. 2. 3.]
     """
-    driver.require_model(model)
+    require_model(model)
     if not isinstance(k, Integral) or not 1 <= k <= _MOST:
         raise InputError(f"k is {k!r}. Ask for a whole number of modes from 1 to {_MOST}.")
-    if is_traced((without_derivatives("spectrum", model), plan)) or is_traced(jnp.zeros(())):
+    if is_traced((without_derivatives("spectrum", model), plan)) or staging():
         raise InputError("fp.spectrum cannot run under jax.jit or jax.vmap. Call it in a loop.")
-    sde = model.to_sde()
+    sde, plan = on_definite_box(model, plan)
 
     def judge(plan: Plan, readings: Sequence[Reading]) -> np.ndarray:
-        # Finer grids do not cure an iteration's residual, or a failure on all of them.
+        # Finer meshes do not cure an iteration's residual, or a failure on all of them.
         if not any(len(reading.detail.rates) for reading in readings):
             return np.zeros(1)
         return _limit(plan, readings, k, 0)[1]
 
     options = driver.Options(plan, tol, shape, progress)
-    plan, readings, tol = driver.climb(partial(_read, k=k), sde, options, judge=judge)
+    plan, readings, tol = driver.evaluate(partial(_read, k=k), sde, options, judge=judge)
     rates, errors, chosen = _limit(plan, readings, k, 1)
     if len(chosen) < k:
         raise RangeError(
             f"Only {len(chosen)} of {k} modes were found. Ask for fewer or use more cells, and "
-            "check that no barrier is beyond e^650 and that every well can be left."
+            f"check that no barrier is beyond e^{LARGEST_LOG_TAU} and that every well can be left."
         )
     errors, converged = driver.verdict(sde, plan, errors, tol)
     driver.report("spectrum", rates, errors, tol, plan)
 
-    cells = plan.shapes[-1]
-    masses = readings[-1].detail.masses[chosen, : cells[0], : (*cells, 1)[1]].reshape(k, -1)
-    peaks = masses[np.arange(k), np.abs(masses).argmax(1)]
-    masses = masses / (peaks / np.abs(peaks) * np.abs(masses).sum(1))[:, None]
-    widths = [np.diff(edges[: n + 1]) for edges, n in zip(plan.grids[-1].edges, cells, strict=True)]
-    modes = (masses / np.outer(widths[0], (*widths, 1)[1]).ravel()).reshape(k, *cells)
+    shown = plan.shapes[-1]
+    masses = trimmed(jax.vmap(plan.finest.masses)(readings[-1].detail.masses[chosen]), shown)
+    flat = np.reshape(masses, (k, -1))
+    peaks = flat[np.arange(k), np.abs(flat).argmax(1)]
+    flat = flat / (peaks / np.abs(peaks) * np.abs(flat).sum(1))[:, None]
+    modes = flat.reshape(k, *shown) / np.asarray(trimmed(plan.finest.volumes(), shown))
     if not rates.imag.any():
         rates, modes = rates.real, modes.real
     found = jnp.asarray(rates), errors, jnp.asarray(modes)
     return Spectrum(sde, errors.max(), converged, tol, plan, *found)
 
 
-def _read(model: Model, grid: Grid, *, k: int) -> Reading:
-    operator = operator_on(model, grid)
-    modes = slowest_modes(operator, np.asarray(grid.anchors), k + _SPARE, model.absorbs())
+def _read(model: Model, mesh: Mesh, *, k: int) -> Reading:
+    operator = operator_on(model, mesh)
+    modes = slowest_modes(operator, np.asarray(mesh.anchors), k + _SPARE, model.absorbs())
     # The value only serves to share the cells between the axes.
-    value = np.log(np.append(modes.rates.real + 1e-300, np.full(k, np.nan))[:k])
+    value = np.log(np.append(modes.rates.real + TINY, np.full(k, np.nan))[:k])
     return Reading(value, np.zeros(k), modes)
 
 
 def _limit(
     plan: Plan, readings: Sequence[Reading], k: int, caution: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rates, their errors, and their places among the finest grid's modes."""
+    """The rates, their errors, and their places among the finest mesh's modes."""
     from scipy.optimize import linear_sum_assignment
 
-    rungs = [reading.detail for reading in readings]
-    logs = [np.log(modes.rates + 1e-300) for modes in rungs]
+    solved = [reading.detail for reading in readings]
+    logs = [np.log(modes.rates + TINY) for modes in solved]
     if len(logs[-1]) < k:
         return np.full(k, np.nan), np.full(k, np.inf), np.arange(len(logs[-1]))
     # A cluster is followed whole, which keeps the order of its members.
-    followed = np.flatnonzero(np.abs(logs[-1][:, None] - logs[-1][:k]).min(1) < 0.03)
+    followed = np.flatnonzero(np.abs(logs[-1][:, None] - logs[-1][:k]).min(1) < _CLUSTER)
     current, matched = logs[-1][followed], []
-    for modes, candidates in zip(rungs[::-1], logs[::-1], strict=True):
+    for modes, candidates in zip(solved[::-1], logs[::-1], strict=True):
         rows, columns = linear_sum_assignment(np.abs(current[:, None] - candidates) ** 2)
-        current, slack = current.copy(), np.full(len(current), np.inf)
-        current[rows], slack[rows] = candidates[columns], modes.residuals[columns]
-        slack = np.where(np.isinf(slack), np.inf, caution * np.minimum(slack, 1))
-        matched.append(Reading(np.stack([current.real, current.imag]), slack, None))
-    # The residual bounds each grid's error generously, so it is counted once, not four times.
-    value, error, _ = ladder.combine(plan, [r._replace(slack=r.slack / 4) for r in matched[::-1]])
-    zero = rungs[-1].rates[followed] == 0
+        current, residual = current.copy(), np.full(len(current), np.inf)
+        current[rows], residual[rows] = candidates[columns], modes.residuals[columns]
+        residual = np.where(np.isinf(residual), np.inf, caution * np.minimum(residual, 1))
+        matched.append(Reading(np.stack([current.real, current.imag]), residual))
+    # The residual bounds each mesh's error generously, so it needs no further caution.
+    value, error, _ = limit(plan, matched[::-1], caution=1)
+    zero = solved[-1].rates[followed] == 0
     rates = np.where(zero, 0, np.exp(value[0] + 1j * value[1]))
     errors = np.where(zero, 0, np.hypot(*error))
     # Rounded, so that the two of a conjugate pair always come in the same order.
-    order = np.lexsort((-rates.imag, np.log(rates.real + 1e-300).round(9)))[:k]
+    order = np.lexsort((-rates.imag, np.log(rates.real + TINY).round(_SAME_DIGITS)))[:k]
     return rates[order], errors[order], followed[order]

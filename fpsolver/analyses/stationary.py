@@ -6,25 +6,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fpsolver.analyses import driver, fields
-from fpsolver.analyses.extrapolation import extrapolate
-from fpsolver.analyses.gridded import Gridded, batched, trimmed
-from fpsolver.analyses.ladder import Plan, Progress, Reading
-from fpsolver.compiling import kernel
-from fpsolver.discretisation.finite_volume import operator_on
-from fpsolver.discretisation.geometry import spread
-from fpsolver.discretisation.grid import Grid
-from fpsolver.discretisation.operator import Operator, shift
+from fpsolver.analyses.gridded import Gridded, batched
 from fpsolver.errors import InputError
 from fpsolver.linalg.anchored import Anchored
+from fpsolver.linalg.operator import Operator
 from fpsolver.models.base import Model
+from fpsolver.models.checks import require_model
+from fpsolver.refinement import driver
+from fpsolver.refinement.loop import Progress
+from fpsolver.refinement.plan import Plan, field_limit, on_finest
+from fpsolver.runtime.compiling import kernel
+from fpsolver.schemes.contract import Field, Mesh, Reading, operator_on, trimmed
 
 
 class Stationary(Gridded):
     """A stationary state.
 
     Attributes:
-        density: The density at the finest grid's cell centres: sum(density * volumes) is 1.
+        density: The density at the points of the finest mesh: sum(density * volumes) is 1.
         error: The estimated integral of its absolute error.
     """
 
@@ -34,18 +33,15 @@ class Stationary(Gridded):
     @property
     @batched
     def current(self) -> Array:
-        """The probability current at the cell centres, with the component as the first axis."""
-        finest = self._grid
+        """The probability current at those points, with the component as the first axis."""
 
-        def moved(grid: Grid, component: Array) -> Array:
-            everywhere = jnp.ones(component.shape, bool)
-            return fields.on_lattice(grid, component, everywhere, finest.centres)[0]
+        def component(axis: int) -> Array:
+            fields = [Field(c[axis], jnp.ones(c[axis].shape, bool)) for c in self._currents]
+            values = jnp.stack([field.values for field in on_finest(self.plan, fields)])
+            return jnp.asarray(self.plan.scheme.limit(self.shapes, values).value)
 
-        rungs = zip(self.plan.grids, self._currents, strict=True)
-        values = jnp.stack(
-            [jnp.stack([moved(grid, c) for c in current]) for grid, current in rungs]
-        )
-        return trimmed(extrapolate(values, self.plan.sizes).value, self.shapes[-1])
+        components = jnp.stack([component(axis) for axis in range(len(self.plan.axes))])
+        return jnp.asarray(trimmed(components, self.shapes[-1]))
 
     def _density(self) -> Array:
         return self.density
@@ -69,49 +65,45 @@ def stationary(
     >>> print(f"{(state.coords[0] ** 2 * state.density * state.volumes).sum():.3f}")
     0.500
     """
-    driver.require_model(model)
+    require_model(model)
     if model.absorbs():
         raise InputError(
             "This model absorbs, so it has no stationary state. Use fp.solve for its "
             "quasi-stationary distribution, or make every side reflecting or periodic."
         )
     options = driver.Options(plan, tol, shape, progress)
-    plan, readings, tol = driver.climb(_read, model, options, judge=lambda *a: _limit(*a)[1])
+    plan, readings, tol = driver.evaluate(_read, model, options, judge=lambda *a: _limit(*a)[1])
     density, error = _limit(plan, readings)
     error, converged = driver.verdict(model, plan, error, tol)
     driver.report("density", density, error, tol, plan)
-    currents = tuple(reading.detail[2] for reading in readings)
+    currents = tuple(reading.detail[1] for reading in readings)
     return Stationary(model, error, converged, tol, plan, density, currents)
 
 
 def _limit(plan: Plan, readings: Sequence[Reading]) -> tuple[Array, Array]:
-    density, error, _ = fields.limit(plan, [r.detail[:2] for r in readings], relative=False)
-    density = jnp.maximum(density, 0)
-    mass = (density * trimmed(fields.cell_volumes(plan.grids[-1]), plan.shapes[-1])).sum()
-    # The cells' volumes are a quadrature rule, whose own error the normalisation takes on.
-    return density / mass, error + jnp.abs(mass - 1) + readings[-1].slack
+    found = field_limit(plan, [reading.detail[0] for reading in readings], relative=False)
+    density = jnp.maximum(found.value, 0)
+    mass = (density * trimmed(plan.finest.volumes(), plan.shapes[-1])).sum()
+    # The volumes are a quadrature rule, whose own error the normalisation takes on.
+    return density / mass, jnp.abs(mass - 1) + found.error + readings[-1].solver_error
 
 
-def _read(model: Model, grid: Grid) -> Reading:
-    return _state(operator_on(model, grid), grid)
+def _read(model: Model, mesh: Mesh) -> Reading:
+    return _state(operator_on(model, mesh), mesh)
 
 
 @kernel
-def _state(operator: Operator, grid: Grid) -> Reading:
-    factors, nothing = Anchored(operator, jnp.asarray(grid.anchors)), jnp.zeros_like(operator.kill)
+def _state(operator: Operator, mesh: Mesh) -> Reading:
+    factors, nothing = Anchored(operator, jnp.asarray(mesh.anchors)), jnp.zeros_like(operator.kill)
     reduced = factors.reduce(operator.live.astype(float))
     weights, _ = reduced.null_vectors(jnp.arange(len(factors.anchors)) == 0)
     mass = factors.occupy(weights * (1 / jax.lax.stop_gradient(weights.max())), nothing)
     mass /= mass.sum()
 
-    # Each jump carries its flow half way for the cell that it leaves, and half for the next.
-    current, spreads = [], []
-    flows = list(zip(operator.offsets, operator.rates * mass[None], strict=True))
-    volumes = fields.cell_volumes(grid)
-    for axis, edges in enumerate(grid.edges):
-        across = sum(o[axis] * (flow + shift(flow, (-o[0], -o[1]))) / 2 for o, flow in flows)
-        current.append(across * spread(grid, axis, jnp.diff(jnp.asarray(edges))) / volumes)
-        x = spread(grid, axis, jnp.asarray(grid.centres[axis]))
-        spreads.append(jnp.log((mass * (x - (mass * x).sum()) ** 2).sum()))
-    detail = mass / volumes, operator.live, jnp.stack(current)
-    return Reading(jnp.stack(spreads), factors.rounding(reduced), detail)
+    # The variances stand for the density where a scheme needs numbers to compare meshes by.
+    shown, variances = mesh.masses(mass), []
+    for axis, centres in enumerate(mesh.centres):
+        x = mesh.spread(axis, centres)
+        variances.append((shown * (x - (shown * x).sum()) ** 2).sum())
+    detail = Field(shown / mesh.volumes(), operator.live), mesh.current(operator, mass)
+    return Reading(jnp.log(jnp.stack(variances)), factors.rounding(reduced), detail)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,31 +10,43 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fpsolver.analyses import driver, fields, ladder
-from fpsolver.analyses.extrapolation import extrapolate
-from fpsolver.analyses.gridded import Gridded, batched, trimmed
-from fpsolver.analyses.ladder import Plan, Progress, Reading
-from fpsolver.analyses.underived import without_derivatives
-from fpsolver.compiling import kernel
-from fpsolver.discretisation.finite_volume import operator_on
-from fpsolver.discretisation.grid import Grid
-from fpsolver.discretisation.operator import Operator
+from fpsolver.analyses.gridded import Gridded, batched
+from fpsolver.analyses.plans import on_definite_box
 from fpsolver.errors import InputError, RangeError
 from fpsolver.linalg.evolution import State, evolve
-from fpsolver.models.base import Model
-from fpsolver.tracing import known
+from fpsolver.linalg.operator import Operator, totals
+from fpsolver.models.base import Model, Point
+from fpsolver.models.checks import checked_start, checked_times, require_model, unless_outside
+from fpsolver.refinement import driver
+from fpsolver.refinement.loop import Progress
+from fpsolver.refinement.plan import ROUNDING, SOLVER_CAUTION, Plan, field_limit
+from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.floats import TINY
+from fpsolver.runtime.tracing import Numbers, known
+from fpsolver.runtime.underived import without_derivatives
+from fpsolver.schemes.contract import Field, Mesh, Reading, operator_on, trimmed
 
-_MOST_TIMES = 500
-_TINY = 1e-300
+_MOST_TIMES = 500  # A density is kept for each time on each mesh.
+_LONGEST = 1e280  # A time and its inverse must leave room for the rates that multiply them.
+# The time integration gets this share of the tolerance, but no less than it can reach.
+_TIME_SHARE, _FINEST_IN_TIME = 1 / 300, 1e-11
+_ONE_DIGIT = 0.3  # With a larger error in its logarithm, a hazard has no valid digit.
+_SPREAD_CAUTION = 3  # Even a first-order error is at most this multiple of the meshes' spread.
+# A risk counts as steady once it rises more slowly than this power of t, with this relative error
+# of the time integration. Before that it is a far tail, whose relative error converges slowly.
+_STEADY_POWER, _STEADY_ERROR = 3, 1e-3
+_SMALLEST_EARLY_RISK = 1e-12  # An earlier, smaller risk is given no share of the tolerance.
 
 
-class _Rung(NamedTuple):
+class _Evolution(NamedTuple):
+    """What one mesh gives, per time."""
+
     density: Array
     live: Array
     mass_error: Array
-    hazard: Array  # ln(−ln S), which is smooth in h both for a tiny risk and far beyond τ
+    hazard: Array  # This is ln(−ln S), which is smooth in h for a tiny risk and far beyond τ.
     hazard_error: Array
-    steady: Array  # whether the risk has left its first steep rise
+    steady: Array  # Whether the risk has left its first steep rise.
 
 
 class Survival(Gridded):
@@ -47,28 +59,28 @@ class Survival(Gridded):
         absorbed_error: The estimated relative error of each. From 1 up, it has no valid digit.
     """
 
-    start: Array
+    start: Numbers
     times: Array
     probability: Array
     absorbed: Array
     absorbed_error: Array
-    _rungs: tuple[_Rung, ...]
+    _evolutions: tuple[_Evolution, ...]
     _order: tuple[int, ...] = eqx.field(static=True)
 
     @property
     @batched
     def density(self) -> Array:
         """The density at each time, which is the first axis. Its integral is S."""
-        return _densities(self.plan, self._rungs)[0][np.array(self._order)]
+        return _densities(self.plan, self._evolutions)[0][np.array(self._order)]
 
     @property
     @batched
     def density_error(self) -> Array:
         """Per time, the estimated integral of the density's absolute error."""
-        return _densities(self.plan, self._rungs)[1][np.array(self._order)]
+        return _densities(self.plan, self._evolutions)[1][np.array(self._order)]
 
-    def _density(self) -> Array:
-        return trimmed(self._rungs[-1].density[-1], self.shapes[-1])
+    def _density(self) -> Numbers:
+        return trimmed(self._evolutions[-1].density[-1], self.shapes[-1])
 
     def _headline(self) -> str:
         last = self.times.argmax()
@@ -78,8 +90,8 @@ class Survival(Gridded):
 
 def survival(
     model: Model,
-    start: Any,
-    times: Any,
+    start: Point,
+    times: Point,
     plan: Plan | None = None,
     *,
     tol: float | None = None,
@@ -98,126 +110,127 @@ def survival(
     >>> print(fp.survival(brownian, start=[0.0], times=[0, 1]).probability.round(3))
     [1.    0.371]
     """
-    driver.require_model(model)
+    require_model(model)
     times = checked_times(times)
     if not 1 <= times.size <= _MOST_TIMES or times.ndim > 1:
         raise InputError(
             f"times has shape {times.shape}. Give a flat list of 1 to {_MOST_TIMES}: a density is "
             "kept for each."
         )
-    if np.any((times > 1e280) | (times > 0) & (times < 1e-280)):
+    if np.any((times > _LONGEST) | (times > 0) & (times < 1 / _LONGEST)):
         raise RangeError("A time is beyond the range from 1e-280 to 1e280. Change its unit.")
-    sde = without_derivatives("survival", model).to_sde()
-    start = without_derivatives("survival", driver.checked_start(sde, start))
+    sde, plan = on_definite_box(without_derivatives("survival", model), plan)
+    point = without_derivatives("survival", checked_start(sde, start))
     ordered, order = np.unique(times.ravel(), return_inverse=True)
-    tol = ladder.checked_tol(plan.tol if isinstance(plan, Plan) and tol is None else tol)
+    options = driver.Options(plan, tol, shape, progress)
     absorbs = sde.absorbs()
 
-    def judge(plan: Plan, readings: Sequence[Reading]) -> Any:
-        # Finer grids do not cure an error of the time integration, so it is left out here.
+    def judge(plan: Plan, readings: Sequence[Reading]) -> Numbers:
+        # Finer meshes do not cure an error of the time integration, so it is left out here.
         return _limit(plan, [r.detail for r in readings], ordered, absorbs, 0)[-1]
 
-    read = partial(_read, times=ordered, target=max(tol / 300, 1e-11))
-    options = driver.Options(plan, tol, shape, progress)
-    plan, readings, tol = driver.climb(read, sde, options, start, start=start, judge=judge)
-    rungs = tuple(reading.detail for reading in readings)
-    *curves, error, worst = _limit(plan, rungs, ordered, absorbs, 4)
-    worst, converged = driver.verdict(
-        sde, plan, jnp.where(driver.inside(sde, start), worst, np.inf), tol
-    )
+    target = max(_TIME_SHARE * options.tolerance(), _FINEST_IN_TIME)
+    read = partial(_read, times=ordered, target=target)
+    plan, readings, tol = driver.evaluate(read, sde, options, point, start=point, judge=judge)
+    evolutions = tuple(reading.detail for reading in readings)
+    *curves, error, worst = _limit(plan, evolutions, ordered, absorbs, SOLVER_CAUTION)
+    worst, converged = driver.verdict(sde, plan, unless_outside(sde, point, worst), tol)
     driver.report("survival", curves[0], worst, tol, plan)
     error = jnp.where(jnp.isinf(worst), np.inf, error)
     kept, lost, relative = (jnp.asarray(curve[order]) for curve in curves)
-    found = start, jnp.asarray(times.ravel()), kept, lost, relative, rungs, tuple(order.tolist())
+    found = (
+        point,
+        jnp.asarray(times.ravel()),
+        kept,
+        lost,
+        relative,
+        evolutions,
+        tuple(order.tolist()),
+    )
     return Survival(sde, error, converged, tol, plan, *found)
 
 
-def checked_times(times: Any) -> np.ndarray:
-    """Times as an array of known, finite numbers from 0 up."""
-    try:
-        values = np.asarray(times, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(
-            "times must be plain numbers, such as [0, 1, 10]. Keep them out of the arguments of "
-            "jax.jit, jax.vmap and jax.grad."
-        ) from None
-    if (bad := values[~(np.isfinite(values) & (values >= 0))]).size:
-        raise InputError(f"One of the times is {bad[0]:g}. Give finite times from 0 up.")
-    return values
-
-
 def _limit(
-    plan: Plan, rungs: Sequence[_Rung], times: np.ndarray, absorbs: bool, caution: float
-) -> tuple[Any, ...]:
+    plan: Plan,
+    evolutions: Sequence[_Evolution],
+    times: np.ndarray,
+    absorbs: bool,
+    caution: float,
+) -> tuple[Numbers, ...]:
     """S, 1 − S, the relative error of that, the result's error, and what must meet `tol`.
 
     `caution` multiplies the errors of the time integration.
     """
     if not absorbs:
-        error = jnp.where(times > 0, _densities(plan, rungs, caution)[1], 0).max()
+        error = jnp.where(times > 0, _densities(plan, evolutions, caution)[1], 0).max()
         return np.ones(len(times)), 0 * times, 0 * times, error, error
-    parts = [(rung.hazard, rung.hazard_error, rung.steady) for rung in rungs]
+    parts = [(one.hazard, one.hazard_error, one.steady) for one in evolutions]
     values = known(parts)
-    xp: Any = jnp if values is None else np
-    hazards, slack, steady = (xp.stack(part) for part in zip(*(values or parts), strict=True))
+    xp = jnp if values is None else np
+    hazards, in_time, steady = (xp.stack(part) for part in zip(*(values or parts), strict=True))
     with np.errstate(all="ignore"):
-        best, doubt, _ = extrapolate(hazards, plan.sizes)
-        doubt = doubt + caution * slack.max(0) + 1e-12
-        # Where the grids agree on no digit of the hazard, they still bound S by their spread.
-        sound = doubt < 0.3
+        best, log_error, _ = plan.scheme.limit(plan.shapes, hazards)
+        log_error = log_error + caution * in_time.max(0) + ROUNDING
+        # Where the meshes agree on no digit of the hazard, they still bound S by their spread.
+        sound = log_error < _ONE_DIGIT
         best = xp.where(sound, best, hazards[-1])
         hazard = xp.where(times > 0, xp.exp(best), 0)
         kept, lost = xp.exp(-hazard), -xp.expm1(-hazard)
-        error = kept * xp.expm1(-hazard * xp.expm1(-doubt))
+        error = kept * xp.expm1(-hazard * xp.expm1(-log_error))
         curves = xp.exp(-xp.exp(hazards[-3:]))
-        spread = 3 * xp.abs(curves - curves[-1:]).max(0) if len(rungs) > 1 else np.inf
-        spread += caution * xp.stack([rung.mass_error for rung in rungs]).max(0)
+        spread = _SPREAD_CAUTION * xp.abs(curves - curves[-1:]).max(0)
+        spread += 0 if len(evolutions) > 1 else np.inf
+        spread += caution * xp.stack([one.mass_error for one in evolutions]).max(0)
         spread = spread + xp.minimum(kept, lost)
         error = xp.where(times > 0, xp.where(sound & (kept > 0), error, spread), 0)
-        relative = xp.where(sound | (lost > 0.5), error / xp.maximum(lost, _TINY), np.inf)
-        relative = xp.where(times > 0, xp.where(lost > 10 * _TINY, relative, np.inf), 0)
-        watched = xp.where(steady.all(0), relative, xp.where(lost > 1e-12, relative**2, 0))
+        relative = xp.where(sound | (lost > 0.5), error / xp.maximum(lost, TINY), np.inf)
+        relative = xp.where(times > 0, xp.where(lost > 10 * TINY, relative, np.inf), 0)
+        early = xp.where(lost > _SMALLEST_EARLY_RISK, relative**2, 0)
+        watched = xp.where(steady.all(0), relative, early)
     return kept, lost, relative, error.max(), xp.maximum(error, watched).max()
 
 
-def _densities(plan: Plan, rungs: Sequence[_Rung], caution: float = 4) -> tuple[Array, Array]:
+def _densities(
+    plan: Plan, evolutions: Sequence[_Evolution], caution: float = SOLVER_CAUTION
+) -> tuple[Array, Array]:
     limits = [
-        fields.limit(plan, [(rung.density[i], rung.live) for rung in rungs], relative=False)
-        for i in range(len(rungs[0].hazard))
+        field_limit(plan, [Field(one.density[i], one.live) for one in evolutions], relative=False)
+        for i in range(len(evolutions[0].hazard))
     ]
-    slack = jnp.stack([rung.mass_error for rung in rungs]).max(0)
+    in_time = jnp.stack([one.mass_error for one in evolutions]).max(0)
     density = jnp.maximum(jnp.stack([limit.value for limit in limits]), 0)
-    return density, jnp.stack([limit.error for limit in limits]) + caution * slack
+    return density, jnp.stack([limit.error for limit in limits]) + caution * in_time
 
 
-def _read(model: Model, grid: Grid, start: Array, *, times: np.ndarray, target: float) -> Reading:
-    operator = operator_on(model, grid)
-    state = evolve(operator, _unit_mass(grid, operator.live, start), times, target)
-    return _reading(operator, grid, state, times, model.absorbs())
+def _read(model: Model, mesh: Mesh, start: Array, *, times: np.ndarray, target: float) -> Reading:
+    operator = operator_on(model, mesh)
+    state = evolve(operator, _unit_mass(mesh, operator.live, start), times, target)
+    return _reading(operator, mesh, state, times, model.absorbs())
 
 
 @kernel
-def _unit_mass(grid: Grid, live: Array, start: Array) -> Array:
-    """The gradient of an interpolation, whose moments are those of a point."""
-    return jax.grad(lambda field: fields.at_point(grid, field, live, start))(jnp.zeros(live.shape))
+def _unit_mass(mesh: Mesh, live: Array, start: Array) -> Array:
+    return mesh.unit_mass(live, start)
 
 
 @partial(kernel, static=(4,))
-def _reading(operator: Operator, grid: Grid, state: State, times: Array, absorbs: bool) -> Reading:
-    kept = jnp.clip(state.mass.sum((1, 2)), _TINY, 1)
-    lost = jnp.maximum(state.absorbed, _TINY)
+def _reading(operator: Operator, mesh: Mesh, state: State, times: Array, absorbs: bool) -> Reading:
+    kept = jnp.clip(totals(state.mass), TINY, 1)
+    lost = jnp.maximum(state.absorbed, TINY)
     early = lost < 0.5
     hazard = jnp.where(early, -jnp.log1p(-lost), -jnp.log(kept))
     error = jnp.where(early, 2 * state.absorbed_error, state.mass_error / kept) / hazard
-    growth = times * (state.mass * operator.kill[None]).sum((1, 2)) / lost
-    steady = (jnp.abs(growth) < 3) & (error < 1e-3) & (lost > _TINY) & (times > 0)
-    density = state.mass / fields.cell_volumes(grid)[None]
-    rung = _Rung(density, operator.live, state.mass_error, jnp.log(hazard), error, steady)
+    growth = times * totals(state.mass * operator.kill[None]) / lost
+    steady = (jnp.abs(growth) < _STEADY_POWER) & (error < _STEADY_ERROR)
+    steady &= (lost > TINY) & (times > 0)
+    masses = jax.vmap(mesh.masses)(state.mass)
+    density = masses / mesh.volumes()[None]
+    one = _Evolution(density, operator.live, state.mass_error, jnp.log(hazard), error, steady)
     # The value only serves to share the cells between the axes.
     if absorbs:
         value = jnp.append(
-            kept, jnp.where(steady[-1], jnp.log(lost[-1]), jnp.log(lost[-1] + 1e-12))
+            kept, jnp.where(steady[-1], jnp.log(lost[-1]), jnp.log(lost[-1] + _SMALLEST_EARLY_RISK))
         )
     else:
-        value = jnp.log((density * state.mass).sum((1, 2))) * (times > 0)
-    return Reading(value, jnp.zeros_like(value), rung)
+        value = jnp.log(totals(density * masses)) * (times > 0)
+    return Reading(value, jnp.zeros_like(value), one)

@@ -1,24 +1,32 @@
 """Whether the probability reaches the reflecting walls of a user's box."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from fpsolver.models.domain import Axis
+from fpsolver.runtime.tracing import Numbers
 
-TOO_SMALL = "Unless that wall is real, the box is too small."
+# A Gaussian that is cut off at this share of its peak loses 2e-4 of its mass: more than `tol`.
+_NOTICEABLE = 2e-3
 
 
-def notes(axes: Sequence[Axis], edges: Sequence[Any], marginals: Sequence[Any]) -> list[str]:
-    """A sentence for each wall that matters, from the probability in each layer of cells."""
+def marginals(mass: Numbers) -> list[Numbers]:
+    """Per axis, the probability in each layer of cells."""
+    axes = range(mass.ndim)
+    return [mass.sum(tuple(k for k in axes if k != axis)) for axis in axes]
+
+
+def notes(axes: Sequence[Axis], edges: Sequence[Numbers], layers: Sequence[Numbers]) -> list[str]:
+    """A sentence for each wall that matters, given the `marginals`."""
     found = []
-    for axis, ends, layers in zip(axes, edges, marginals, strict=True):
-        profile = np.asarray(layers) / np.diff(np.asarray(ends))
+    for axis, ends, masses in zip(axes, edges, layers, strict=True):
+        profile = np.asarray(masses) / np.diff(np.asarray(ends))
         for side, end, at in ((axis.lower, 0, axis.min), (axis.upper, -1, axis.max)):
-            if side == "reflecting" and profile[end] > 2e-3 * profile.max():
+            if side == "reflecting" and profile[end] > _NOTICEABLE * profile.max():
                 found.append(
                     f"At the reflecting wall {axis.name} = {at:g} the density is "
-                    f"{profile[end] / profile.max():.1%} of its peak. {TOO_SMALL}"
+                    f"{profile[end] / profile.max():.1%} of its peak. Unless that wall is real, "
+                    "the box is too small."
                 )
     return found

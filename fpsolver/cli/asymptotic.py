@@ -5,12 +5,12 @@ from typing import TypeGuard
 import jax
 import numpy as np
 
-from fpsolver.analyses.prefactor import prefactor
+from fpsolver.allee.model import Allee
+from fpsolver.allee.population import Population
+from fpsolver.allee.prefactor import prefactor
 from fpsolver.cli.report import print_json, print_prose, print_table, rounded
 from fpsolver.errors import InputError
-from fpsolver.models.allee import Allee
 from fpsolver.models.base import Model
-from fpsolver.models.population import Population
 
 
 def has_estimate(model: Model) -> TypeGuard[Allee | Population]:

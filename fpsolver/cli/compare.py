@@ -26,7 +26,7 @@ def compare(
 
     It takes neither --model nor --master. Example: `fpsolver compare --N 40 --I 1 --T 1`
     """
-    from fpsolver.theory.comparison import compare as compare_methods
+    from fpsolver.allee.comparison import compare as compare_methods
 
     with on_device(device):
         table = compare_methods(model.build(), tol=tol)

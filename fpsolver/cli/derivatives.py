@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 from jax.typing import ArrayLike
 
 from fpsolver.cli.model import ModelFlags
+from fpsolver.models.arguments import side_effect
 from fpsolver.models.base import Model
 from fpsolver.models.loading import builder_and_arguments
-from fpsolver.studies.arguments import side_effect
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -37,7 +37,7 @@ def passage(
     output.check()
     at = point("--start", start)
     with on_device(device):
-        result = mean_first_passage(model.build(), at, tol=tol, progress=progress())
+        result = mean_first_passage(model.build(), at or [], tol=tol, progress=progress())
         values = {
             name: getattr(result, name) for name in ("log_tau", "tau", "log_std", "std_error")
         }

@@ -11,12 +11,12 @@ from fpsolver.cli.runtime import Device, on_device
 from fpsolver.errors import InputError
 
 if TYPE_CHECKING:
+    from fpsolver.inference.fit_data import DataFile
+    from fpsolver.inference.fitting import Fit
+    from fpsolver.inference.observations import Observations
+    from fpsolver.io.tables import Table
+    from fpsolver.models.arguments import Build
     from fpsolver.models.base import Model
-    from fpsolver.studies.arguments import Build
-    from fpsolver.studies.fit_data import DataFile
-    from fpsolver.studies.fitting import Fit
-    from fpsolver.studies.observations import Observations
-    from fpsolver.studies.tables import Table
 
     Start = tuple[Table, Model, Build | None]
 
@@ -57,10 +57,10 @@ def fit(
     The model's flags give the fixed parameters, and the start for the free ones. Times are in the
     model's unit. Example: `fpsolver fit times.csv --free I --N 10 --T 0`
     """
-    from fpsolver.output.destination import resolve
-    from fpsolver.studies.fit_data import DataFile, require_no_conflict
-    from fpsolver.studies.fitting import estimate
-    from fpsolver.studies.space import Space
+    from fpsolver.inference.fit_data import DataFile, require_no_conflict
+    from fpsolver.inference.fitting import estimate
+    from fpsolver.inference.space import Space
+    from fpsolver.io.destination import resolve
 
     output.check()
     if resolve(data) in [resolve(path) for path in (output.out, output.plot) if path is not None]:
@@ -83,7 +83,7 @@ def fit(
 
 def _built_in(file: "DataFile", flags: ModelFlags, free: list[str]) -> "Start":
     """The data and the start. The flags for parameters that are free or known may be left out."""
-    from fpsolver.models.allee import Allee
+    from fpsolver.allee.model import Allee
 
     def start(optional: list[str]) -> "Model":
         given = ["I"] * (flags.V is not None)
@@ -102,8 +102,8 @@ def _built_in(file: "DataFile", flags: ModelFlags, free: list[str]) -> "Start":
 
 def _own(file: "DataFile", flags: ModelFlags, free: list[str]) -> "Start":
     """The same for --model, with what builds the model anew if it names a function."""
+    from fpsolver.inference.fit_data import conditions
     from fpsolver.models.loading import builder_and_arguments
-    from fpsolver.studies.fit_data import conditions
 
     spec, settings = str(flags.spec), flags.spec_settings()
     make, arguments = builder_and_arguments(spec)

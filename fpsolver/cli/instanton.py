@@ -35,9 +35,9 @@ def instanton(
     The Allee model's path does not depend on --N, which may be left out.
     Example: `fpsolver instanton --I 1 --T 1`
     """
-    from fpsolver.analyses.instanton import instanton as find_instanton
     from fpsolver.cli import paths
     from fpsolver.cli.derivatives import build_and_check, dataset_without
+    from fpsolver.paths.instanton import instanton as find_instanton
 
     output.check()
     ends = point("--start", start), point("--end", end)

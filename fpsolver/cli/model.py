@@ -101,10 +101,10 @@ class ModelFlags:
 
     def build(self, **defaults: float) -> "Model":
         """The model that the flags describe. `defaults` stand in for --N, --I or --T."""
-        from fpsolver.models.allee import Allee
+        from fpsolver.allee.master import MasterEquation
+        from fpsolver.allee.model import Allee
+        from fpsolver.allee.population import Population
         from fpsolver.models.loading import load_model
-        from fpsolver.models.master import MasterEquation
-        from fpsolver.models.population import Population
 
         if self.spec is not None:
             return load_model(self.spec, self.spec_settings())

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fpsolver.analyses.instanton import Instanton
+from fpsolver.allee.reactions import PaperUnits
+from fpsolver.analyses.output.solutions import own_gradient
 from fpsolver.cli.derivatives import without
 from fpsolver.cli.report import print_table, rounded
 from fpsolver.models.base import Model
-from fpsolver.models.reactions import PaperUnits
-from fpsolver.output.solutions import own_gradient
+from fpsolver.paths.instanton import Instanton
 
 
 def record(

@@ -20,11 +20,11 @@ def plot(
     ] = None,
 ) -> int:
     """Draw a stored result, and print the picture's path."""
-    from fpsolver.output.destination import resolve
-    from fpsolver.output.netcdf import load
-    from fpsolver.output.sweeps import sweep_dataset
-    from fpsolver.studies.store import DATASET
-    from fpsolver.studies.sweep import collect
+    from fpsolver.io.destination import resolve
+    from fpsolver.io.netcdf import load
+    from fpsolver.sweeps.dataset import sweep_dataset
+    from fpsolver.sweeps.store import DATASET
+    from fpsolver.sweeps.sweep import collect
 
     if resolve(file).is_dir():
         with on_device("cpu"):

@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from fpsolver.errors import InputError
 from fpsolver.messages import flag_of
-from fpsolver.studies.allocation import Resources
+from fpsolver.sweeps.allocation import Resources
 
 _USUAL = Resources()
 

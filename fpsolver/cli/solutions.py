@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from fpsolver.analyses.instanton import Instanton
+from fpsolver.allee.master import MasterEquation
+from fpsolver.analyses.output.solutions import own_gradient
 from fpsolver.analyses.solution import Solution
 from fpsolver.cli.derivatives import without
 from fpsolver.cli.paths import exponent, exponent_gradient, exponent_name
 from fpsolver.cli.report import print_prose, print_table, rounded
-from fpsolver.models.master import MasterEquation
-from fpsolver.output.solutions import own_gradient
+from fpsolver.paths.instanton import Instanton
 
 
 def record(solution: Solution, path: Any, left_out: Mapping[str, str]) -> dict[str, Any]:

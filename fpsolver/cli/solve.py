@@ -40,12 +40,12 @@ def solve(
 
     Examples: `fpsolver solve --N 40 --I 1 --T 1`, `fpsolver solve --model maier_stein --set beta=4`
     """
-    from fpsolver.analyses.instanton import instanton_or_none
+    from fpsolver.analyses.output.solutions import solution_dataset
     from fpsolver.analyses.solve import solve as solve_model
     from fpsolver.cli import solutions
     from fpsolver.cli.asymptotic import has_estimate, print_estimate
     from fpsolver.cli.derivatives import build_and_check, dataset_without
-    from fpsolver.output.solutions import solution_dataset
+    from fpsolver.paths.instanton import instanton_or_none
 
     if asymptotic:
         unused = {"--tol": tol, "--shape": shape, "--out": output.out, "--plot": output.plot}

@@ -16,9 +16,9 @@ from fpsolver.cli.slurm import NO_SLURM, SlurmFlags
 from fpsolver.errors import InputError
 
 if TYPE_CHECKING:
-    from fpsolver.studies.allocation import Resources
-    from fpsolver.studies.study import Study
-    from fpsolver.studies.sweep import Status
+    from fpsolver.sweeps.allocation import Resources
+    from fpsolver.sweeps.study import Study
+    from fpsolver.sweeps.sweep import Status
 
 SweepFolder = Annotated[str, Parameter(help="The folder that `sweep --out` named.")]
 
@@ -50,8 +50,8 @@ def sweep(
     The same command again computes only what is missing, or failed for want of memory. The model's
     flags fix a parameter at every point. Example: `fpsolver sweep points.csv --T 0 --out scan`
     """
-    from fpsolver.output.destination import resolve
-    from fpsolver.studies import sweep as running
+    from fpsolver.io.destination import resolve
+    from fpsolver.sweeps import sweep as running
 
     if names_a_file(out) and not resolve(out).is_dir():
         raise InputError(
@@ -86,8 +86,8 @@ def status(
     json: Annotated[bool, Parameter(help="Print one JSON object.", show_default=False)] = False,
 ) -> int:
     """Count a sweep's finished, failed and missing points."""
-    from fpsolver.studies import cluster
-    from fpsolver.studies import sweep as running
+    from fpsolver.sweeps import cluster
+    from fpsolver.sweeps import sweep as running
 
     counts = running.status(folder)
     jobs = cluster.jobs(folder)
@@ -110,10 +110,10 @@ def merge(folder: SweepFolder, /) -> int:
 
 
 def _merge(folder: str) -> int:
-    from fpsolver.output import sweeps
-    from fpsolver.output.destination import resolve
-    from fpsolver.studies import sweep as running
-    from fpsolver.studies.store import DATASET, TABLE
+    from fpsolver.io.destination import resolve
+    from fpsolver.sweeps import dataset as sweeps
+    from fpsolver.sweeps import sweep as running
+    from fpsolver.sweeps.store import DATASET, TABLE
 
     dataset = sweeps.merge(folder)
     counts = running.status(folder)
@@ -129,7 +129,7 @@ def _merge(folder: str) -> int:
 
 
 def _read(file: str, spec: str | None, settings: dict[str, float], tol: float | None) -> "Study":
-    from fpsolver.studies.reading import read_study
+    from fpsolver.sweeps.reading import read_study
 
     study = read_study(file, model=spec, settings=settings, tol=tol)
     # A parameter under a wrong name would otherwise take its default unnoticed.
@@ -142,8 +142,8 @@ def _read(file: str, spec: str | None, settings: dict[str, float], tol: float | 
 
 
 def _submit(study: "Study", out: str, resources: "Resources", device: str | None) -> int:
-    from fpsolver.studies import cluster
-    from fpsolver.studies import sweep as running
+    from fpsolver.sweeps import cluster
+    from fpsolver.sweeps import sweep as running
 
     # A job that was given a GPU and cannot use it should say so, and not crawl along on a CPU.
     work = functools.partial(_job, device=device or ("gpu" if resources.has_gpu else None))
@@ -159,7 +159,7 @@ def _submit(study: "Study", out: str, resources: "Resources", device: str | None
 
 def _job(study: "Study", folder: str, *, shard: tuple[int, int], device: str | None) -> None:
     """One job of an array. The last to finish writes the results."""
-    from fpsolver.studies import sweep as running
+    from fpsolver.sweeps import sweep as running
 
     keep_compiled_code()
     with plain_warnings(), on_device(device), counter("points") as report:

@@ -6,43 +6,49 @@ the eigenvectors, and with them higher ones of the eigenvalue, take one more fac
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from fpsolver.discretisation.operator import Operator, shift
 from fpsolver.linalg.anchored import Anchored
 from fpsolver.linalg.eigen import Mode
+from fpsolver.linalg.operator import Operator
 
 Value = TypeVar("Value")
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def recalled(function: Callable[..., Value], value: Value, *arguments: Any) -> Value:
+def _cached(function: Callable[..., Value], value: Value, *arguments: PyTree) -> Value:
     """`value`, known to equal function(*arguments). The function runs only for derivatives."""
     return value
 
 
-@recalled.defjvp
-def _recalled_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    return recalled(function, *primals), jax.jvp(function, primals[1:], tangents[1:])[1]
+@_cached.defjvp
+def _cached_jvp(
+    function: Callable[..., Value], primals: PyTree, tangents: PyTree
+) -> tuple[Value, Value]:
+    return _cached(function, *primals), jax.jvp(function, primals[1:], tangents[1:])[1]
 
 
-def sensitivities(operator: Operator, mode: Mode) -> tuple[Array, Array]:
-    """The derivatives of ln λ by each jump rate and each kill rate."""
-    weight = mode.mass / mode.rate
-    offsets = mode.offsets
-    nearest = jnp.abs(offsets).argmin(0)[None] == jnp.arange(len(offsets))[:, None, None]
-    drops = [jnp.where(nearest, offsets - shift(offsets, o), 0).sum(0) for o in operator.offsets]
-    return weight[None] * jnp.stack(drops), weight * mode.survival
+def _rayleigh_quotient(operator: Operator, mode: Mode) -> Float[Array, ""]:
+    """mass·A·survival over the rate, whose derivative by the operator is that of ln λ.
+
+    Each unknown takes the transport of the offsets from its own well's anchor, where no digit has
+    been lost to a constant.
+    """
+    nearest = jnp.abs(mode.offsets).argmin(0)
+    transport = sum(
+        jnp.where(nearest == k, operator.transport(offsets), 0)
+        for k, offsets in enumerate(mode.offsets)
+    )
+    return (mode.mass / mode.rate * (operator.kill * mode.survival + transport)).sum()
 
 
 def rounding(operator: Operator, mode: Mode) -> Float[Array, ""]:
     """The rounding error of a logarithmic derivative. It is large if a well has no anchor."""
-    traffic = jnp.abs(mode.mass) * sum(jnp.abs(rate) for rate in operator.rates)
-    terms = traffic * jnp.abs(mode.offsets).min(0) / mode.rate
+    terms = jnp.abs(mode.mass) * operator.traffic() * jnp.abs(mode.offsets).min(0) / mode.rate
     return jnp.finfo(float).eps * terms.max()
 
 
@@ -53,15 +59,14 @@ def log_rate(operator: Operator, anchors: Int[Array, " k"], mode: Mode) -> Float
 
 
 @log_rate.defjvp
-def _log_rate_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    by_rates, by_kill = sensitivities(primals[0], differentiable(*primals))
-    change = (by_rates * tangents[0].rates).sum() + (by_kill * tangents[0].kill).sum()
-    return log_rate(*primals), change
+def _log_rate_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    quotient = partial(_rayleigh_quotient, mode=differentiable(*primals))
+    return log_rate(*primals), jax.jvp(quotient, primals[:1], tangents[:1])[1]
 
 
 def differentiable(operator: Operator, anchors: Int[Array, " k"], mode: Mode) -> Mode:
     """The operator's mode, with its derivatives attached."""
-    return recalled(_null_vectors, mode, operator, anchors, mode)
+    return _cached(_null_vectors, mode, operator, anchors, mode)
 
 
 def _null_vectors(operator: Operator, anchors: Array, mode: Mode) -> Mode:

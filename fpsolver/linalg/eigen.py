@@ -6,28 +6,42 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fpsolver.discretisation.operator import Operator
 from fpsolver.linalg.anchored import Anchored
+from fpsolver.linalg.operator import Operator
 
-_SETTLED = 1e-11  # the residual at which the iteration stops
-_STEPS = 14  # with one factorisation
-_SHIFTS = 12
+_SETTLED = 1e-11  # The iteration stops at this residual, a hundredth of the finest tolerance.
+_STEPS = 14  # So many steps cost about as much as a new factorisation with a closer shift.
+_FEWEST_STEPS = 4  # The rate of convergence cannot be told from fewer.
+_SHIFTS = 12  # Each shift gains two digits or more, so an iteration that needs more has stalled.
+# A shift stays this share below the bound, so that rounding cannot take it past the eigenvalue.
+_BELOW_BOUND = 0.995
+# Unknowns with less of the peak weight would hold the bound down, and may carry a flux's wiggles.
+_COUNTED = 1e-9
+# The vectors' change counts at least this share in the residual, so that they settle too.
+_VECTOR_SHARE = 0.01
 
 
 class Mode(NamedTuple):
-    """The slowest mode. `residual` is the relative error that may be left in the rate."""
+    """The slowest mode.
+
+    Attributes:
+        mass: The forward eigenvector, which sums to 1.
+        survival: The backward eigenvector, with mass·survival = 1.
+        offsets: `survival` minus its value at each anchor.
+        residual: The relative error that may be left in the rate.
+    """
 
     rate: Float[Array, ""]
-    mass: Float[Array, "n m"]  # the forward eigenvector, summing to 1
-    survival: Float[Array, "n m"]  # the backward eigenvector, with mass·survival = 1
-    offsets: Float[Array, "k n m"]  # survival minus its value at each anchor
+    mass: Float[Array, "*box"]
+    survival: Float[Array, "*box"]
+    offsets: Float[Array, "k *box"]
     residual: Float[Array, ""]
 
 
 class _State(NamedTuple):
     mode: Mode
-    floor: Array  # a lower bound on the rate
-    previous: Array  # the residual one step earlier
+    lower_bound: Array
+    previous_residual: Array
     steps: Array
 
 
@@ -39,13 +53,14 @@ def lowest_mode(operator: Operator, anchors: Int[Array, " k"]) -> Mode:
     """
 
     def with_shift(outer: _State) -> _State:
-        shift = outer.floor
+        shift = outer.lower_bound
         factors = Anchored(operator.shifted(shift), anchors)
 
         def worthwhile(state: _State) -> Array:
-            residual = state.mode.residual
-            in_reach = residual * (residual / state.previous) ** (_STEPS - state.steps) < _SETTLED
-            return (state.steps == 0) | (residual > _SETTLED) & ((state.steps < 4) | in_reach)
+            residual, left = state.mode.residual, _STEPS - state.steps
+            in_reach = residual * (residual / state.previous_residual) ** left < _SETTLED
+            promising = (state.steps < _FEWEST_STEPS) | in_reach
+            return (state.steps == 0) | (residual > _SETTLED) & promising
 
         inner = outer._replace(steps=jnp.asarray(0))
         state = lax.while_loop(worthwhile, lambda state: _step(factors, shift, state), inner)
@@ -63,13 +78,13 @@ def lowest_mode(operator: Operator, anchors: Int[Array, " k"]) -> Mode:
 def _step(factors: Anchored, shift: Array, state: _State) -> _State:
     old = state.mode
     reduced = factors.reduce(old.survival, sharp=False)
-    values = reduced.times() @ reduced.source
+    values = reduced.values()
     survival = reduced.extend(values)
     # With one well, the longest time to reach its anchor bounds the lifetime of every other mode.
     # If that is negligible beside τ, one step from the anchor is enough, with no second to check.
-    doubt = (jnp.abs(reduced.gathered).max() / values[0]) ** 2
-    certain = (len(values) == 1) & (old.rate == 0) & (doubt < _SETTLED)
-    mass = factors.solve_transposed(jnp.where(certain, factors.marks[0], old.mass), reduced)
+    bound_on_error = (jnp.abs(reduced.gathered).max() / values[0]) ** 2
+    certain = (len(values) == 1) & (old.rate == 0) & (bound_on_error < _SETTLED)
+    mass = factors.solve_transposed(jnp.where(certain, factors.sinks[0] > 0, old.mass), reduced)
     mass /= mass.sum()
     time = (mass * survival).sum()
     survival /= time
@@ -80,9 +95,9 @@ def _step(factors: Anchored, shift: Array, state: _State) -> _State:
     change = jnp.abs(mass * (survival - old.survival / overlap)).sum()
     change += (jnp.abs(mass - old.mass) * (1 + jnp.abs(survival))).sum()
     # The rate is a two-sided quotient, whose error is of second order in that of the vectors.
-    residual = jnp.where(certain, doubt, change * jnp.clip(change, 0.01, 1))
-    # Cells of negligible weight would hold the bound down, and may carry a flux's wiggles.
-    counted = (weight > 1e-9 * weight.max()) & (survival > 0) & (old.survival > 0)
+    residual = jnp.where(certain, bound_on_error, change * jnp.clip(change, _VECTOR_SHARE, 1))
+    counted = (weight > _COUNTED * weight.max()) & (survival > 0) & (old.survival > 0)
     bound = jnp.where(counted, old.survival / survival, jnp.inf).min() / time
     mode = Mode(shift + gap, mass, survival, reduced.offsets(values) / time, residual)
-    return _State(mode, shift + 0.995 * jnp.minimum(bound, gap), old.residual, state.steps + 1)
+    lower_bound = shift + _BELOW_BOUND * jnp.minimum(bound, gap)
+    return _State(mode, lower_bound, old.residual, state.steps + 1)

@@ -10,24 +10,27 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from fpsolver.compiling import kernel
-from fpsolver.discretisation.operator import Operator
 from fpsolver.linalg.elimination import factor
-from fpsolver.linalg.krylov import arnoldi
+from fpsolver.linalg.krylov import ARNOLDI_ROUNDING, arnoldi
+from fpsolver.linalg.operator import Operator, totals
+from fpsolver.runtime.compiling import kernel
 
-_WINDOW = 8  # times that share a factorisation, and the largest ratio between them
-_SHIFT = 24.0  # times the length of a step
-_FINE = 40, 6  # Krylov vectors, and squarings of the Padé approximant
-_ROUGH = 33, 5  # the same, for the result that gives the error
-_MOST_STEPS = 256
+# One Krylov space serves times within this ratio, and so many of them share a factorisation.
+_WINDOW = 8
+_SHIFT = 24.0  # The shift times the length of a step. This needed the fewest Krylov vectors.
+# The Krylov vectors and the squarings of the Padé approximant. With the first pair a diffusive
+# step is exact to about 1e-12, and the second is enough worse to show that error.
+_FINE, _ROUGH = (40, 6), (33, 5)
+# Each attempt takes so many times the steps of the last, so that the failed ones cost little.
+_MORE_STEPS, _MOST_STEPS = 4, 256
 
 
 class State(NamedTuple):
     """Per time. The errors are absolute, and those of the time integration alone."""
 
-    mass: Float[Array, "t n m"]
+    mass: Float[Array, "t *box"]
     absorbed: Float[Array, " t"]
-    mass_error: Float[Array, " t"]  # summed over the cells
+    mass_error: Float[Array, " t"]  # This is summed over the unknowns.
     absorbed_error: Float[Array, " t"]
 
 
@@ -58,10 +61,10 @@ def _window(operator: Operator, mass: Array, times: Array, target: Array) -> Sta
     """One step to the last time, or as many as it takes where drift carries the density far."""
     none = jnp.zeros(len(times))
     alive = jnp.where(operator.live, mass, 0)
-    start = State(alive[None] + none[:, None, None], none + (mass - alive).sum(), none, none)
+    start = State(jnp.stack([alive] * len(times)), none + (mass - alive).sum(), none, none)
 
     def attempt(previous: tuple[Array, State]) -> tuple[Array, State]:
-        return 4 * previous[0], _march(operator, start, times, previous[0])
+        return _MORE_STEPS * previous[0], _march(operator, start, times, previous[0])
 
     def unsettled(previous: tuple[Array, State]) -> Array:
         count, state = previous
@@ -86,9 +89,9 @@ def _march(operator: Operator, start: State, times: Array, count: Array) -> Stat
         (kept, lost), (rough_kept, rough_lost) = (
             norm * _propagate(matrix, spans, *order) for order in (_FINE, _ROUGH)
         )
-        risks = (basis * risk[None]).sum((1, 2))
-        change = jnp.abs(jnp.tensordot(kept - rough_kept, basis, 1)).sum((1, 2))
-        rounding = 1e-14 * jnp.abs(lost) @ jnp.abs(basis * risk[None]).sum((1, 2))
+        risks = totals(basis * risk[None])
+        change = totals(jnp.abs(jnp.tensordot(kept - rough_kept, basis, 1)))
+        rounding = ARNOLDI_ROUNDING * jnp.abs(lost) @ totals(jnp.abs(basis * risk[None]))
         moved = State(
             jnp.tensordot(kept, basis, 1),
             state.absorbed + lost @ risks,

@@ -4,12 +4,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from fpsolver.linalg.elimination import Factors
+from fpsolver.linalg.operator import Factors
+
+ARNOLDI_ROUNDING = 1e-14  # Orthogonalisation leaves this share of a vector that is in the space.
 
 
 def arnoldi(
-    factors: Factors, shift: Array, starts: Float[Array, "b n m"], steps: int
-) -> tuple[Float[Array, "steps+b n m"], Float[Array, "steps+b steps"]]:
+    factors: Factors, shift: Array, starts: Float[Array, "b *box"], steps: int
+) -> tuple[Float[Array, "steps+b *box"], Float[Array, "steps+b steps"]]:
     """An orthonormal basis V and the matrix H with resolvent(Vⱼ) = Σᵢ Hᵢⱼ Vᵢ.
 
     `factors` are those of A + shift. With b starts, the space sees eigenvalues of multiplicity up
@@ -23,11 +25,11 @@ def arnoldi(
         image = factors.solve(basis[jnp.maximum(j - block, 0)].reshape(1, *shape), True) * shift
         vector = jnp.where(j < block, starts[jnp.minimum(j, block - 1)], image[0]).ravel()
         before, column = jnp.linalg.norm(vector), jnp.zeros(size)
-        for _ in range(2):  # one pass loses orthogonality just when a mode has converged
+        for _ in range(2):  # One pass loses orthogonality just when a mode has converged.
             overlap = basis @ vector
             vector, column = vector - overlap @ basis, column + overlap
         norm = jnp.linalg.norm(vector)
-        vector = jnp.where(norm > 1e-14 * before, vector / norm, 0)
+        vector = jnp.where(norm > ARNOLDI_ROUNDING * before, vector / norm, 0)
         return basis.at[j].set(vector), matrix.at[:, j].set(column.at[j].set(norm))
 
     empty = jnp.zeros((size, starts[0].size)), jnp.zeros((size, size))

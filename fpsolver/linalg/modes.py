@@ -12,46 +12,51 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fpsolver.compiling import kernel
-from fpsolver.discretisation.operator import Operator
 from fpsolver.linalg.elimination import factor
-from fpsolver.linalg.krylov import arnoldi
+from fpsolver.linalg.krylov import ARNOLDI_ROUNDING, arnoldi
+from fpsolver.linalg.operator import Operator
+from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.floats import SMALLEST_ACCURATE, TINY
 
-_BLOCK = 4
-_BELOW, _ABOVE = 1e-3, 1e6  # the rates that a shift resolves, over that shift
-_LEAP = 1e-12  # between shifts, when the rates below are lost in rounding
-_LOWEST = 1e-290
+_BLOCK = 4  # So many starts see the multiple eigenvalues that the symmetries of a plane give.
+# Six Krylov vectors per mode converge it. They are added in large groups, for few compilations.
+_VECTORS, _MODES_PER_GROUP = 48, 8
+_BELOW, _ABOVE = 1e-3, 1e6  # Rates between these multiples of a shift keep ten digits or more.
+_LEAP = 1e-12  # When the rates below a shift are lost in rounding, the next is this much lower.
+_CONVERGED = 1e-3  # A Ritz value with a larger residual may belong to no mode at all.
+_CERTAIN_STOP = 1e30  # An anchor with this multiple of the largest rate stops every visit.
 
 
 class Modes(NamedTuple):
     """In order of the rate's real part."""
 
     rates: np.ndarray
-    residuals: np.ndarray  # the relative error that may be left in each rate
-    masses: np.ndarray  # the forward eigenvectors
+    residuals: np.ndarray  # The relative error that may be left in each rate.
+    masses: np.ndarray  # The forward eigenvectors.
 
 
 def slowest_modes(operator: Operator, anchors: np.ndarray, count: int, absorbs: bool) -> Modes:
     """Up to `count` modes. They are fewer if the grid holds no more, or no more converge."""
     live = np.asarray(operator.live)
     starts = np.random.default_rng(0).standard_normal((_BLOCK, *live.shape)) * live
-    steps = 48 * -(-(count + 4) // 8)
+    steps = _VECTORS * -(-(count + _BLOCK) // _MODES_PER_GROUP)
     shift, lowest = map(float, _scales(operator, anchors))
     found: list[tuple[complex, float, np.ndarray]] = []
     ceiling = np.inf
-    while shift > _LOWEST:
+    while shift > SMALLEST_ACCURATE:
         basis, matrix = map(np.asarray, _space(operator, shift, starts, steps))
         if not np.isfinite(matrix).all():
             break
         theta, vectors = np.linalg.eig(matrix[:steps])
         seen = np.abs(theta) > 1 / _ABOVE
         theta, vectors = theta[seen].astype(complex), vectors[:, seen]
-        misfit = np.linalg.norm(matrix[steps:] @ vectors, axis=0) + 1e-14
+        misfit = np.linalg.norm(matrix[steps:] @ vectors, axis=0) + ARNOLDI_ROUNDING
         rates = shift * (1 / theta - 1)
         sizes = np.abs(rates)
         below = sizes < _BELOW * shift
-        residuals = misfit / np.maximum(np.abs(theta * (1 - theta)), 1e-100)
-        good = np.flatnonzero(~below & (sizes < ceiling) & (residuals < 1e-3) & (rates.real > 0))
+        residuals = misfit / np.maximum(np.abs(theta * (1 - theta)), TINY)
+        resolved = ~below & (sizes < ceiling) & (residuals < _CONVERGED)
+        good = np.flatnonzero(resolved & (rates.real > 0))
         chosen = good[np.argsort(rates.real[good])[:count]]
         settled = below.sum() == (0 if absorbs else 1)
         if settled and not absorbs:
@@ -84,7 +89,7 @@ def _space(operator: Operator, shift: Array, starts: Array, steps: int) -> tuple
 @kernel
 def _scales(operator: Operator, anchors: Array) -> Array:
     """One over the longest time to reach an anchor or an exit, and to reach an exit."""
-    stop = jnp.zeros(operator.kill.size).at[anchors].set(1e30 * operator.rates.max())
+    stop = jnp.zeros(operator.kill.size).at[anchors].set(_CERTAIN_STOP * operator.traffic().max())
 
     def rate(extra: Array) -> Array:
         factors = factor(operator.shifted(-extra.reshape(operator.kill.shape)))

@@ -1,26 +1,25 @@
 """The contract between a model and the solver."""
 
 import abc
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Self, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from fpsolver.errors import InputError
 from fpsolver.messages import hint
-from fpsolver.models.domain import Survey
-from fpsolver.tracing import known
+from fpsolver.models.domain import Axis, Survey
+from fpsolver.runtime.tracing import known
 
-if TYPE_CHECKING:
-    from fpsolver.models.sde import SDE
+Point: TypeAlias = ArrayLike | Sequence[ArrayLike]
 
 
 class Model(eqx.Module):
-    """A diffusion in one or two dimensions. Its pytree leaves are its parameters."""
+    """A noisy system, such as `fp.SDE` or `fp.Allee`. Its pytree leaves are its parameters."""
 
     @abc.abstractmethod
     def velocity(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
@@ -35,16 +34,20 @@ class Model(eqx.Module):
         """Where to solve, and where to put the cells. Needs known parameter values."""
 
     @abc.abstractmethod
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Array]:
         """The parameters by name. Called on a gradient, it names the derivatives."""
 
     @abc.abstractmethod
-    def with_parameters(self, values: dict[str, Any]) -> Self:
+    def with_parameters(self, values: Mapping[str, ArrayLike]) -> Self:
         """The same model with some parameters changed, by the names of `parameters`."""
 
     @abc.abstractmethod
-    def to_sde(self) -> "SDE":
+    def to_sde(self) -> "Model":
         """The model as an `fp.SDE` on a definite box, in the user's coordinates."""
+
+    def sde_parameters(self, dim: int) -> dict[str, Array]:
+        """These parameters as `to_sde` names them when it has `dim` axes. They may be traced."""
+        return self.parameters()
 
     def require_names(self, names: Iterable[str]) -> None:
         """Refuse a name that is not one of `parameters`."""
@@ -68,25 +71,24 @@ class Model(eqx.Module):
         """A function of position that is negative inside an absorbing region, if there is one."""
         return None
 
+    def box(self) -> tuple[Axis, ...] | None:
+        """The user's box, or None if the model chooses its own."""
+        return None
+
     def chooses_box(self) -> bool:
-        """Whether the box is the model's own choice, and not the user's."""
-        return True
+        return self.box() is None
 
     def absorbs(self) -> bool:
         return True
 
-    def steps(self, x: Float[Array, " dim"]) -> Float[Array, " 2"] | None:
-        """If the first coordinate is a whole number, the rates at which it rises and falls by 1."""
-        return None
-
     def check(self) -> None:
         """Raise `InputError` if the known parameter values are not allowed."""
 
-    def suits(self, planned: "Model", dim: int) -> Any:
+    def suits(self, planned: "Model", dim: int) -> ArrayLike:
         """Whether these parameters are allowed, and may use a survey made for `planned`."""
         return True
 
-    def units(self, dim: int) -> tuple[Any, ...]:
+    def units(self, dim: int) -> tuple[ArrayLike, ...]:
         """Per axis, the user's coordinate divided by the one that the solver works in."""
         return (1.0,) * dim
 
@@ -105,7 +107,7 @@ class Model(eqx.Module):
     def _signature(self) -> str:
         """The call that makes the model, for a repr."""
 
-        def shown(value: Any) -> str:
+        def shown(value: object) -> str:
             number = known(value) if isinstance(value, jax.Array | np.ndarray | float) else None
             return str(value) if number is None or np.ndim(number) else f"{number:g}"
 
@@ -113,7 +115,28 @@ class Model(eqx.Module):
         return f"{type(self).__name__}({arguments})"
 
 
-def as_parameter(name: str, value: Any) -> Array:
+class JumpModel(Model):
+    """A model whose first axes are whole numbers, which change by jumps.
+
+    `velocity` and `diffusivity` move any further axes, such as an environmental noise.
+    """
+
+    @abc.abstractmethod
+    def changes(self) -> tuple[tuple[int, ...], ...]:
+        """What each kind of jump adds to the whole numbers."""
+
+    @abc.abstractmethod
+    def jump_rates(self, x: Float[Array, " dim"]) -> Float[Array, " jumps"]:
+        """The rate of each kind of jump."""
+
+
+def sample(function: Callable[[Array], Array], points: Float[Array, "*n dim"]) -> Array:
+    """A function of position, at an array of points."""
+    values = jax.vmap(function)(points.reshape(-1, points.shape[-1]))
+    return values.reshape(*points.shape[:-1], *values.shape[1:])
+
+
+def as_parameter(name: str, value: object) -> Array:
     """One real number as a float64 array, so that integers are differentiable too."""
     try:
         if isinstance(value, jax.core.Tracer):
@@ -132,11 +155,11 @@ def as_parameter(name: str, value: Any) -> Array:
     return array
 
 
-def require(name: str, value: Any, *, zero_allowed: bool) -> None:
+def require(name: str, value: ArrayLike, *, zero_allowed: bool) -> None:
     """Refuse a known value that is negative, NaN or infinite."""
-    number = known(value)
-    if number is None:
+    if (found := known(value)) is None:
         return
+    number = np.asarray(found)
     if not np.isfinite(number) or number < 0 or (number == 0 and not zero_allowed):
         wanted = "zero or positive" if zero_allowed else "positive"
         raise InputError(f"{name} is {float(number):g}. Give a finite value that is {wanted}.")

@@ -10,11 +10,12 @@ from jaxtyping import Array
 
 from fpsolver.errors import InputError
 from fpsolver.models.base import as_parameter, require
-from fpsolver.models.domain import LARGEST_LOG_TAU, Axis
-from fpsolver.models.frozen import Field
+from fpsolver.models.domain import Axis
+from fpsolver.models.frozen import UserFunction
 from fpsolver.models.inspection import freeze
 from fpsolver.models.sde import SDE
-from fpsolver.tracing import known
+from fpsolver.runtime.floats import LARGEST_LOG_TAU
+from fpsolver.runtime.tracing import known
 
 _MARGIN = 6  # standard deviations of ξ
 _SAMPLES = 2000
@@ -26,7 +27,7 @@ def with_coloured_noise(
     correlation_time: Any,
     intensity: Any = None,
     variance: Any = None,
-    coupling: Field | None = None,
+    coupling: UserFunction | None = None,
     xi_range: tuple[float, float] | None = None,
 ) -> SDE:
     """Add coupling(x, params)·ξ to a 1D model's drift, with dξ = (−ξ dt + sqrt(2D) dW)/τc.
@@ -88,10 +89,10 @@ def with_coloured_noise(
 class _Parts:
     """The functions of the driven model, from those of the original."""
 
-    own_drift: Field
-    own_noise: Field
-    own_absorbing: Field | None
-    coupling: Field | None
+    own_drift: UserFunction
+    own_noise: UserFunction
+    own_absorbing: UserFunction | None
+    coupling: UserFunction | None
     strength: str
     flat: bool
 

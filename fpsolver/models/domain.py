@@ -11,8 +11,7 @@ from fpsolver.errors import InputError
 
 Side = Literal["reflecting", "absorbing", "periodic"]
 SIDES = ("reflecting", "absorbing", "periodic")
-SAMPLES = 200  # of a survey's wavenumbers along an axis
-LARGEST_LOG_TAU = 650  # float64 ends at e⁷⁰⁹, and intermediate results need some room
+SAMPLES = 200  # A survey has so many wavenumbers per axis, far more than a smooth mesh can follow.
 
 
 @dataclass(frozen=True)
@@ -59,6 +58,10 @@ class Axis:
     def periodic(self) -> bool:
         return self.lower == "periodic"
 
+    def samples(self, count: int = SAMPLES) -> np.ndarray:
+        """The midpoints of `count` equal intervals."""
+        return self.min + (np.arange(count) + 0.5) / count * (self.max - self.min)
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -68,24 +71,29 @@ class Survey:
         axes: The box.
         wavenumbers: Per axis, the inverse length on which the solution varies, sampled at the
             midpoints of equal intervals. Cells are placed in proportion to it.
-        steepness: Per axis, the largest cell Péclet number per unit length that the flux fits
+        peclet_limits: Per axis, the largest cell Péclet number per unit length that the flux fits
             exponentially. Infinity gives the Scharfetter–Gummel flux.
-        ripple: Per axis, the drift over which that limit sets in smoothly.
+        drift_scales: Per axis, the drift over which that limit sets in smoothly.
         anchors: One point in each well, as rows. With none, a pilot solve completes the survey.
-        truncated: Whether the box stands in for an unbounded domain.
-        real_floor: Whether the first axis's lower wall is real all the same.
+        open_sides: Per axis, whether its lower and upper walls only stand in for infinity.
         fallback: Gives a sentence with an estimate of ln τ, for when the solve is refused.
         proportioned: Whether the cells must keep the proportions that the wavenumbers give them.
-        states: If the first axis is of whole numbers, how many. It is then never refined.
     """
 
     axes: tuple[Axis, ...]
     wavenumbers: tuple[np.ndarray, ...]
-    steepness: tuple[float, ...]
-    ripple: tuple[float, ...]
+    peclet_limits: tuple[float, ...]
+    drift_scales: tuple[float, ...]
     anchors: np.ndarray
-    truncated: bool = False
-    real_floor: bool = False
+    open_sides: tuple[tuple[bool, bool], ...]
     fallback: Callable[[], str] = str
     proportioned: bool = False
-    states: int | None = None
+
+    @property
+    def truncated(self) -> bool:
+        return any(map(any, self.open_sides))
+
+    def spans(self) -> np.ndarray:
+        """Per axis, how many of the solution's length scales it holds."""
+        pairs = zip(self.axes, self.wavenumbers, strict=True)
+        return np.array([k.mean() * (axis.max - axis.min) for axis, k in pairs])

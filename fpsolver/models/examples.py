@@ -10,7 +10,7 @@ from fpsolver.models.base import as_parameter, require
 from fpsolver.models.coloured import with_coloured_noise
 from fpsolver.models.domain import Axis
 from fpsolver.models.sde import SDE
-from fpsolver.tracing import known
+from fpsolver.runtime.tracing import known
 
 __all__ = ["double_well", "explosion", "kramers", "maier_stein"]
 

@@ -20,7 +20,7 @@ from jaxtyping import Array
 
 from fpsolver.errors import InputError
 
-Field = Callable[[Any, Any], Any]
+UserFunction = Callable[[Any, Any], Any]
 
 _READING, _SERIALS = jax.make_user_context(), itertools.count()  # JAX's caches are keyed on it
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
@@ -29,7 +29,7 @@ _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 class Frozen:
     """A function of (x, params), traced once. Two are equal if they run the same program."""
 
-    def __init__(self, function: Field, x: np.ndarray, params: Any) -> None:
+    def __init__(self, function: UserFunction, x: np.ndarray, params: Any) -> None:
         self._function, self._layout = function, _layout(x, params)
         program = _traced(function, x, params)
         self._jaxpr = program.jaxpr
@@ -61,7 +61,7 @@ class Frozen:
         return _restored, (self._function, *sample, np.asarray(self(*sample)))
 
 
-def _traced(function: Field, x: np.ndarray, params: Any) -> Any:
+def _traced(function: UserFunction, x: np.ndarray, params: Any) -> Any:
     def trace() -> Any:
         return jax.make_jaxpr(lambda x, p: jnp.asarray(function(x, p)))(x, params)
 
@@ -82,7 +82,7 @@ def _calls_own_code(jaxpr: Any) -> bool:
     )
 
 
-def _restored(function: Field, x: np.ndarray, params: Any, value: np.ndarray) -> Frozen:
+def _restored(function: UserFunction, x: np.ndarray, params: Any, value: np.ndarray) -> Frozen:
     frozen = Frozen(function, x, params)
     if not np.allclose(frozen(x, params), value, rtol=1e-9, atol=0, equal_nan=True):
         raise InputError(
@@ -101,7 +101,7 @@ def _is_mutable(constant: Any) -> bool:
     return not isinstance(constant, jax.Array | jax.core.Tracer)
 
 
-def _token(item: Any, function: Field) -> Hashable:
+def _token(item: Any, function: UserFunction) -> Hashable:
     """A value that is equal for equal programs, and for equal parts of them."""
     if isinstance(item, tuple | list):
         return tuple(_token(part, function) for part in item)
@@ -114,7 +114,7 @@ def _token(item: Any, function: Field) -> Hashable:
     return item
 
 
-def _equations(jaxpr: Any, function: Field) -> Hashable:
+def _equations(jaxpr: Any, function: UserFunction) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def variables(atoms: Any) -> Hashable:

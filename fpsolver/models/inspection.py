@@ -10,7 +10,7 @@ import numpy as np
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
 from fpsolver.models.domain import SAMPLES, Axis
-from fpsolver.models.frozen import Field, Frozen
+from fpsolver.models.frozen import Frozen, UserFunction
 from fpsolver.models.kernels import model_kernel
 
 _UNTRACEABLE = (
@@ -20,7 +20,7 @@ _UNTRACEABLE = (
 )
 
 
-def freeze(name: str, function: Field, axes: Sequence[Axis], params: Any) -> Frozen:
+def freeze(name: str, function: UserFunction, axes: Sequence[Axis], params: Any) -> Frozen:
     """A function of (x, params) as it is now, if JAX can trace it and it returns real numbers."""
     if not callable(function):
         raise InputError(f"{name} is {function!r}. Give a function, such as lambda x, p: ...")

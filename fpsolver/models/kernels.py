@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar
 
-from fpsolver.compiling import kernel
 from fpsolver.models.base import Model
+from fpsolver.runtime.compiling import kernel
 
 Value = TypeVar("Value")
 

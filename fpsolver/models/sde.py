@@ -1,6 +1,6 @@
 """A user's own stochastic differential equation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -8,14 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Axis, Survey
-from fpsolver.models.frozen import Field, Frozen
+from fpsolver.models.frozen import Frozen, UserFunction
 from fpsolver.models.inspection import check_finite, freeze, region_wavenumbers
-from fpsolver.tracing import known
+from fpsolver.runtime.tracing import known
 
 
 class Functions(NamedTuple):
@@ -49,20 +49,20 @@ class SDE(Model):
     """
 
     params: Any
-    drift: Field = eqx.field(static=True)
-    noise: Field = eqx.field(static=True)
+    drift: UserFunction = eqx.field(static=True)
+    noise: UserFunction = eqx.field(static=True)
     axes: tuple[Axis, ...] = eqx.field(static=True)
-    absorbing: Field | None = eqx.field(static=True)
+    absorbing: UserFunction | None = eqx.field(static=True)
     stratonovich: bool = eqx.field(static=True)
     _frozen: Functions = eqx.field(static=True, init=False)
 
     def __init__(
         self,
-        drift: Field,
-        noise: Field,
+        drift: UserFunction,
+        noise: UserFunction,
         params: Any = None,
         axes: Sequence[Axis] = (),
-        absorbing: Field | None = None,
+        absorbing: UserFunction | None = None,
         *,
         stratonovich: bool = False,
     ) -> None:
@@ -117,7 +117,7 @@ class SDE(Model):
 
     def correlated(self) -> bool:
         # By shape, so that a correlation that is 0 now has a derivative and may change.
-        return self._frozen.noise.result.ndim == 2 and len(self.axes) == 2
+        return self._frozen.noise.result.ndim == 2 and len(self.axes) > 1
 
     def level(self) -> Callable[[Array], Array] | None:
         if (absorbing := self._frozen.absorbing) is None:
@@ -131,7 +131,8 @@ class SDE(Model):
     def survey(self, tol: float) -> Survey:
         dim = len(self.axes)
         wavenumbers = region_wavenumbers(self, self.axes)
-        return Survey(self.axes, wavenumbers, (np.inf,) * dim, (0.0,) * dim, np.zeros((0, dim)))
+        flux, closed = ((np.inf,) * dim, (0.0,) * dim), ((False, False),) * dim
+        return Survey(self.axes, wavenumbers, *flux, np.zeros((0, dim)), closed)
 
     def check(self) -> None:
         if (values := known(self)) is None:
@@ -141,8 +142,8 @@ class SDE(Model):
                 raise InputError(f"The parameter {name} is {value}. Give it a finite value.")
         check_finite(values, self.axes)
 
-    def chooses_box(self) -> bool:
-        return False
+    def box(self) -> tuple[Axis, ...]:
+        return self.axes
 
     def to_sde(self) -> "SDE":
         return self
@@ -156,9 +157,9 @@ class SDE(Model):
                 )
         return named
 
-    def with_parameters(self, values: dict[str, Any]) -> "SDE":
+    def with_parameters(self, values: Mapping[str, ArrayLike]) -> "SDE":
         self.require_names(values)
-        given = iter((self.parameters() | values).values())
+        given = iter((self.parameters() | dict(values)).values())
 
         def leaf(path: Any, old: Any) -> Array:
             parts = [next(given) for _ in range(np.size(old))]
@@ -174,6 +175,13 @@ class SDE(Model):
         shown = shown if len(shown) <= 8 else [*shown[:8], "…"]
         box = ", ".join(f"{axis.name} in [{axis.min:g}, {axis.max:g}]" for axis in self.axes)
         return f"SDE({'; '.join(filter(None, [box, ', '.join(shown)]))})"
+
+
+def as_sde(model: Model) -> SDE:
+    """`model.to_sde()`, whose type `Model` cannot name without importing this module."""
+    sde = model.to_sde()
+    assert isinstance(sde, SDE)
+    return sde
 
 
 def _name(path: Any) -> str:

@@ -10,7 +10,6 @@ from speed import TABLE, problem
 from timing import row
 
 import fpsolver as fp
-from fpsolver.richardson import weights
 
 PICTURE = Path(__file__).parents[2] / "docs" / "images" / "accuracy.png"
 
@@ -24,9 +23,9 @@ def accuracy():
         model = fp.Allee(float(r["N"]), 1, 1)
         plan = fp.plan(model)
         solutions.append(fp.solve(model, plan))
-        grids = plan.grids[: len(plan.shapes)]
+        grids = plan.meshes[: len(plan.shapes)]
         rates = np.array([peers.by_eigs(problem(model, grid)[0]) for grid in grids])
-        by_eigs.append(-weights(plan.sizes) @ np.log(np.abs(rates)))
+        by_eigs.append(-plan.scheme.weights(plan.shapes) @ np.log(np.abs(rates)))
         negative.append(rates.min() < 0)
     ours = np.abs([s.log_tau for s in solutions] - exact)
     theirs = np.abs(by_eigs - exact)

@@ -13,10 +13,9 @@ import peers
 from timing import command_seconds, peak_bytes, race, row, seconds
 
 import fpsolver as fp
-from fpsolver.discretisation.finite_volume import operator_on
 from fpsolver.linalg.elimination import factor
-from fpsolver.linalg.ordering import dissect
-from fpsolver.richardson import weights
+from fpsolver.linalg.elimination.ordering import dissect
+from fpsolver.schemes.contract import operator_on
 
 TABLE = Path(__file__).parents[2] / "tests" / "reference" / "log_tau.csv"
 MODEL = fp.Allee(40, 1, 1)  # shallow enough for `eigs` to be right
@@ -36,7 +35,7 @@ def _one_grid(shape, rounds, targets):
 
     cold = seconds(ours)
     peak = peak_bytes(ours)[0]
-    data = problem(MODEL, fp.plan(MODEL, shape=shape).grids[0])
+    data = problem(MODEL, fp.plan(MODEL, shape=shape).meshes[0])
     rates = {}
     others = {
         "tuned SuperLU": lambda: peers.by_superlu(*data),
@@ -67,7 +66,7 @@ def large():
 
 
 def peak_share():
-    operator = operator_on(MODEL, fp.plan(MODEL, shape=(1024, 1024)).grids[0])
+    operator = operator_on(MODEL, fp.plan(MODEL, shape=(1024, 1024)).meshes[0])
     stages = dissect((1024, 1024), operator.offsets, operator.periodic).stages
     fronts = [(*level.own.shape, level.rim.shape[1]) for stage in stages for level in stage]
     flops = sum(2 * boxes * s * (s * s + s * b + b * b) for boxes, s, b in fronts)
@@ -107,13 +106,14 @@ def table():
     ours = theirs = 0.0
     for x in points:
         plan = fp.plan(fp.Allee(*x))
+        weights = plan.scheme.weights(plan.shapes)
         ours += race({0: lambda x=x: fp.solve(fp.Allee(*x)).gradient}, 3)[0]
         for nearby in (x, *(x + np.diag(1e-4 * x)), *(x - np.diag(1e-4 * x))):
             # SuperLU is handed its matrices for free.
-            ladder = [problem(fp.Allee(*nearby), g) for g in plan.grids[: len(plan.shapes)]]
+            ladder = [problem(fp.Allee(*nearby), g) for g in plan.meshes[: len(plan.shapes)]]
             theirs += seconds(
-                lambda ladder=ladder, sizes=plan.sizes: (
-                    weights(sizes) @ np.log([peers.by_superlu(*data) for data in ladder])
+                lambda ladder=ladder, weights=weights: (
+                    weights @ np.log([peers.by_superlu(*data) for data in ladder])
                 )
             )
     measured = (

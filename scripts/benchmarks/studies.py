@@ -9,7 +9,7 @@ import numpy as np
 from timing import peak_bytes, row
 
 import fpsolver as fp
-from fpsolver.models.allee_path import optimal_path
+from fpsolver.allee.path import optimal_path
 
 
 def _sweep(model, **values):

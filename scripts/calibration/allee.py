@@ -5,8 +5,10 @@ from functools import partial
 import numpy as np
 
 import fpsolver as fp
-from fpsolver.analyses import decay, driver, ladder
-from fpsolver.analyses.refinement import refine, refinement
+from fpsolver.analyses import decay
+from fpsolver.refinement import loop
+from fpsolver.refinement.plan import by_value, limit
+from fpsolver.schemes.volumes.scheme import Volumes
 
 
 def draw(rng):
@@ -22,6 +24,6 @@ def _run(model):
     tol = float(np.clip(solution.error / 20, 1e-7, 1e-5))
     if np.prod(solution.shapes[-1]) > 2**17:  # much finer would pass the limit on cells
         tol = 5e-5
-    steps = refinement(model, model.survey(1e-8), tol, driver.by_value)
-    reference = ladder.combine(*refine(steps, partial(decay.read, model), None))
+    steps = loop.on_survey(model, Volumes(), model.survey(1e-8), tol, by_value)
+    reference = limit(*loop.run(steps, partial(decay.read, model), None))
     return solution, solution.log_tau, reference.value, reference.error

@@ -6,7 +6,7 @@ from computed import SLOPE_LABEL, TOL, action, pde_slope
 from matplotlib.figure import Figure
 
 import fpsolver as fp
-from fpsolver import theory
+from fpsolver.allee import theory
 
 
 def by_correlation_time() -> Figure:

@@ -8,7 +8,7 @@ from computed import action
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from fpsolver import theory
+from fpsolver.allee import theory
 
 FORMULAS = {
     "short_correlated": ("short-correlated", "C0", theory.short_correlated_action),

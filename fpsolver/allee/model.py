@@ -1,0 +1,145 @@
+"""Levine and Meerson's population with an Allee effect, in rescaled variables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from fpsolver.allee.survey import survey
+from fpsolver.errors import InputError
+from fpsolver.models.base import Model, as_parameter, require
+from fpsolver.models.domain import Axis, Survey
+from fpsolver.models.sde import SDE
+from fpsolver.runtime.tracing import is_traced, known
+
+# Added to I, so that the amplitude √I has a derivative at I = 0. It moves ln τ by under 1e-10.
+_FAINTEST = 1e-13
+
+
+class Allee(Model):
+    """A population near its saddle-node bifurcation, under demographic and coloured noise.
+
+        dq = (1 − q² − ξ) dt + sqrt(4/N) dW₁
+        dξ = −ξ/T dt + sqrt(4I/(N T²)) dW₂
+
+    Extinction is q → −∞.
+
+    Args:
+        N: The population scale Kδ₀³.
+        I: The intensity of the environmental noise over that of the demographic noise.
+        T: The correlation time of the environmental noise. 0 is white noise.
+        V: The variance I/T of the environmental noise, in place of I. The model stores I.
+
+    >>> fp.Allee(N=40, I=1, T=1)
+    Allee(N=40, I=1, T=1)
+    """
+
+    N: Array
+    I: Array
+    T: Array
+
+    def __init__(self, N: Any, I: Any = None, T: Any = None, *, V: Any = None) -> None:
+        if (I is None) == (V is None):
+            given = "Neither I nor V is" if I is None else "Both I and V are"
+            raise InputError(f"{given} given. Give the intensity I or the variance V = I/T.")
+        self.N, self.T = as_parameter("N", N), as_parameter("T", T)
+        if V is not None:
+            require("V", as_parameter("V", V), zero_allowed=True)
+            require("T", self.T, zero_allowed=True)
+            I = V * (T if is_traced(T) else np.asarray(T))
+        self.I = as_parameter("I", I)
+        self.check()
+
+    @classmethod
+    def unchecked(cls, N: Any, I: Any, T: Any) -> "Allee":
+        """A model of values that another model derived, kept as they are."""
+        model = object.__new__(cls)
+        vars(model).update(N=N, I=I, T=T)
+        return model
+
+    def check(self) -> None:
+        require("N", self.N, zero_allowed=False)
+        require("I", self.I, zero_allowed=True)
+        require("T", self.T, zero_allowed=True)
+
+    def parameters(self) -> dict[str, Any]:
+        return {"N": self.N, "I": self.I, "T": self.T}
+
+    def with_parameters(self, values: Mapping[str, ArrayLike]) -> "Allee":
+        self.require_names(name for name in values if name != "V")
+        kept = self.parameters() | ({"I": None} if "V" in values else {})
+        return Allee(**(kept | dict(values)))
+
+    def to_sde(self) -> SDE:
+        """The model on a box in q and ξ, with extinction counted at q = −5.
+
+        Passage times and survival need a definite edge. From there, q → −∞ takes about 0.2 longer.
+        At I = 0 or T = 0 there is one axis, and its one parameter N stands for N/(1 + I).
+        """
+        values = self._known_for_box()
+        q, *eta = values.survey(1e-6).axes
+        axes = [Axis("q", -5, max(q.max, 2), lower="absorbing")]
+        if values.I == 0 or values.T == 0:
+            if is_traced(self):
+                raise InputError(
+                    "At I = 0 or T = 0 only fp.solve has derivatives. Raise it a little."
+                )
+            return SDE(_white_drift, _white_noise, {"N": values.N / (1 + values.I)}, axes)
+        unit = values.units(2)[1]
+        axes.append(Axis("xi", eta[0].min * unit, eta[0].max * unit))
+        return SDE(_drift, _noise, self.parameters(), axes)
+
+    # The solver's second coordinate is ξ over its standard deviation, so that one grid serves a
+    # wide range of parameters. With one coordinate, the environmental noise is white.
+    def units(self, dim: int) -> tuple[Any, ...]:
+        if dim == 1:
+            return (1.0,)
+        return 1.0, (2 * (self.I + _FAINTEST) / (self.N * self.T)) ** 0.5
+
+    def velocity(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
+        if len(x) == 1:
+            return 1 - x**2
+        q, eta = x
+        return jnp.stack([1 - q**2 - self.units(2)[1] * eta, -eta / self.T])
+
+    def diffusivity(self, x: Float[Array, " dim"]) -> Float[Array, "dim dim"]:
+        if len(x) == 1:
+            # The term in T is the exact first order of the coloured noise. It gives ∂/∂T at T = 0.
+            return (2 / self.N * (1 + self.I * (1 - 2 * x * self.T))).reshape(1, 1)
+        return jnp.diag(jnp.stack([2 / self.N, 1 / self.T]))
+
+    def survey(self, tol: float) -> Survey:
+        return survey(float(self.N), float(self.I), float(self.T), tol)
+
+    def suits(self, planned: Model, dim: int) -> Bool[Array, ""]:
+        assert isinstance(planned, Allee)
+        allowed = (self.N > 0) & (self.I >= 0)
+        if dim == 1:
+            return allowed & (self.T == 0)
+        # A grid that is lopsided in ξ leaves an error in √I, which ruins ∂/∂I as I → 0.
+        return allowed & (self.T > 0) & (self.I >= 1e-4 * planned.I)
+
+    def hidden_axes(self) -> tuple[int, ...]:
+        values = known(self)
+        return (1,) if values is not None and values.I == 0 and values.T > 0 else ()
+
+    def __repr__(self) -> str:
+        return self._signature()
+
+
+def _drift(x: Array, p: dict[str, Array]) -> Array:
+    return jnp.stack([1 - x[0] ** 2 - x[1], -x[1] / p["T"]])
+
+
+def _noise(x: Array, p: dict[str, Array]) -> Array:
+    return jnp.sqrt(4 / p["N"] * jnp.stack([1.0, p["I"] / p["T"] ** 2]))
+
+
+def _white_drift(x: Array, p: dict[str, Array]) -> Array:
+    return 1 - x**2
+
+
+def _white_noise(x: Array, p: dict[str, Array]) -> Array:
+    return jnp.sqrt(4 / p["N"])

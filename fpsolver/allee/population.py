@@ -1,0 +1,73 @@
+"""The paper's Fokker–Planck equation in its own units."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from fpsolver.allee.reactions import PaperUnits
+from fpsolver.allee.survey import survey
+from fpsolver.models.domain import Axis, Survey
+from fpsolver.models.sde import SDE
+
+
+class Population(PaperUnits):
+    """A population of size n = K·q with a strong Allee effect, extinct at q = 0.
+
+        dq = (δ² − (q − 1)² − ξ) dt + sqrt(4/K) dW₁
+        dξ = −ξ/τ_c dt + sqrt(2D)/τ_c dW₂
+
+    Time is in units of (1 − δ²)/μ, with μ the death rate: see `time_unit` and `from_rates`.
+
+    Args:
+        K: The carrying capacity.
+        delta: The distance of the two fixed points from K, over K. Between 0 and 1.
+        D: The intensity of the environmental noise.
+        tau_c: Its correlation time. 0 is white noise.
+
+    >>> fp.Population(K=5000, delta=0.2, D=4e-4, tau_c=5).rescaled()
+    Allee(N=40, I=1, T=1)
+    """
+
+    def _rescaled_point(self, x: Array) -> Array:
+        return x.at[0].set((x[0] - 1) / self.delta)
+
+    def _lengths(self, x: Array) -> Array:
+        return jnp.ones_like(x).at[0].set(self.delta)
+
+    def velocity(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
+        return self.delta * self._lengths(x) * self.rescaled().velocity(self._rescaled_point(x))
+
+    def diffusivity(self, x: Float[Array, " dim"]) -> Float[Array, "dim dim"]:
+        squares = jnp.outer(self._lengths(x), self._lengths(x))
+        return self.delta * squares * self.rescaled().diffusivity(self._rescaled_point(x))
+
+    def survey(self, tol: float) -> Survey:
+        N, I, T = map(float, self.rescaled().parameters().values())
+        delta = float(self.delta)
+        rescaled = survey(N, I, T, tol, extinct=-1 / delta, time_scale=1 / delta)
+        return self._moved(rescaled, "q", lambda q: max(1 + delta * q, 0.0))
+
+    def to_sde(self) -> SDE:
+        """The model on a box in q and ξ.
+
+        At D = 0 or τ_c = 0 there is one axis, and the parameter K stands for K/(1 + DK/2).
+        """
+        rescaled = self.rescaled().to_sde()
+        delta = float(self._known_for_box().delta)
+        q = Axis("q", 0, 1 + delta * rescaled.axes[0].max, lower="absorbing")
+        if len(rescaled.axes) == 1:
+            K = rescaled.params["N"] / delta**3
+            return SDE(_drift, _noise, {"K": K, "delta": delta}, [q])
+        xi = Axis("xi", delta**2 * rescaled.axes[1].min, delta**2 * rescaled.axes[1].max)
+        return SDE(_drift, _noise, self.parameters(), [q, xi])
+
+
+def _drift(x: Array, p: dict[str, Any]) -> Array:
+    growth = p["delta"] ** 2 - (x[0] - 1) ** 2
+    return growth if len(x) == 1 else jnp.stack([growth - x[1], -x[1] / p["tau_c"]])
+
+
+def _noise(x: Array, p: dict[str, Any]) -> Array:
+    own = jnp.sqrt(4 / p["K"])
+    return own if len(x) == 1 else jnp.stack([own, jnp.sqrt(2 * p["D"]) / p["tau_c"]])

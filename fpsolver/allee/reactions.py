@@ -1,0 +1,108 @@
+"""The paper's own units, from the reactions 2A → 3A, 3A → 2A and A → ∅ at rates λ, σ and μ."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from fpsolver.allee.model import Allee
+from fpsolver.errors import InputError
+from fpsolver.models.base import Model, as_parameter, require
+from fpsolver.models.domain import Survey
+from fpsolver.runtime.tracing import known
+
+
+def scales(lam: Any, sigma: Any, mu: Any) -> tuple[Any, Any]:
+    """K = 3λ/2σ and δ = sqrt(1 − 8μσ/3λ²)."""
+    for name, rate in {"lam": lam, "sigma": sigma, "mu": mu}.items():
+        require(name, as_parameter(name, rate), zero_allowed=False)
+    ratio = 8 * mu * sigma / (3 * lam**2)
+    if (value := known(ratio)) is not None and value >= 1:
+        raise InputError(
+            f"These rates give no Allee effect: 8·mu·sigma/(3·lam²) is {value:.4g}, so nothing "
+            "can live. Raise lam, or lower mu or sigma, until it is below 1."
+        )
+    return 3 * lam / (2 * sigma), (1 - ratio) ** 0.5
+
+
+class PaperUnits(Model):
+    """A population in K, δ, D and τ_c. Its time unit is (1 − δ²)/μ."""
+
+    K: Array
+    delta: Array
+    D: Array
+    tau_c: Array
+
+    def __init__(self, K: Any, delta: Any, D: Any = 0, tau_c: Any = 0) -> None:
+        self.K, self.delta = as_parameter("K", K), as_parameter("delta", delta)
+        self.D, self.tau_c = as_parameter("D", D), as_parameter("tau_c", tau_c)
+        self.check()
+
+    @classmethod
+    def from_rates(cls, lam: Any, sigma: Any, mu: Any, D: Any = 0, tau_c: Any = 0) -> Self:
+        """The model of these reaction rates. D and τ_c are in the model's time unit."""
+        return cls(*scales(lam, sigma, mu), D, tau_c)
+
+    def time_unit(self, mu: Any) -> Array:
+        """The real time per unit of the model's, given the death rate: real τ = time_unit · τ."""
+        require("mu", as_parameter("mu", mu), zero_allowed=False)
+        return (1 - self.delta**2) / mu
+
+    def rates(self, mu: Any) -> dict[str, Any]:
+        """The three reaction rates in real time, given the death rate."""
+        unit = self.time_unit(mu)
+        return {"lam": 4 / (self.K * unit), "sigma": 6 / (self.K**2 * unit), "mu": mu}
+
+    def rescaled(self) -> Allee:
+        """The model near the bifurcation, whose τ is δ times this one's."""
+        return Allee.unchecked(self.K * self.delta**3, self.D * self.K / 2, self.delta * self.tau_c)
+
+    def check(self) -> None:
+        require("K", self.K, zero_allowed=False)
+        if (delta := known(self.delta)) is not None and not 0 < delta < 1:
+            raise InputError(f"delta is {delta:g}. An Allee effect needs a value between 0 and 1.")
+        require("D", self.D, zero_allowed=True)
+        require("tau_c", self.tau_c, zero_allowed=True)
+
+    def parameters(self) -> dict[str, Any]:
+        return {"K": self.K, "delta": self.delta, "D": self.D, "tau_c": self.tau_c}
+
+    def with_parameters(self, values: Mapping[str, ArrayLike]) -> Self:
+        self.require_names(values)
+        return type(self)(**(self.parameters() | dict(values)))
+
+    def suits(self, planned: Model, dim: int) -> Any:
+        assert isinstance(planned, PaperUnits)
+        allowed = (self.K > 0) & (self.delta > 0) & (self.delta < 1)
+        return allowed & self._equivalent().suits(planned._equivalent(), dim)
+
+    def units(self, dim: int) -> tuple[Any, ...]:
+        return (1.0,) if dim == 1 else (1.0, self.delta**2 * self._equivalent().units(2)[1])
+
+    def hidden_axes(self) -> tuple[int, ...]:
+        return self._equivalent().hidden_axes()
+
+    def _equivalent(self) -> Allee:
+        """The rescaled model that supplies the environmental noise and the survey."""
+        return self.rescaled()
+
+    def _moved(self, survey: Survey, name: str, position: Callable[[Any], Any]) -> Survey:
+        """A survey of the rescaled model, with its first axis in this model's coordinate."""
+        first, stretch = survey.axes[0], position(1.0) - position(0.0)
+        axis = replace(first, name=name, min=position(first.min), max=position(first.max))
+        return replace(
+            survey,
+            axes=(axis, *survey.axes[1:]),
+            wavenumbers=(survey.wavenumbers[0] / stretch, *survey.wavenumbers[1:]),
+            peclet_limits=(survey.peclet_limits[0] / stretch, *survey.peclet_limits[1:]),
+            drift_scales=(
+                survey.drift_scales[0] * stretch * float(self.delta),
+                *survey.drift_scales[1:],
+            ),
+            anchors=np.array([[position(1.0), *survey.anchors[0, 1:]]]),
+        )
+
+    def __repr__(self) -> str:
+        return self._signature()

@@ -1,0 +1,107 @@
+"""The action S̄ for white, short-correlated, adiabatic and weak noise."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from fpsolver.allee.theory.arguments import noise, positive, together
+
+# B₂, B₄, … B₁₆. With them the series of Φ is exact to rounding up to 2T = 1/_SHIFTS.
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
+_SHIFTS = 20
+
+
+def white_action(I: Any = None, T: Any = None, *, V: Any = None) -> Array:
+    """S̄ = 2/(3(1 + I)), exact at T = 0. T is needed only with V.
+
+    >>> print(f"{fp.theory.white_action(1):.6f}")
+    0.333333
+    """
+    I, _ = noise(I, 0 if T is None and V is None else T, V)
+    return 2 / 3 / (1 + I)
+
+
+def short_correlated_action(I: Any = None, T: Any = None, *, V: Any = None) -> Array:
+    """S̄ for T ≪ 1: the white action times 1 + 4IT²/(5(1 + I)). The error is of order T⁴.
+
+    >>> print(f"{fp.theory.short_correlated_action(1, 0.1):.6f}")
+    0.334667
+    """
+    return _short_correlated(*noise(I, T, V))
+
+
+@jax.jit
+def _short_correlated(I: Array, T: Array) -> Array:
+    return 2 / 3 / (1 + I) * (1 + 4 / 5 * T**2 * I / (1 + I))
+
+
+def adiabatic_action(I: Any = None, T: Any = None, *, V: Any = None) -> Array:
+    """S̄ = ⅔(1 + V²)^(3/2) − V − ⅔V³ for T ≫ max(1, I^(3/4)). T is needed only with I.
+
+    At I = T = 0, where I/T has no limit, V counts as 0.
+
+    >>> print(f"{fp.theory.adiabatic_action(V=1e8):.6e}")
+    2.500000e-09
+    """
+    nu, _ = barrier(I, 1 if T is None and I is None else T, V)
+    return nu / 2 + nu**3 / 6
+
+
+def barrier(I: Any, T: Any, V: Any) -> tuple[Array, Array]:
+    """ν₀ = √(V² + 1) − V, the half-width to which slow noise narrows the barrier, and 1 − ν₀²."""
+    I, T = noise(I, T, V)
+    if V is None:
+        return _barrier(I, T)
+    return _barrier(*together(positive("V", V), jnp.ones_like(T)))
+
+
+@jax.jit
+def _barrier(I: Array, T: Array) -> tuple[Array, Array]:
+    # The ratio is taken with the larger below, which keeps both I = 0 and T = 0 regular.
+    weak = I <= T
+    larger = jnp.where(weak, T, I)
+    ratio = jnp.where(weak, I, T) / jnp.where(larger == 0, jnp.inf, larger)
+    root = jnp.sqrt(1 + ratio**2)
+    nu = jnp.where(weak, 1 / (root + ratio), ratio / (root + 1))
+    return nu, jnp.where(weak, 2 * ratio * nu, 2 / (root + 1))
+
+
+def weak_noise_action(I: Any = None, T: Any = None, *, V: Any = None) -> Array:
+    """S̄ = 2/3 − I·Φ(T) for I ≪ max(1, T). The error is of order I².
+
+    >>> print(f"{fp.theory.weak_noise_action(0.1, 1):.6f}")
+    0.619927
+    """
+    I, T = noise(I, T, V)
+    return 2 / 3 - I * _phi(T)
+
+
+def Phi(T: Any) -> Array:
+    """Φ(T) = [ψ′(1/(2T))/(2T) − T − 1]/T², with ψ′ the trigamma function: −∂S̄/∂I at I = 0.
+
+    >>> print(fp.theory.Phi([0, 1]).round(6))
+    [0.666667 0.467401]
+    """
+    return _phi(positive("T", T))
+
+
+@jax.jit
+def _phi(T: Array) -> Array:
+    # The recurrence of ψ′, with the cancelling terms taken out, is a sum of positive terms. It
+    # carries the argument to where the series holds.
+    small = 2 * T * _SHIFTS < 1
+    u = jnp.where(small, 1.0, 2 * T)
+
+    def term(k: Array) -> Array:
+        a, b = 1 / (1 + k * u), 1 / (1 + (k + 1) * u)
+        return 2 * (u * b) * b * a**2
+
+    rest = 1 / (1 + _SHIFTS * u)
+    head = jax.vmap(term)(jnp.arange(_SHIFTS, dtype=float)).sum(0)
+    square = jnp.where(small, 2 * T, u * rest) ** 2
+    series = jnp.zeros_like(T)
+    for number in reversed(_BERNOULLI):
+        series = series * square + 4 * number
+    return jnp.where(small, series, head + rest**3 * series)

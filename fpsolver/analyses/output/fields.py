@@ -1,0 +1,115 @@
+"""Passage times, committors and stationary states, as datasets and pictures."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from fpsolver.analyses.committor import Committor
+from fpsolver.analyses.passage import Passage
+from fpsolver.analyses.stationary import Stationary
+from fpsolver.io.datasets import GRIDDED, grid_dims, gridded_frame
+from fpsolver.io.drawing import draw_field, legend, log10, mark_start, title
+from fpsolver.io.kinds import register
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+def _passage(passage: Passage) -> "Dataset":
+    dataset, dims = gridded_frame("passage", passage)
+    dataset["start"] = "axis", np.asarray(passage.start)
+    for name in ("log_tau", "log_std", "std_error"):
+        dataset[name] = float(getattr(passage, name))
+    dataset["field"] = dims, np.asarray(passage.field), {"long_name": "mean first-passage time"}
+    return dataset
+
+
+def _paint_passage(dataset: "Dataset", ax: Any) -> None:
+    draw_field(dataset, ax, dataset["field"].values, "mean first-passage time")
+    mark_start(dataset, ax)
+    legend(ax)
+    title(dataset, ax, f"mean time {np.exp(float(dataset['log_tau'])):.5g}")
+
+
+def _committor(committor: Committor) -> "Dataset":
+    dataset, dims = gridded_frame("committor", committor)
+    if committor.log_probability is not None:
+        dataset["start"] = "axis", np.asarray(committor.start)
+        dataset["log_probability"] = float(committor.log_probability)
+    dataset["field"] = dims, np.asarray(committor.field), {"long_name": "committor"}
+    return dataset
+
+
+def _paint_committor(dataset: "Dataset", ax: Any) -> None:
+    field, label = dataset["field"].values, "probability to exit at the target"
+    started = "log_probability" in dataset.data_vars
+    log_probability = float(dataset["log_probability"]) if started else 0.0
+    # On a linear scale, a rare exit would look impossible.
+    if log_probability < np.log(1e-2):
+        draw_field(dataset, ax, log10(field), f"log₁₀ {label}", log_probability / np.log(10) - 3)
+    else:
+        draw_field(dataset, ax, field, label)
+    mark_start(dataset, ax)
+    legend(ax)
+    title(dataset, ax, f"probability {np.exp(log_probability):.5g}" if started else "Committor")
+
+
+def _stationary(state: Stationary) -> "Dataset":
+    dataset, dims = gridded_frame("stationary", state)
+    dataset["density"] = dims, np.asarray(state.density), {"long_name": "stationary density"}
+    dataset["current"] = ("axis", *dims), np.asarray(state.current)
+    dataset["flux_scale"] = _flux_scale(state)
+    return dataset
+
+
+def _flux_scale(state: Stationary) -> float:
+    """The size of the drift and diffusion fluxes, whose small difference the current is."""
+    model, width = state.model, max(float(edges[-1] - edges[0]) for edges in state.edges)
+
+    def speed(x: Array) -> Array:
+        return jnp.linalg.norm(model.velocity(x)) + jnp.trace(model.diffusivity(x)) / width
+
+    points = np.stack(np.meshgrid(*state.coords, indexing="ij"), -1)
+    speeds = jax.jit(jax.vmap(speed))(points.reshape(-1, points.shape[-1]))
+    return float(np.max(np.asarray(speeds) * np.ravel(state.density)))
+
+
+def _paint_stationary(dataset: "Dataset", ax: Any) -> None:
+    density, current = dataset["density"].values, dataset["current"].values
+    draw_field(dataset, ax, density, "stationary density")
+    # In detailed balance only the grid's error is left, and its streamlines would mislead.
+    noise = 10 * min(max(float(dataset["error"]), 1e-4), 1e-2) * float(dataset["flux_scale"])
+    strongest = np.linalg.norm(current, axis=0).max()
+    if strongest <= noise:
+        headline = "Stationary state"
+    elif density.ndim == 1:
+        headline = f"Current {np.average(current[0], weights=dataset['volume'].values):.4g}"
+    else:
+        headline = f"Current up to {strongest:.3g}"
+        _streamlines(dataset, ax, max(noise, 0.02 * strongest))
+    title(dataset, ax, headline)
+
+
+def _streamlines(dataset: "Dataset", ax: Any, weakest: float) -> None:
+    from scipy.interpolate import RegularGridInterpolator
+
+    # Matplotlib needs even spacing.
+    centres = [dataset[dim].values for dim in grid_dims(dataset)]
+    x, y = (np.linspace(c[0], c[-1], 200) for c in centres)
+    u, v = (
+        RegularGridInterpolator(centres, component)(tuple(np.meshgrid(x, y)))
+        for component in dataset["current"].values
+    )
+    size = np.hypot(u, v)
+    u, v = (np.ma.masked_where(size < weakest, component) for component in (u, v))
+    ax.streamplot(x, y, u, v, color="white", linewidth=0.3 + 1.4 * size / size.max(), density=1.4)
+
+
+_PASSAGE = ("start", "log_tau", "log_std", "std_error", "field")
+register("passage", Passage, _passage, (*GRIDDED, *_PASSAGE), _paint_passage)
+register("committor", Committor, _committor, (*GRIDDED, "field"), _paint_committor)
+_STATIONARY = ("density", "current", "flux_scale")
+register("stationary", Stationary, _stationary, (*GRIDDED, *_STATIONARY), _paint_stationary)

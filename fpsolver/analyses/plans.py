@@ -1,0 +1,55 @@
+"""Plans, which let an analysis run under `jit` and `vmap`."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+
+from fpsolver.analyses.solve import solve
+from fpsolver.analyses.stationary import stationary
+from fpsolver.models.base import Model
+from fpsolver.models.checks import known_values
+from fpsolver.models.sde import SDE, as_sde
+from fpsolver.refinement.loop import single
+from fpsolver.refinement.plan import Plan, checked_tol
+
+
+def plan(model: Model, *, tol: float | None = None, shape: Sequence[int] | None = None) -> Plan:
+    """Choose the box and meshes for a model, so that it can be solved under `jit` and `vmap`.
+
+    The plan serves nearby parameter values too. Where it does not, `error` and `converged` say so.
+
+    >>> plan = fp.plan(fp.Allee(N=10, I=1, T=1))
+    >>> log_tau = jax.vmap(lambda I: fp.solve(fp.Allee(10, I, 1), plan).log_tau)
+    >>> print(np.round(log_tau(jnp.array([1.0, 1.1])), 2))
+    [5.48 5.35]
+    """
+    (values,), tol = known_values((model,)), checked_tol(tol)
+    with jax.core.eval_context():
+        if shape is not None:
+            return single(values, shape, tol)
+        return (solve(values, tol=tol) if values.absorbs() else stationary(values, tol=tol)).plan
+
+
+def on_definite_box(model: Model, given: Plan | None) -> tuple[SDE, Plan | None]:
+    """The model as an SDE, with the plan for that SDE.
+
+    A model that chooses its box does so for τ alone. Times from a start need the definite walls of
+    `to_sde`, so a plan of such a model stands here for a plan of its SDE.
+    """
+    if not (isinstance(given, Plan) and model.chooses_box() and type(given.model) is type(model)):
+        return as_sde(model), given
+    shape = given.shapes[0] if len(given.shapes) == 1 else None
+    found = _plan_of_sde(jax.tree.structure(model), given.planned_values, given.tol, shape)
+    return as_sde(found.model).with_parameters(model.sde_parameters(len(found.axes))), found
+
+
+@lru_cache(maxsize=16)
+def _plan_of_sde(
+    structure: PyTreeDef, values: tuple[float, ...], tol: float, shape: tuple[int, ...] | None
+) -> Plan:
+    with jax.core.eval_context():
+        sde = as_sde(jax.tree.unflatten(structure, map(np.asarray, values)))
+        return plan(sde, tol=tol, shape=shape and shape[: len(sde.axes)])

@@ -1,1 +1,0 @@
-"""From a model to jump rates on a grid."""

@@ -1,0 +1,1 @@
+"""Parameters from data, or to meet a target."""

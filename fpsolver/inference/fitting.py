@@ -1,0 +1,231 @@
+"""Maximum-likelihood estimates from extinction times: `fit`."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from fpsolver.errors import ConvergenceWarning, RangeError
+from fpsolver.inference.descent import End, Local, descend
+from fpsolver.inference.observations import Observations, objections, observe
+from fpsolver.inference.space import Bounds, Probe, Space
+from fpsolver.models.base import Model
+from fpsolver.refinement.loop import Progress
+from fpsolver.refinement.plan import checked_tol
+from fpsolver.result import Result
+
+
+class Fit(Result):
+    """Estimated parameters, and how far to trust them.
+
+    Attributes:
+        model: The model with the estimates in place.
+        values: The estimates, by name.
+        standard_errors: From the Fisher information. Infinite for a parameter that the data do not
+            determine, and otherwise NaN for one on a bound.
+        correlation: Of the estimates, in the order of `values`. NaN where an error is not finite.
+        converged: Whether the optimum was found, and its solves met the tolerance.
+        identifiable: Whether the data determine every free parameter.
+        conditions: The distinct conditions, as columns.
+        log_tau: The fitted ln τ at each of them.
+        error: The largest estimated numerical error of `log_tau`.
+    """
+
+    model: Model
+    standard_errors: dict[str, float]
+    correlation: np.ndarray
+    log_likelihood: float
+    converged: bool
+    identifiable: bool
+    log_tau: np.ndarray
+    error: float
+    tol: float
+    _data: Observations
+    _free: tuple[str, ...] = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def values(self) -> dict[str, float]:
+        parameters = self.model.parameters()
+        return {name: float(parameters[name]) for name in self._free}
+
+    @property
+    def conditions(self) -> dict[str, np.ndarray]:
+        rows = self._data.conditions
+        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+    def __repr__(self) -> str:
+        errors = self.standard_errors
+        parts = [f"{name} = {x:.5g} ± {errors[name]:.2g}" for name, x in self.values.items()]
+        parts += ["not converged"] * (not self.converged)
+        parts += ["not identifiable"] * (not self.identifiable)
+        return "\n".join([f"Fit({', '.join(parts)}; from {self._data.counted()})", *self.notes])
+
+
+def fit(
+    model: Model,
+    times: Any,
+    *,
+    free: str | Sequence[str],
+    censored: Any = None,
+    conditions: Mapping[str, Any] | None = None,
+    bounds: Bounds | None = None,
+    tol: float | None = None,
+    progress: Progress | None = None,
+) -> Fit:
+    """The most likely parameters, for extinction times that are exponential with mean τ.
+
+    Args:
+        model: Holds the fixed parameters, and the start for the free ones.
+        times: In the model's unit of time, counted from the quasi-stationary state.
+        free: The names of the parameters to estimate.
+        censored: Per time, whether the population was still alive then.
+        conditions: Known parameters, each with one value per time.
+        bounds: (low, high) by name. Without them, a parameter that starts positive stays so.
+        tol: The tolerance in ln τ of each solve. The default is 1e-3.
+        progress: Called with a line of text at each step.
+
+    >>> found = fp.fit(fp.Allee(N=10, I=2, T=0), [60, 110, 200, 350], free="I")
+    >>> print(f"{fp.solve(found.model).tau:.0f}")
+    180
+    """
+    space = Space(model, free, bounds)
+    return estimate(space, observe(space, times, censored, conditions), tol, progress)
+
+
+def estimate(space: Space, data: Observations, tol: float | None, progress: Progress | None) -> Fit:
+    """`fit`, for checked input."""
+    accuracy = checked_tol(1e-3 if tol is None else tol)
+    enough = max(1e-4, data.events.sum() * accuracy**2 / 10)
+
+    @lru_cache(2)
+    def probes(*z: float) -> list[Probe]:
+        if progress is not None:
+            values = space.values(np.array(z))
+            progress("Trying " + ", ".join(f"{name} = {x:.5g}" for name, x in values.items()))
+        return [space.probe(np.array(z), accuracy, setting) for setting in data.conditions]
+
+    def read(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = probes(*z)
+        return np.array([p.log_tau for p in found]), np.array([p.slope for p in found])
+
+    def local(value: float, first: Any, second: Any, slopes: np.ndarray, small: float) -> Local:
+        metric = slopes.T @ (second[:, None] * slopes)
+        return Local(value, first @ slopes, metric, accuracy * np.abs(first).sum(), small)
+
+    def squares(z: np.ndarray) -> Local:
+        # The likelihood grows like exp(miss), so each of its Newton steps gains only 1 in ln τ.
+        # Squared misses have nearly the same optimum, and lead there from any distance.
+        (log_tau, slopes), weight = read(z), np.maximum(data.events, 0.5)
+        miss = log_tau - data.log_exposure + np.log(weight)
+        weight = np.where((data.events == 0) & (miss > 0), 0, weight)
+        return local(weight @ miss**2 / 2, weight * miss, weight, slopes, max(enough, 0.01))
+
+    def likelihood(z: np.ndarray) -> Local:
+        log_tau, slopes = read(z)
+        expected = data.expected(log_tau)
+        value = data.shortfall(log_tau).sum()
+        return local(value, data.events - expected, expected, slopes, enough)
+
+    end = End(space.start, False)
+    try:
+        probes(*end.z)
+    except RangeError as error:
+        raise RangeError(f"The fit needs another start. At this one: {error}") from None
+    if data.events.any():
+        for objective in (squares, likelihood):
+            end = descend(objective, end.z, space.low, space.high)
+    result = _assess(space, data, end, probes(*end.z), accuracy)
+    if not result.converged:
+        warnings.warn(result.notes[0], ConvergenceWarning, stacklevel=3)
+    return result
+
+
+def _assess(space: Space, data: Observations, end: End, probes: list[Probe], tol: float) -> Fit:
+    z, names, values = end.z, space.names, space.values(end.z)
+    log_tau = np.array([probe.log_tau for probe in probes])
+    error = max(float(probe.solution.error) for probe in probes)
+    errors, correlation = np.full(len(z), np.inf), np.full((len(z), len(z)), np.nan)
+    notes, lost = [], np.ones(len(z), bool)
+    if not data.events.any():
+        notes.append(
+            "Every time is censored, so there is no best fit and the values are the start. With "
+            f"95% confidence, ln τ is above {data.log_exposure.max() - np.log(-np.log(0.05)):.4g} "
+            "at the condition observed longest."
+        )
+    else:
+        if not end.converged:
+            notes.append(f"No optimum was found. {end.obstacle or 'Try another start, or bounds.'}")
+        if not error <= tol:
+            notes.append(f"The error of ln τ is {error:.1e}, above tol = {tol:g}. Loosen tol.")
+        covariance, flat, lost = _covariance(space, z, probes, data.expected(log_tau))
+        notes += [_inseparable(values, direction * space.stretch(z)) for direction in flat]
+        spread = np.where(lost, np.inf, np.sqrt(np.diag(covariance)))
+        for name, side in space.on_bound(z).items():
+            unasked = side == "lower" and name in space.kept_positive
+            notes.append(
+                f"{name} is on its {side} bound {values[name]:g}, where standard errors do not "
+                "apply. The data prefer a value beyond it."
+                + " Give it bounds to let it turn negative."
+                * unasked
+            )
+            spread[names.index(name)] = np.inf if lost[names.index(name)] else np.nan
+        errors, finite = spread * space.stretch(z), np.where(np.isfinite(spread), spread, np.nan)
+        correlation = covariance / np.outer(finite, finite)
+        if weak := [name for name, s in zip(names, finite, strict=True) if s > 1]:
+            notes.append(
+                f"The data say little about {' and '.join(weak)}: the error is as large as the "
+                "value, and only a rough guide. Add observations, or conditions further apart."
+            )
+        notes += objections(data, log_tau, len(z) - len(flat))
+    notes += next(filter(None, (probe.box_notes for probe in probes)), [])
+    return Fit(
+        space.at(z),
+        dict(zip(names, errors.tolist(), strict=True)),
+        correlation,
+        float(-data.events @ log_tau - data.expected(log_tau).sum()),
+        bool(end.converged and error <= tol),
+        not lost.any(),
+        log_tau,
+        error,
+        tol,
+        data,
+        names,
+        tuple(notes),
+    )
+
+
+def _covariance(
+    space: Space, z: np.ndarray, probes: list[Probe], weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """In z: the covariance, the directions that change no τ, and which parameters those move."""
+    root = np.sqrt(weights + 1e-200)[:, None]
+    slopes = root * np.array([probe.slope for probe in probes])
+    doubts = root * np.array([space.slope_error(z, probe) for probe in probes])
+    sizes, doubt = np.linalg.norm(slopes, axis=0), np.linalg.norm(doubts, axis=0)
+    # Information no larger than the numerical error of the slopes is no information.
+    live = sizes > 2 * doubt + 1e-9 * np.linalg.norm(root)
+    sizes = np.where(live, sizes, 1)
+    unit = slopes * live / sizes
+    squares, axes = np.linalg.eigh(unit.T @ unit)
+    floor = np.linalg.norm(np.where(live, doubt, 0) / sizes) + 1e-6
+    seen = squares > floor**2
+    covariance = (axes[:, seen] / squares[seen]) @ axes[:, seen].T / np.outer(sizes, sizes)
+    flat = axes[:, ~seen].T
+    flat = flat * (np.abs(flat) > min(floor, 0.01))
+    return covariance, flat / sizes, flat.any(axis=0)
+
+
+def _inseparable(values: dict[str, float], direction: np.ndarray) -> str:
+    moved = {name: step for name, step in zip(values, direction, strict=True) if step}
+    if len(moved) == 1:
+        return f"τ does not depend on {next(iter(moved))} here, so the data cannot determine it."
+    lead = next(iter(moved.values()))
+    ratio = " : ".join(f"{step / lead:.3g}" for step in moved.values())
+    return (
+        f"The data cannot separate {' and '.join(moved)}: changing them in the ratio {ratio} "
+        "leaves every τ as it is. Fix one of them, or observe at more conditions."
+    )

@@ -1,0 +1,1 @@
+"""Files and pictures: netCDF, tables, and drawing tools."""

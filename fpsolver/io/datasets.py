@@ -1,0 +1,109 @@
+"""The parts that the datasets of all kinds of result share.
+
+The names here and in each kind's module are the file format, which docs/files.md describes.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from fpsolver.analyses.gridded import Gridded
+from fpsolver.errors import InputError
+from fpsolver.io.names import free_name, netcdf_name
+from fpsolver.runtime.tracing import is_traced
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+FORMAT_VERSION = 1
+
+# The variables of `frame` and of `gridded_frame`.
+COMMON = ("parameter_value", "error", "converged")
+GRIDDED = (*COMMON, "volume")
+
+# Stand-ins for the user's axis names until `name_axes` knows which names are free.
+_DIMS = ("axis 0", "axis 1")
+
+
+def header(kind: str, model: str) -> dict[str, Any]:
+    """The attributes of every stored dataset: what it is, and which versions made it."""
+    from importlib.metadata import PackageNotFoundError, version
+
+    attrs = {"format": "fpsolver", "format_version": FORMAT_VERSION, "kind": kind}
+    attrs["model"] = model
+    for package in ("fpsolver", "jax", "jaxlib", "numpy"):
+        try:
+            attrs[f"{package}_version"] = version(package)
+        except PackageNotFoundError:
+            attrs[f"{package}_version"] = "unknown"
+    return attrs
+
+
+def frame(kind: str, result: Any) -> "Dataset":
+    """Parameters, status and versions, of a result that has `model`, `error` and `converged`."""
+    from xarray import Dataset
+
+    if is_traced(result):
+        raise InputError("A result cannot be drawn or stored inside jit, grad or vmap. Return it.")
+    if np.ndim(result.converged) or np.ndim(result.error) > 1:
+        raise InputError(
+            "This is a batch of results. Pick one to draw or store, with "
+            "jax.tree.map(lambda x: x[i], batch)."
+        )
+    parameters, attrs = result.model.parameters(), header(kind, type(result.model).__name__)
+    dataset = Dataset(coords={"parameter": np.array(list(parameters), dtype=str)}, attrs=attrs)
+    dataset["parameter_value"] = by_parameter(dataset, parameters)
+    dataset["error"] = float(np.max(result.error))
+    dataset["converged"] = bool(result.converged)
+    return dataset
+
+
+def by_parameter(dataset: "Dataset", values: dict[str, Any]) -> tuple[str, np.ndarray]:
+    """Numbers keyed by parameter name, as a variable over `parameter`."""
+    return "parameter", np.array([float(values[name]) for name in dataset["parameter"].values])
+
+
+def gridded_frame(kind: str, result: Gridded) -> tuple["Dataset", tuple[str, ...]]:
+    """A frame with the finest grid, its walls and the notes; and the dimensions of a field on it.
+
+    The dimensions get their final names after the builder returns. A point, such as a start, is a
+    variable over `axis`.
+    """
+    dataset = frame(kind, result)
+    names, coords = result.names, [np.asarray(x) for x in result.coords]
+    dims, axes = _DIMS[: len(names)], {axis.name: axis for axis in result.plan.axes}
+    dataset.coords["axis"] = list(names)
+    for dim, name, centres, edges in zip(dims, names, coords, result.edges, strict=True):
+        sides = {"lower": axes[name].lower, "upper": axes[name].upper}
+        dataset.coords[dim] = dim, centres, {"long_name": name, **sides}
+        dataset.coords[f"{dim}_edge"] = np.asarray(edges)
+    dataset["volume"] = dims, np.asarray(result.volumes)
+    if (level := result.model.level()) is not None:
+        points = np.stack(np.meshgrid(*coords, indexing="ij"), -1)
+        values = jax.jit(jax.vmap(level))(points.reshape(-1, len(dims)))
+        dataset["absorbing"] = dims, np.asarray(values).reshape(points.shape[:-1])
+    dataset.attrs["tol"] = float(result.tol)
+    dataset.attrs["grids"] = " ".join("x".join(map(str, shape)) for shape in result.shapes)
+    dataset.attrs["notes"] = "\n".join(result.notes)
+    return dataset, dims
+
+
+def name_axes(dataset: "Dataset") -> "Dataset":
+    """Give the grid's dimensions the user's names, with a trailing _ where a name is taken."""
+    for dim in _DIMS:
+        if dim in dataset.dims:
+            taken = {*dataset.variables, *dataset.dims}
+            name = free_name(netcdf_name(dataset[dim].attrs["long_name"]), taken, ("", "_edge"))
+            dataset = dataset.rename({dim: name, f"{dim}_edge": f"{name}_edge"})
+    return dataset
+
+
+def grid_dims(dataset: "Dataset") -> tuple[str, ...]:
+    """The stored names of the grid's axes, in the model's order."""
+    return tuple(str(dim) for dim in dataset["volume"].dims)
+
+
+def stored_parameters(dataset: "Dataset") -> dict[str, float]:
+    """The parameters of a dataset, by name."""
+    return dict(zip(dataset["parameter"].values, dataset["parameter_value"].values, strict=True))

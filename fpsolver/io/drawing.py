@@ -1,0 +1,126 @@
+"""The pieces that painters share: titles, labels, and fields with their walls and regions."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fpsolver.errors import InputError
+from fpsolver.io.datasets import grid_dims, stored_parameters
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+PATH_COLOUR = "#e8413c"
+MARKER: dict[str, Any] = {"color": "white", "markeredgecolor": "black", "linestyle": "none"}
+_ABSORBING = "#f28e2b"
+_SYMBOLS = {"xi": "ξ"}
+
+
+def symbol(name: str) -> str:
+    """How an axis is labelled."""
+    return _SYMBOLS.get(name, name)
+
+
+def title(
+    dataset: "Dataset", ax: Any, headline: str, parameters: dict[str, float] | None = None
+) -> None:
+    """Set the title: the headline, a missed tolerance, and the first few parameters."""
+    parameters = stored_parameters(dataset) if parameters is None else parameters
+    values = [f"{name} = {value:g}" for name, value in parameters.items()]
+    shown = ", ".join(values if len(values) <= 6 else [*values[:6], "…"])
+    text = headline + ("" if dataset["converged"] else " (not converged)")
+    if len(text + shown) > 50 and shown:
+        ax.set_title(f"{text}\nat " + shown.replace("$", r"\$"), fontsize="medium", wrap=True)
+    else:
+        ax.set_title(text + (" at " + shown.replace("$", r"\$") if shown else ""))
+
+
+def legend(ax: Any) -> None:
+    """Add a legend, if anything has a label."""
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="best", framealpha=0.9, fontsize="small")
+
+
+def log10(values: np.ndarray) -> np.ndarray:
+    """The logarithm of a field that may underflow to zero."""
+    return np.log10(np.maximum(values, np.finfo(float).tiny))
+
+
+def draw_field(
+    dataset: "Dataset", ax: Any, values: np.ndarray, label: str, floor: float | None = None
+) -> None:
+    """Draw values on the dataset's grid, as a curve or a map, with whatever absorbs.
+
+    `floor` is the lowest value worth telling apart.
+    """
+    dims = grid_dims(dataset)
+    inside = dataset["absorbing"].values <= 0 if "absorbing" in dataset.data_vars else False
+    shown = np.ma.masked_where(inside | ~np.isfinite(values), values)
+    if not shown.count():
+        raise InputError("This run failed, so it has no field to draw. Run it with a new plan.")
+    top = shown.max()
+    low = shown.min() if floor is None else max(floor, shown.min())
+    # A field that is constant but for rounding gets a range in which it looks constant.
+    if top - low < 1e-6 * abs(top) or top == low:
+        low, top = top - 0.1 * (abs(top) or 1), top + 0.1 * (abs(top) or 1)
+    if len(dims) == 1:
+        ax.plot(dataset[dims[0]].values, shown, label="_field")
+        ax.set_ylim(low - 0.03 * (top - low), top + 0.05 * (top - low))
+        ax.set_ylabel(label)
+    else:
+        from matplotlib.ticker import MaxNLocator
+
+        x, y = (dataset[dim].values for dim in dims)
+        # The region is painted over the field, so that its edge is not a staircase.
+        filled = np.where(inside, np.clip(np.nan_to_num(values), low, top), values)
+        levels, extend = MaxNLocator(24).tick_values(low, top), "min" if shown.min() < low else None
+        x, y = (np.r_[e[0], c, e[-1]] for c, e in zip((x, y), _edges(dataset), strict=True))
+        padded = np.pad(filled, 1, "edge").T
+        bands = ax.contourf(x, y, padded, levels, cmap="viridis", extend=extend or "neither")
+        ax.figure.colorbar(bands, ax=ax, label=label)
+    for dim, edges, name in zip(dims, _edges(dataset), "xy", strict=False):
+        getattr(ax, f"set_{name}lim")(edges[0], edges[-1])
+        text = symbol(dataset[dim].attrs.get("long_name", dim))
+        getattr(ax, f"set_{name}label")(text, parse_math=False)
+    _absorbers(dataset, ax)
+
+
+def mark_start(dataset: "Dataset", ax: Any) -> None:
+    """Mark the variable `start`, if there is one."""
+    if "start" in dataset.data_vars:
+        start = dataset["start"].values
+        if len(start) == 1:
+            ax.axvline(start[0], color="0.4", linestyle=":", label="start")
+        else:
+            ax.plot(*start, marker="o", label="start", **MARKER)
+
+
+def _edges(dataset: "Dataset") -> list[np.ndarray]:
+    return [dataset[f"{dim}_edge"].values for dim in grid_dims(dataset)]
+
+
+def _absorbers(dataset: "Dataset", ax: Any) -> None:
+    # The walls of a box that the solver chose are no part of the model.
+    if dataset.attrs["model"] == "Allee":
+        return
+    dims, label = grid_dims(dataset), "absorbing"
+    for dim, edges, line in zip(dims, _edges(dataset), (ax.axvline, ax.axhline), strict=False):
+        for side, at in (("lower", edges[0]), ("upper", edges[-1])):
+            if dataset[dim].attrs.get(side) == "absorbing":
+                line(at, color=_ABSORBING, linewidth=4, clip_on=False, zorder=2.6, label=label)
+                label = "_absorbing"
+    if "absorbing" not in dataset.data_vars:
+        return
+    level = np.nan_to_num(dataset["absorbing"].values, posinf=1e300, neginf=-1e300)
+    centres = [dataset[dim].values for dim in dims]
+    style = {"facecolor": "0.85", "edgecolor": _ABSORBING, "linewidth": 2}
+    if len(dims) == 1:
+        x = np.linspace(_edges(dataset)[0][0], _edges(dataset)[0][-1], 4000)
+        inside, across = np.interp(x, centres[0], level) <= 0, ax.get_xaxis_transform()
+        ax.fill_between(x, 0, 1, where=inside, transform=across, **style)
+    elif level.min() < 0:
+        x, y = (np.r_[e[0], c, e[-1]] for c, e in zip(centres, _edges(dataset), strict=True))
+        padded = np.pad(level, 1, "edge").T
+        ax.contourf(x, y, padded, [level.min(), 0], colors=style["facecolor"])
+        ax.contour(x, y, padded, [0], colors=_ABSORBING, linewidths=2)
+    ax.fill([], [], label="absorbing region", **style)

@@ -1,0 +1,101 @@
+"""The choice between the eliminations.
+
+Line elimination compiles several times faster, and wins on narrow grids. Nested dissection runs
+faster on wide ones, needs less memory there, and takes far fewer sequential steps.
+"""
+
+import math
+from collections.abc import Sequence
+
+from fpsolver.errors import InputError
+from fpsolver.linalg.elimination.dissection import Dissection
+from fpsolver.linalg.elimination.layouts import Folded, Strip, Turned
+from fpsolver.linalg.elimination.lines import Lines
+from fpsolver.linalg.elimination.ordering import pitch, require_neighbours
+from fpsolver.linalg.operator import Factors, Operator
+from fpsolver.linalg.stencil import StencilOperator
+from fpsolver.runtime.compiling import platform
+from fpsolver.runtime.memory import LARGEST_COMPILATION
+
+_LARGEST_PITCH = 15  # Larger leaves of a dissection would cost more than all its other levels.
+_DISSECTED = 128  # From this width on, dissection was measured to run faster than lines.
+# Dissection takes seconds longer to compile, which ten solves repay from this width on.
+_DISSECTED_OF_MANY = 192
+# The numbers per cell that an eigen-solve with derivatives holds, fitted to XLA's allocations:
+# beside one line's width, and beside so many per doubling of a dissection's width.
+_BESIDE_LINES, _BESIDE_LEVELS, _PER_LEVEL = 60, 140, 17
+# The growth of a process beyond its arrays during a first solve, measured on a CPU and rounded up.
+_COMPILING_1D, _COMPILING_LINES = 120_000_000, 250_000_000
+# Grids are padded to these sizes. The loops skip spare lines, so only widths need be close.
+_SIZES_1D, _LENGTHS, _WIDTHS = (2**9, 2**12, 2**15), (256, 1024), (24, 48, 64, 96, 128)
+
+
+def factor(operator: Operator) -> Factors:
+    """The factors of an operator. One that no elimination here can take raises an error."""
+    if not isinstance(operator, StencilOperator):
+        raise NotImplementedError(f"No elimination takes a {type(operator).__name__}.")
+    if operator.kill.ndim == 1:
+        return Strip(operator, factor)
+    require_neighbours(operator.offsets)
+    n, m = operator.kill.shape
+    if m == 1 and operator.periodic[0] and n % 2 == 0:
+        return Folded(operator)
+    axis = _line_axis(operator.kill.shape, operator.periodic, operator.quick_compile)
+    if axis is None:
+        return Dissection(operator)
+    return Turned(operator) if axis else Lines(operator)
+
+
+def _by_lines(length: int, width: int, quick_compile: bool) -> bool:
+    """Whether `length` lines of `width` cells are better eliminated in turn than dissected."""
+    if quick_compile and platform() == "cpu":
+        # A squarish grid has too few lines to repay the compilation until it is a third wider.
+        squarish = 3 * width < 4 * _DISSECTED_OF_MANY and length < 2 * _DISSECTED_OF_MANY
+        return width < _DISSECTED_OF_MANY or squarish
+    return width < _DISSECTED
+
+
+def _line_axis(shape: Sequence[int], periodic: Sequence[bool], quick_compile: bool) -> int | None:
+    """The axis to step along, line by line; None for dissection."""
+    axis = max((k for k in range(2) if not periodic[k]), key=lambda k: shape[k], default=None)
+    if axis is not None and _by_lines(shape[axis], shape[1 - axis], quick_compile):
+        return axis
+    if any(pitch(n, wraps)[0] > _LARGEST_PITCH for n, wraps in zip(shape, periodic, strict=True)):
+        raise InputError(
+            f"A periodic axis of a grid of {tuple(shape)} cells cannot be halved often enough. "
+            f"Give it a power of two times a number up to {_LARGEST_PITCH}, such as 96 or 128."
+        )
+    return None
+
+
+def memory(shape: Sequence[int], *, quick_compile: bool) -> int:
+    """The peak bytes of an eigen-solve with derivatives, estimated before any is allocated."""
+    width = math.prod(shape) // max(shape)
+    if _by_lines(max(shape), width, quick_compile):
+        return 8 * math.prod(shape) * (width + _BESIDE_LINES)
+    cells = math.prod(p << doublings for p, doublings in (pitch(n, False) for n in shape))
+    return int(8 * cells * (_PER_LEVEL * math.log2(width) + _BESIDE_LEVELS))
+
+
+def compiler_memory(shape: Sequence[int], *, quick_compile: bool) -> int:
+    """The peak bytes of compiling that solve, which on most grids are more than its arrays take."""
+    if len(shape) == 1:
+        return _COMPILING_1D
+    by_lines = _by_lines(max(shape), min(shape), quick_compile)
+    return _COMPILING_LINES if by_lines else LARGEST_COMPILATION
+
+
+def capacity(shape: tuple[int, ...], periodic: Sequence[bool]) -> tuple[int, ...]:
+    """The array shape to hold a grid. Small grids share a few, and so a few compilations."""
+
+    def rounded(n: int, sizes: Sequence[int]) -> int:
+        return next(size for size in (*sizes, n) if size >= n)
+
+    if any(periodic) or len(shape) > 2 or (len(shape) == 2 and min(shape) >= _DISSECTED_OF_MANY):
+        return shape
+    if len(shape) == 1:
+        return (rounded(shape[0], _SIZES_1D),)
+    length = rounded(max(shape), _LENGTHS)
+    # Only a very long grid, such as a master equation's, is worth the narrowest width.
+    width = rounded(min(shape), _WIDTHS if length > _LENGTHS[-1] else _WIDTHS[1:])
+    return (length, width) if shape[0] >= shape[1] or max(shape) <= width else (width, length)

@@ -1,0 +1,55 @@
+"""An operator stored as the rates of jumps between nearby cells."""
+
+from dataclasses import replace
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from fpsolver.linalg.operator import Operator
+
+Offset = tuple[int, ...]
+
+
+class StencilOperator(Operator):
+    """The matrix (A u)ᵢ = killᵢ uᵢ + Σⱼ ratesᵢⱼ (uᵢ − uⱼ).
+
+    Attributes:
+        rates: The rate of the jump from each cell to the cell at each offset.
+        extent: Per axis, a count of cells beyond which none is live.
+        offsets: The stencil, in cells along each axis.
+    """
+
+    rates: Float[Array, "offsets *box"]
+    extent: Int[Array, " dim"]
+    offsets: tuple[Offset, ...] = eqx.field(static=True)
+
+    def transport(self, u: Float[Array, "*box"]) -> Float[Array, "*box"]:
+        jumps = zip(self.offsets, self.rates, strict=True)
+        return jnp.asarray(sum(rate * (u - shift(u, offset)) for offset, rate in jumps))
+
+    def traffic(self) -> Float[Array, "*box"]:
+        return jnp.asarray(sum(jnp.abs(rate) for rate in self.rates))
+
+    def coupling(self, u: Float[Array, "c *box"], transpose: bool) -> Float[Array, "c *box"]:
+        """Minus the part of A u, or of Aᵀu, that is off the diagonal."""
+        jumps = zip(self.offsets, self.rates[:, None], strict=True)
+        if transpose:
+            return jnp.asarray(sum(shift(rate * u, opposite(offset)) for offset, rate in jumps))
+        return jnp.asarray(sum(rate * shift(u, offset) for offset, rate in jumps))
+
+    def for_vmap(self) -> tuple[Self, Self | int]:
+        # With an extent for each, every sweep over the lines would copy its arrays at every step.
+        shared = replace(self, extent=self.extent.max(0))
+        return shared, replace(jax.tree.map(lambda _: 0, shared), extent=None)
+
+
+def shift(u: Array, offset: Offset) -> Array:
+    """u at the end of a jump from each cell, over the last axes of u. It wraps around."""
+    return jnp.roll(u, opposite(offset), tuple(range(-len(offset), 0)))
+
+
+def opposite(offset: Offset) -> Offset:
+    return tuple(-step for step in offset)

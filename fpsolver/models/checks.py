@@ -1,0 +1,91 @@
+"""Checks of the arguments that several analyses share: a model, and a point in its domain."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from fpsolver.errors import InputError
+from fpsolver.models.base import Model, Point
+from fpsolver.models.sde import SDE
+from fpsolver.runtime.tracing import Numbers, known, namespace
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"Expected a model such as fp.Allee(N, I, T) or fp.SDE, not {model!r}.")
+
+
+def require_exit(model: Model) -> None:
+    require_model(model)
+    if not model.absorbs():
+        raise InputError(
+            'Nothing absorbs, so there is no escape. Make a side of an axis "absorbing", give an '
+            "absorbing region, or use fp.stationary."
+        )
+
+
+def known_values(inputs: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
+    """A checked model and further arguments, all with NumPy leaves."""
+    require_model(inputs[0])
+    values = known(inputs)
+    if values is None:
+        raise InputError(
+            "Grids cannot be chosen under jax.jit or jax.vmap, where parameters have no values. "
+            "Make plan = fp.plan(model) outside, at typical values, and pass it: "
+            "fp.solve(model, plan)."
+        )
+    with jax.core.eval_context():
+        values[0].check()
+    return values
+
+
+def checked_start(sde: SDE, start: Point) -> Numbers:
+    """A start point as an array of shape (dim,). A known one must lie inside the domain."""
+    try:
+        point = namespace(start).asarray(start, dtype=float).reshape(len(sde.axes))
+    except (TypeError, ValueError):
+        names = ", ".join(axis.name for axis in sde.axes)
+        raise InputError(f"start is {start!r}. Give one number per axis: [{names}].") from None
+    if (values := known((sde, point))) is None:
+        return point
+    for axis, x in zip(sde.axes, values[1], strict=True):
+        if not axis.min <= x <= axis.max:
+            raise InputError(
+                f"The start has {axis.name} = {x:g}, outside [{axis.min:g}, {axis.max:g}]. "
+                "Move it inside, or widen the axis."
+            )
+        if (x, "absorbing") in ((axis.min, axis.lower), (axis.max, axis.upper)):
+            raise InputError(f"The start is on the absorbing wall at {x:g}. Move it inside.")
+    with jax.core.eval_context():
+        level = values[0].level()
+        if level is not None and not level(jnp.asarray(values[1])) > 0:
+            raise InputError(f"The start {values[1]} lies in the absorbing region. Move it out.")
+    return point
+
+
+def inside(sde: SDE, point: Numbers) -> Array:
+    """Whether a point is in the domain."""
+    low, high = np.array([(axis.min, axis.max) for axis in sde.axes]).T
+    level = sde.level()
+    free = level is None or level(jnp.asarray(point)) > 0
+    return jnp.asarray(((point >= low) & (point <= high)).all() & free)
+
+
+def unless_outside(sde: SDE, point: Numbers, error: ArrayLike) -> Array:
+    """The error, or infinity for a point outside the domain, which under `jit` cannot raise."""
+    return jnp.where(inside(sde, point), error, np.inf)
+
+
+def checked_times(times: object) -> np.ndarray:
+    """Times as an array of known, finite numbers from 0 up."""
+    try:
+        values = np.asarray(times, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(
+            "times must be plain numbers, such as [0, 1, 10]. Keep them out of the arguments of "
+            "jax.jit, jax.vmap and jax.grad."
+        ) from None
+    if (bad := values[~(np.isfinite(values) & (values >= 0))]).size:
+        raise InputError(f"One of the times is {bad[0]:g}. Give finite times from 0 up.")
+    return values

@@ -1,0 +1,1 @@
+"""Optimal paths of escape, and their actions."""

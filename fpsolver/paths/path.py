@@ -1,0 +1,148 @@
+"""The least-action path of any SDE with invertible noise, as a differentiable result."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from fpsolver.errors import ConvergenceWarning, InputError
+from fpsolver.models.sde import SDE
+from fpsolver.paths.geometric import TOLERANCE, Curve, momenta, slopes
+from fpsolver.paths.landscape import Landscape
+from fpsolver.paths.wells import choose
+from fpsolver.result import Result
+from fpsolver.runtime.tracing import is_traced, known
+
+
+class OptimalPath(Result):
+    """The path that minimises ½∫(ẋ − b)ᵀ(BBᵀ)⁻¹(ẋ − b) dt over all durations.
+
+    Attributes:
+        model: The SDE that was solved.
+        action: The exponent of the escape time, for the noise as given.
+        error: An estimate of the absolute error of `action`.
+        converged: Whether `error` is below 1e-5 of the action, on a path that no wall holds back.
+        x: The points of the path. On a periodic axis they run on past the seam.
+        p: The momenta (BBᵀ)⁻¹(ẋ − b) there.
+        gradient: The derivatives of `action` by parameter name.
+    """
+
+    model: SDE
+    action: Float[Array, ""]
+    error: Float[Array, ""]
+    converged: Bool[Array, ""]
+    x: Float[Array, "points dim"]
+    p: Float[Array, "points dim"]
+    start: Float[Array, " dim"]
+    end: Float[Array, " dim"]
+    gradient: dict[str, Array]
+
+    @property
+    def log_tau(self) -> Array:
+        """The action: ln τ without the logarithm of the prefactor."""
+        return self.action
+
+    def __repr__(self) -> str:
+        values = known((self.action, self.error, self.converged, self.start, self.end))
+        if values is None or np.ndim(self.action):
+            return f"OptimalPath({self.model!r}, action={self.action})"
+        action, error, converged, *ends = values
+        start, end = (", ".join(f"{round(v, 12) + 0:.4g}" for v in point) for point in ends)
+        return (
+            f"OptimalPath(({start}) → ({end}), action={action:.7g} ± {error:.0e}"
+            f"{'' if converged else ', not converged'})"
+        )
+
+
+def sde_instanton(sde: SDE, start: Any = None, end: Any = None) -> OptimalPath:
+    """The least-action path of an SDE. `fp.instanton` describes the arguments."""
+    inputs = sde, _as_point("start", start, sde), _as_point("end", end, sde)
+    if (values := known(inputs)) is None:
+        raise InputError(
+            "The instanton of an SDE adapts to the parameter values, which jax.jit and jax.vmap "
+            "hide. Call it outside them, in a loop; jax.grad works."
+        )
+    with jax.core.eval_context(), np.errstate(all="ignore"):
+        values[0].check()
+        land = Landscape(values[0])
+        passage = choose(land, *values[1:])
+        action = passage.action
+        if not np.isfinite(action):
+            raise InputError(
+                "The action is not finite: the noise vanishes or the model is undefined on the "
+                "way. Move start, end or the absorbing edge to where the noise is invertible."
+            )
+        lines = [piece.x if isinstance(piece, Curve) else piece for piece in passage.pieces]
+        x = land.unwrap(np.concatenate(lines))
+        p = np.concatenate(
+            [
+                momenta(land, line) if isinstance(piece, Curve) else np.zeros_like(line)
+                for piece, line in zip(passage.pieces, lines, strict=True)
+            ]
+        )
+        terms = [[sign * leaf for leaf in slopes(land, curve)] for sign, curve in passage.terms]
+    leaves = [sum(parts) for parts in zip(*terms, strict=True)]
+    by_model = jax.tree.unflatten(jax.tree.structure(sde), leaves)
+    curves = [curve for _, curve in passage.terms]
+    error = sum(curve.error for curve in curves)
+    allowed = sum(TOLERANCE * curve.action + curve.floor for curve in curves)
+    pressed = any(curve.pressed for curve in curves)
+    converged = error <= allowed and not pressed
+    if not converged:
+        message = (
+            "The path presses against a wall, so its action is only an upper bound. Widen the axes."
+            if pressed
+            else f"The action {action:.6g} ± {error:.0e} missed the relative error {TOLERANCE:g}. "
+            "Check that drift and noise are smooth, and fit the axes closely round the path."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    fields = {"x": x, "p": p, "start": x[0], "end": x[-1], "gradient": by_model.parameters()}
+    action, error, converged, fields = jax.device_put(
+        (np.float64(action), np.float64(error), np.bool_(converged), fields)
+    )
+    if is_traced(inputs):
+        by_inputs = by_model, None if start is None else -p[0], None if end is None else p[-1]
+        action, fields = _with_derivative(inputs, by_inputs, action, fields)
+    return OptimalPath(model=sde, action=action, error=error, converged=converged, **fields)
+
+
+def _with_derivative(inputs: Any, by_inputs: Any, action: Array, fields: Any) -> Any:
+    @jax.custom_jvp
+    def attached(inputs: Any) -> Any:
+        return action, fields
+
+    @attached.defjvp
+    def rule(primals: Any, tangents: Any) -> Any:
+        if is_traced(primals):
+            raise InputError(
+                "The action of an SDE has one derivative. Take finite differences of gradient."
+            )
+        pairs = zip(jax.tree.leaves(by_inputs), jax.tree.leaves(tangents), strict=True)
+        change = sum(jnp.vdot(slope, tangent) for slope, tangent in pairs)
+        # The path's own derivative is not computed, and a zero would pass for one.
+        unknown = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan) * change, fields)
+        return (action, fields), (change, unknown)
+
+    return attached(inputs)
+
+
+def _as_point(name: str, given: Any, sde: SDE) -> Any:
+    if given is None:
+        return None
+    dim = len(sde.axes)
+    try:
+        point = (jnp if is_traced(given) else np).asarray(given, dtype=float).reshape(dim)
+    except (TypeError, ValueError):
+        names = ", ".join(axis.name for axis in sde.axes)
+        raise InputError(f"{name} is {given!r}. Give one number for each of {names}.") from None
+    if (values := known(point)) is not None:
+        for value, axis in zip(values, sde.axes, strict=True):
+            if not (np.isfinite(value) if axis.periodic else axis.min <= value <= axis.max):
+                raise InputError(
+                    f"{name} has {axis.name} = {value:g}, outside the box. Give a value from "
+                    f"{axis.min:g} to {axis.max:g}, or widen the axis."
+                )
+    return point

@@ -1,0 +1,122 @@
+"""The global search for a least-action path: first guesses, and the best of their minima."""
+
+import itertools
+import math
+
+import numpy as np
+
+from fpsolver.errors import InputError
+from fpsolver.paths.geometric import Curve, Edge, refine, sketch
+from fpsolver.paths.landscape import Landscape
+
+_REACH = 4  # of a lattice link, in cells: 48 directions in two dimensions
+_BENDS = (0.02, 0.3, -0.3)  # Never 0: a symmetric path stays so even where it is no minimum.
+
+
+class Router:
+    """Shortest paths on a lattice whose links cost their action, as guesses to minimise from."""
+
+    def __init__(self, land: Landscape) -> None:
+        from scipy.sparse import csr_array
+
+        self.land, dim = land, land.dim
+        n = 96 if dim == 2 else 4096
+        self.shape = (n,) * dim
+        self.points = land.lattice(n)
+        fields = land.at(self.points)
+        self.inside = fields.level <= 0
+        variances = np.einsum("nii->ni", fields.covariance).prod(1)
+        regular = np.linalg.det(fields.covariance) > 1e-12 * variances
+        if (singular := ~regular & ~self.inside).sum() > 0.02 * (~self.inside).sum():
+            raise InputError(
+                f"The noise is singular at {land.describe(self.points[singular][0])}, and the "
+                "instanton needs it invertible. Give every direction some noise, or use fp.solve."
+            )
+        metric = np.linalg.inv(np.where(regular[:, None, None], fields.covariance, np.eye(dim)))
+        metric[~regular] = np.nan
+        pull = np.einsum("nij,nj->ni", metric, fields.drift)
+        speed = np.sqrt((pull * fields.drift).sum(1))
+        cells = np.indices(self.shape).reshape(dim, -1).T
+        links = []
+        for offset in itertools.product(range(-_REACH, _REACH + 1), repeat=dim):
+            if math.gcd(*offset) == 1:
+                step = np.array(offset) * land.width / n
+                cost = np.sqrt(metric @ step @ step) * speed - pull @ step
+                to = cells + offset
+                source = np.flatnonzero((land.periodic | ((to >= 0) & (to < n))).all(1))
+                target = np.ravel_multi_index(tuple(to[source].T), self.shape, mode="wrap")
+                # The model may be undefined inside a region, which must still be reached.
+                far = np.where(self.inside[target], cost[source], cost[target])
+                links.append((source, target, (cost[source] + far) / 2))
+        source, target, cost = map(np.concatenate, zip(*links, strict=True))
+        keep = np.isfinite(cost)
+        weights = np.maximum(cost[keep], 0) + 1e-9 * cost[keep].mean() + 1e-300
+        self.graph = csr_array((weights, (source[keep], target[keep])), shape=(n**dim,) * 2)
+        self._trees: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def _route(self, start: np.ndarray, goals: np.ndarray) -> np.ndarray:
+        """The cheapest chain of lattice points from `start` to one of the nodes `goals`."""
+        from scipy.sparse.csgraph import dijkstra
+
+        root = int(self.land.distance(self.points, start).argmin())
+        if root not in self._trees:
+            self._trees[root] = dijkstra(self.graph, indices=root, return_predecessors=True)
+        cost, previous = self._trees[root]
+        chain = [goals[cost[goals].argmin()]]
+        while previous[chain[-1]] not in (root, -9999):
+            chain.append(previous[chain[-1]])
+        return self.land.unwrap(np.vstack([start, self.points[chain[::-1]]]))
+
+    def to_point(self, start: np.ndarray, end: np.ndarray) -> list[Curve]:
+        """Local minima between two points, either way round a periodic axis."""
+        land = self.land
+        nearest = end + (land.shortest(end - start) - (end - start))
+        back = -np.sign(nearest - start) * land.width * land.periodic
+        images = {tuple(nearest + back * turn) for turn in np.ndindex((2,) * land.dim)}
+        guesses = [np.array([start, image]) for image in sorted(images)]
+        if land.dim == 2:
+            s = np.linspace(0, 1, 33)[:, None]
+            lines, guesses = guesses, []
+            for (a, z), bend in itertools.product(lines, _BENDS):
+                side = ((z - a) / land.width)[::-1] * [-1, 1] * land.width
+                guesses.append(land.clip(a * (1 - s) + z * s + 4 * bend * s * (1 - s) * side))
+            route = self._route(start, np.array([land.distance(self.points, end).argmin()]))
+            guesses.append(land.unwrap(np.vstack([route[:-1], end])))
+        return [sketch(land, guess, None) for guess in guesses]
+
+    def to_exits(self, start: np.ndarray) -> list[Curve]:
+        """Local minima that end on each absorbing wall and each absorbing region."""
+        from scipy.ndimage import label
+
+        goals: list[tuple[Edge, np.ndarray]] = []
+        for k, limit in self.land.exits:
+            away = np.abs(self.points[:, k] - limit)
+            goals.append(((k, limit), away == away.min()))
+        labels, count = label(self.inside.reshape(self.shape))
+        goals += [("region", labels.ravel() == index + 1) for index in range(count)]
+        if self.land.sde.absorbing is not None and not count:
+            raise InputError(
+                f"The absorbing region is narrower than 1/{self.shape[0]} of the box. Narrow the "
+                "axes, or give end."
+            )
+        return [
+            sketch(self.land, self._route(start, np.flatnonzero(nodes)), edge)
+            for edge, nodes in goals
+        ]
+
+
+def least(land: Landscape, sketches: list[Curve]) -> Curve:
+    """The least of the sketches after refinement. A tie goes to one with a fixed end."""
+    sketches = sorted(sketches, key=lambda curve: curve.action)
+    rivals = [sketches[0]]
+    for curve in sketches[1:]:
+        close = curve.action <= 1.02 * sketches[0].action + curve.floor
+        if close and not any(
+            curve.edge == rival.edge and abs(curve.action - rival.action) <= 1e-5 * rival.action
+            for rival in rivals
+        ):
+            rivals.append(curve)
+    refined = [refine(land, curve) for curve in rivals]
+    best = min(refined, key=lambda curve: curve.action)
+    ties = [c for c in refined if c.action <= best.action + best.error + best.floor]
+    return min(ties or [best], key=lambda curve: (curve.edge is not None, curve.error))

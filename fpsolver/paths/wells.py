@@ -1,0 +1,135 @@
+"""Which well, and which way out of it, sets the escape time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpsolver.errors import InputError
+from fpsolver.paths.geometric import Curve
+from fpsolver.paths.landscape import Landscape
+from fpsolver.paths.routes import Router, least
+
+_OUT = -1  # The absorbing set, as `Landscape.flow` names it.
+
+
+@dataclass(frozen=True)
+class Passage:
+    """A way from one well to another, perhaps through further ones.
+
+    Attributes:
+        terms: The climbs whose actions, with these signs, add up to the exponent of its time.
+        pieces: Its climbs, and the free descents between them, in order.
+        descent: The free descent that follows its last climb.
+    """
+
+    terms: tuple[tuple[int, Curve], ...]
+    pieces: tuple[Curve | np.ndarray, ...]
+    descent: np.ndarray | None = None
+
+    @property
+    def action(self) -> float:
+        return sum(sign * curve.action for sign, curve in self.terms)
+
+
+def choose(land: Landscape, start: np.ndarray | None, end: np.ndarray | None) -> Passage:
+    """The least-action passage, with whichever of its ends are not given found."""
+    router = Router(land)
+    if start is None or end is None:
+        if not land.attractors:
+            raise InputError(
+                "The drift has no stable fixed point in the box, so there is no well to leave. "
+                "Widen the axes, or give start and end."
+            )
+        if start is not None:
+            home = land.flow(start)[0]
+            if home is None or home == _OUT:
+                raise InputError(
+                    f"The drift takes start ({land.describe(start)}) to no stable fixed point. "
+                    "Start inside a well, or give end too."
+                )
+            return _cheapest(land, start, _ways_out(router, _passes(land), home, start))
+        if end is None or len(land.attractors) > 1:
+            well, passage = _deepest(router)
+            if end is None:
+                return passage
+        start = land.attractors[well if len(land.attractors) > 1 else 0]
+    assert end is not None
+    if land.distance(start, end) < 1e-12:
+        raise InputError(f"start and end are both at {land.describe(end)}. Give two points.")
+    curve = least(land, router.to_point(start, end))
+    return Passage(((1, curve),), (curve,))
+
+
+Passes = list[tuple[np.ndarray, list[tuple[int | None, np.ndarray]]]]
+
+
+def _passes(land: Landscape) -> Passes:
+    return [(saddle, land.descents(saddle)) for saddle in land.saddles]
+
+
+def _ways_out(
+    router: Router, passes: Passes, well: int, start: np.ndarray
+) -> dict[int | None, Passage]:
+    """The cheapest passage from a well to each place that it borders on."""
+    land = router.land
+    sketches: dict[int | None, list[tuple[Curve, np.ndarray | None]]] = {}
+    for saddle, sides in passes:
+        if len(sides) == 2:
+            for (origin, _), (goal, way) in (sides, sides[::-1]):
+                # Both sides may lead back to the well. That is a way out only round a ring.
+                if origin == well and (goal != well or land.periodic.any()):
+                    found = router.to_point(start, saddle)
+                    sketches.setdefault(goal, []).extend((curve, way) for curve in found)
+    for curve in router.to_exits(start):
+        sketches.setdefault(_OUT, []).append((curve, None))
+    ways = {}
+    for goal, options in sketches.items():
+        best = least(land, [curve for curve, _ in options])
+        descent = min(options, key=lambda o: float(land.distance(o[0].x[-1], best.x[-1])))[1]
+        ways[goal] = Passage(((1, best),), (best,), descent)
+    return ways
+
+
+def _cheapest(land: Landscape, start: np.ndarray, ways: dict[int | None, Passage]) -> Passage:
+    if not ways:
+        raise InputError(
+            f"No saddle or absorbing edge leads out of the well at {land.describe(start)}. "
+            "Widen the axes, or give end."
+        )
+    return min(ways.values(), key=lambda way: way.action)
+
+
+def _deepest(router: Router) -> tuple[int, Passage]:
+    """The well that holds the system longest, and its escape.
+
+    Wells are eliminated from the Markov chain between them, the shortest-lived first. A passage
+    through one succeeds with the odds of its exit against that well's cheapest one.
+    """
+    land = router.land
+    passes = _passes(land)
+    direct = {i: _ways_out(router, passes, i, x) for i, x in enumerate(land.attractors)}
+    chain = {i: {j: way for j, way in ways.items() if j != i} for i, ways in direct.items()}
+    if any(None in ways for ways in chain.values()) and (land.sde.absorbs() or len(chain) > 1):
+        raise InputError(
+            "Beyond a saddle the drift leads to a cycle or a reflecting wall, whose depth as a "
+            "well is unknown. Give start, or make that place absorbing."
+        )
+    while len(chain) > 1:
+        exits = {i: min(w.values(), key=lambda way: way.action) for i, w in chain.items() if w}
+        if not exits:
+            raise InputError("No saddle in the box joins the wells. Widen the axes, or give start.")
+        gone = min(exits, key=lambda i: exits[i].action)
+        onward = chain.pop(gone)
+        back = tuple((-sign, curve) for sign, curve in exits[gone].terms)
+        for i, ways in chain.items():
+            if (into := ways.pop(gone, None)) is not None:
+                for j, out in onward.items():
+                    between = () if into.descent is None else (into.descent,)
+                    terms = into.terms + (() if out is exits[gone] else out.terms + back)
+                    way = Passage(terms, into.pieces + between + out.pieces, out.descent)
+                    # A direct climb across the same well ties with this one, and ends later.
+                    if j != i and (j not in ways or way.action <= ways[j].action * (1 + 1e-6)):
+                        ways[j] = way
+    (well,) = chain
+    ways = chain[well] if land.sde.absorbs() else direct[well]
+    return well, _cheapest(land, land.attractors[well], ways)

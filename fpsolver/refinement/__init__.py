@@ -1,0 +1,1 @@
+"""From a model and a tolerance to a plan of meshes, and the readings on them."""

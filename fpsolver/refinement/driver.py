@@ -1,0 +1,126 @@
+"""What every analysis on meshes does: make or follow a plan, judge the result, and report it."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from fpsolver.errors import ConvergenceWarning, InputError, RangeError
+from fpsolver.models.base import Model
+from fpsolver.models.checks import known_values
+from fpsolver.refinement import loop
+from fpsolver.refinement.loop import Progress
+from fpsolver.refinement.plan import Judge, Plan, by_value, checked_tol
+from fpsolver.runtime.floats import LARGEST_LOG_TAU
+from fpsolver.runtime.tracing import Numbers, is_traced, known
+from fpsolver.schemes.contract import Mesh, Reading, describe
+
+
+class Options(NamedTuple):
+    """The arguments that all analyses share. `fp.solve` describes them."""
+
+    plan: Plan | None = None
+    tol: float | None = None
+    shape: Sequence[int] | None = None
+    progress: Progress | None = None
+
+    def tolerance(self) -> float:
+        inherited = isinstance(self.plan, Plan) and self.tol is None
+        return checked_tol(self.plan.tol if self.plan is not None and inherited else self.tol)
+
+
+def evaluate(
+    read: Callable[..., Reading],
+    model: Model,
+    options: Options,
+    *arguments: PyTree,
+    start: Numbers | None = None,
+    judge: Judge = by_value,
+    differentiate: bool = True,
+) -> tuple[Plan, list[Reading], float]:
+    """read(model, mesh, *arguments) on each mesh of a plan, with that plan and the tolerance.
+
+    Without a plan, meshes are refined until the errors from `judge` meet the tolerance, and resolve
+    the point `start`. Derivatives pass through `read`, unless `differentiate` is false.
+    """
+    plan, inputs = options.plan, (model, *arguments)
+    if plan is not None:
+        check_plan(model, plan, options.shape)
+    tol = options.tolerance()
+    if plan is None:
+        values, *fixed = known_values(inputs)
+        with jax.core.eval_context():
+            if options.shape is not None:
+                plan = loop.single(values, options.shape, tol, known(start))
+            else:
+                steps = loop.refinement(values, tol, judge, known(start))
+                plan, readings = loop.run(
+                    steps, lambda m: read(values, m, *fixed), options.progress
+                )
+                if not (differentiate and is_traced(inputs)):
+                    return plan, readings, tol
+    elif (values := known(model)) is not None:
+        with jax.core.eval_context():
+            values.check()
+
+    if (concrete := known((inputs, plan.meshes))) is None:
+        inputs = inputs if differentiate else jax.lax.stop_gradient(inputs)
+        return plan, _mapped(lambda mesh: read(inputs[0], mesh, *inputs[1:]), plan.meshes), tol
+    inputs = inputs if differentiate else concrete[0]
+    return plan, [read(inputs[0], mesh, *inputs[1:]) for mesh in concrete[1]], tol
+
+
+def check_plan(model: Model, plan: Plan, shape: Sequence[int] | None) -> None:
+    if not isinstance(plan, Plan):
+        raise InputError(f"{plan!r} is not a plan. Make one with fp.plan, or pass tol= by name.")
+    if shape is not None:
+        raise InputError("A plan already fixes the grids. Give shape to fp.plan instead.")
+    if type(model) is not type(plan.model) or model.box() != plan.model.box():
+        raise InputError(
+            "The plan was made for another kind of model or another box. Make one with fp.plan "
+            "of this model."
+        )
+
+
+def _mapped(read: Callable[[Mesh], Reading], meshes: Sequence[Mesh]) -> list[Reading]:
+    """Under `jit`, meshes of one capacity go through one copy of the code."""
+    readings = []
+    for _, same in groupby(meshes, lambda mesh: mesh.capacity):
+        group = list(same)
+        batch = jax.lax.map(read, jax.tree.map(lambda *parts: jnp.stack(parts), *group))
+        readings += [jax.tree.map(lambda x, i=i: x[i], batch) for i in range(len(group))]
+    return readings
+
+
+def verdict(model: Model, plan: Plan, error: ArrayLike, tol: float) -> tuple[Array, Array]:
+    """The error, which is infinite if the plan does not suit, and whether all of it meets tol."""
+    values = known((model, plan.model, error))
+    xp = jnp if values is None else np
+    model, planned, error = values or jax.lax.stop_gradient((model, plan.model, error))
+    error = xp.where(model.suits(planned, len(plan.axes)) & ~xp.isnan(error), error, np.inf)
+    return jax.device_put((error, xp.all(error <= tol)))
+
+
+def report(name: str, value: Numbers, error: Numbers, tol: float, plan: Plan) -> None:
+    """Outside `jit`, refuse a value that is no number and warn of one that is not good enough."""
+    if (values := known((value, error))) is None:
+        return
+    if not np.isfinite(values[0]).all():
+        raise RangeError(
+            f"The solve gave no valid {name}: the grids do not suit these parameters, an exit "
+            f"cannot be reached, or a barrier is beyond e^{LARGEST_LOG_TAU}. Leave out any plan "
+            "or shape, or use fp.instanton."
+        )
+    if not np.max(values[1]) <= tol and len(plan.shapes) > 1:
+        warnings.warn(
+            f"The error of {name} is {np.max(values[1]):.1e}, which misses tol = {tol:g} on grids "
+            f"up to {describe(plan.shapes[-1])}. If you passed a plan, make one for these "
+            "parameters. Otherwise loosen tol, or free more memory.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )

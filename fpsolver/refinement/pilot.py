@@ -1,0 +1,131 @@
+"""Cheap, robust solves that find a model's wells and scales when it does not know them itself.
+
+The pilot is a finite-volume grid with every rate kept positive. That is only first order, but it
+cannot oscillate.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from fpsolver.errors import InputError
+from fpsolver.linalg.elimination import factor
+from fpsolver.linalg.stencil import StencilOperator
+from fpsolver.models.base import Model
+from fpsolver.models.domain import Survey
+from fpsolver.refinement.scales import Excursions, axis_scales, proportioned
+from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.floats import NEGLIGIBLE_RATE, SMALLEST_ACCURATE
+from fpsolver.runtime.tracing import Numbers
+from fpsolver.schemes.contract import operator_on
+from fpsolver.schemes.volumes.mesh import VolumeMesh
+
+_CELLS = {1: 2048, 2: 64}  # Per axis, by dimension. Each solve then takes some milliseconds.
+_PASSES = 2  # The second sees what the first one's cells were too coarse for.
+_MOST_WELLS = 64  # Each costs a solve here, and a column in every later one.
+_LEAK = 1e-12  # This chance per jump ends a stay in a well that has no anchor yet.
+# A cell that is visited this often lies in a well. Free diffusion revisits a cell about as often
+# as there are cells in one dimension, but only a few times in more.
+_WELL_VISITS, _WELL_VISITS_PER_CELL_IN_1D = 30, 20
+_RARE = 1e-5  # A cell with fewer visits per escape than this does not matter.
+_SHALLOW = 1e-3  # A well that is left more often than this per excursion is not deep.
+_NO_ESCAPE = 1e-6  # In a well that is never left, excursions matter down to this probability.
+
+
+def survey(model: Model, tol: float, start: Numbers | None = None) -> Survey:
+    """The model's survey, completed if need be. `start` is a point that must be resolved too."""
+    found = prior = model.survey(tol)
+    if not len(prior.anchors):
+        for _ in range(_PASSES):
+            found = _Pilot(model, prior, found).survey(start)
+    return found
+
+
+@kernel
+def _visits(operator: StencilOperator, stop: Array, sources: Array) -> Array:
+    """How often each cell is left or stopped at, on the way from each source to a stop."""
+    rates = jnp.where(stop[None], 0, jnp.maximum(operator.rates, 0))
+    kill = jnp.where(stop, 1, jnp.maximum(operator.kill, 0))
+    kill += _LEAK * rates.sum(0) + NEGLIGIBLE_RATE
+    stopped = replace(operator, rates=rates, kill=kill)
+    return factor(stopped).solve(sources[None], True)[0] * (kill + rates.sum(0))
+
+
+class _Pilot:
+    """One pass, with cells placed by the survey `graded`."""
+
+    def __init__(self, model: Model, prior: Survey, graded: Survey) -> None:
+        self.model, self.prior = model, prior
+        shape = (_CELLS[len(prior.axes)],) * len(prior.axes)
+        plain = replace(prior, wavenumbers=graded.wavenumbers)
+        self.grid = VolumeMesh.cut(plain, shape, shape, quick_compile=True)
+        self.operator = jax.device_get(operator_on(model, self.grid))
+        self.rates = np.maximum(self.operator.rates, 0)
+        self.out = np.maximum(
+            self.rates.sum(0) + np.maximum(self.operator.kill, 0), NEGLIGIBLE_RATE
+        )
+        if not np.isfinite(self.out).all():
+            point = self._point(int(np.argmax(~np.isfinite(self.out))))
+            raise InputError(f"drift or noise is NaN or infinite near {point}. Guard it there.")
+        self.stop = np.zeros(shape, bool)
+
+    def _point(self, cell: int) -> list[float]:
+        index = np.unravel_index(cell, self.out.shape)
+        return [float(x[i]) for x, i in zip(self.grid.centres, index, strict=True)]
+
+    def _from(self, source: np.ndarray) -> np.ndarray:
+        return np.asarray(_visits(self.operator, self.stop, source * self.operator.live))
+
+    def _wells(self) -> list[int]:
+        """Stop the process at the most visited cell, until no cell is visited very often."""
+        wells: list[int] = []
+        everywhere = self.operator.live / self.operator.live.sum()
+        often = _WELL_VISITS_PER_CELL_IN_1D * len(self.out) if self.out.ndim == 1 else _WELL_VISITS
+        while len(wells) < _MOST_WELLS:
+            visits = np.where(self.stop, 0, self._from(everywhere))
+            if wells and visits.max() < often:
+                break
+            wells.append(int(visits.argmax()))
+            self.stop.flat[wells[-1]] = True
+        return wells
+
+    def _excursion(self, well: int) -> tuple[np.ndarray, float]:
+        """Visits on one excursion from a well's anchor, and the chance that it does not return."""
+        here = np.zeros(self.out.shape)
+        here.flat[well] = 1
+        jumps = zip(self.operator.offsets, self.rates, strict=True)
+        source = sum(np.roll(here * rate, offset, range(here.ndim)) for offset, rate in jumps)
+        visits = self._from(np.asarray(source) / self.out.flat[well])
+        ends = np.where(self.stop, 1, self.operator.kill / self.out)
+        escape = (visits * ends * (1 - here)).sum()
+        return np.where(self.stop, here, visits), escape if escape > 0 else _NO_ESCAPE
+
+    def survey(self, start: Numbers | None) -> Survey:
+        wells = self._wells()
+        visits, escapes = zip(*map(self._excursion, wells), strict=True)
+        per_escape = [v / max(e, SMALLEST_ACCURATE) for v, e in zip(visits, escapes, strict=True)]
+        if start is not None:
+            source = np.zeros(self.out.shape)
+            nearest = (
+                np.abs(x - s).argmin() for x, s in zip(self.grid.centres, start, strict=True)
+            )
+            source[tuple(nearest)] = 1
+            per_escape.append(self._from(source))
+        most = np.max(per_escape, axis=0)
+        # With no deep well, the rare exits that a committor asks about may lie anywhere.
+        matters = (most > _RARE) | (min(escapes) > _SHALLOW)
+        times = [v / self.out for v in visits]
+        seen = Excursions(self.grid, self.operator, times, most, matters)
+        scales = [axis_scales(seen, self.prior, axis) for axis in range(self.out.ndim)]
+        wavenumbers, peclet_limits, drift_scales = zip(*scales, strict=True)
+        found = replace(
+            self.prior,
+            wavenumbers=wavenumbers,
+            peclet_limits=peclet_limits,
+            drift_scales=drift_scales,
+            anchors=np.array([self._point(well) for well in wells]),
+        )
+        return proportioned(self.model, found, seen) if self.model.correlated() else found

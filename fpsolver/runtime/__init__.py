@@ -1,0 +1,1 @@
+"""What JAX and the machine need: tracing, compiling and memory."""

@@ -1,0 +1,103 @@
+"""Compilation for kernels that are compiled about as often as they are run."""
+
+import gc
+from collections.abc import Callable, Hashable
+from functools import cache, wraps
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from fpsolver.runtime import process
+from fpsolver.runtime.tracing import is_traced, staging
+
+Value = TypeVar("Value")
+
+# On a CPU these compile in half the time, and the largest kernels run about a fifth slower.
+_QUICK: dict[str, PyTree] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+}
+_MOST_KEPT = 256  # A user's model takes about eight kernels, of 2.5 MB each in one dimension.
+_MOST_MAPS = 0.7  # This share of the memory maps leaves the thousands that a large grid takes.
+_LONG_COMPILATION = 2  # One of fewer seconds leaves too little memory behind to be worth a trim.
+
+_kept: dict[Hashable, Callable[..., PyTree]] = {}  # They stand in the order of their last use.
+
+
+def platform() -> str:
+    """The kind of device in use. Unlike `jax.default_backend`, it heeds `jax.default_device`."""
+    device = jax.default_device.value
+    return str(getattr(device, "platform", device) or jax.default_backend())
+
+
+@cache
+def _options() -> dict[str, PyTree]:
+    """Those of the options that this version of XLA knows."""
+    usable = {}
+    for name, value in _QUICK.items():
+        try:
+            jax.jit(lambda: 0.0).lower().compile({name: value})
+            usable[name] = value
+        except jax.errors.JaxRuntimeError:
+            continue
+    return usable
+
+
+@cache
+def _tidy_after_compiling() -> None:
+    """A long compilation leaves much freed memory behind: some 0.6 GB for a large grid."""
+
+    def listen(event: str, duration_secs: float, **_: str | int) -> None:
+        if event.endswith("backend_compile_duration") and duration_secs > _LONG_COMPILATION:
+            process.give_back_memory()
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+
+
+def _make_room() -> None:
+    """Drop the code that was used longest ago.
+
+    JAX keeps code for as long as its function lives. A long sweep or loop that meets ever new
+    equations or shapes would fill the memory, and abort at the system's limit on memory maps.
+    """
+    for key in list(_kept)[: -_MOST_KEPT + 1]:
+        _kept.pop(key, None)
+    while _kept and process.share_of_maps() > _MOST_MAPS:
+        for key in list(_kept)[: len(_kept) // 4 + 1]:
+            _kept.pop(key, None)
+        gc.collect()
+
+
+def kernel(
+    function: Callable[..., Value], static: tuple[int, ...] = (), *, hot: bool = False
+) -> Callable[..., Value]:
+    """`jax.jit`, with quicker compilation when it is called outside every transformation.
+
+    An argument whose `quick_compile` is false is compiled for once, and gets the fastest code
+    instead. So does a `hot` function, which runs far longer than it compiles.
+    `static` holds the positions of the arguments that are not traced.
+    """
+
+    def jitted(arguments: tuple[PyTree, ...], quick: bool) -> Callable[..., Value]:
+        leaves, structure = jax.tree.flatten(arguments)
+        fixed = (argument for k, argument in enumerate(arguments) if k in static)
+        key = function, quick, structure, *map(np.shape, leaves), *fixed
+        if (found := _kept.pop(key, None)) is None:
+            _tidy_after_compiling()
+            _make_room()
+            own = wraps(function)(lambda *arguments: function(*arguments))
+            options = _options() if quick else None
+            found = jax.jit(own, static_argnums=static, compiler_options=options)
+        _kept[key] = found
+        return found
+
+    @wraps(function)
+    def call(*arguments: PyTree) -> Value:
+        quick = all(getattr(argument, "quick_compile", True) for argument in arguments)
+        if quick and not hot and platform() == "cpu" and not is_traced(arguments) and not staging():
+            return jitted(arguments, True)(*arguments)
+        return jitted(arguments, False)(*arguments)
+
+    return call

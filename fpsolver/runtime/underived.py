@@ -1,0 +1,23 @@
+"""Refusing derivatives that an analysis does not have, so that they never pass for 0."""
+
+import jax
+
+from fpsolver.errors import InputError
+from fpsolver.runtime.tracing import Tree, is_traced
+
+
+def without_derivatives(name: str, inputs: Tree) -> Tree:
+    """The inputs unchanged. Differentiating through them raises, under `jit` too."""
+
+    @jax.custom_jvp
+    def same(tree: Tree) -> Tree:
+        return tree
+
+    @same.defjvp
+    def refuse(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
+        raise InputError(
+            f"fp.{name} has no derivatives. Differentiate fp.solve or fp.mean_first_passage, or "
+            "take finite differences."
+        )
+
+    return same(inputs) if is_traced(inputs) else inputs

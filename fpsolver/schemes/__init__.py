@@ -1,0 +1,1 @@
+"""Ways to turn a model into an operator. `contract` says what each must give."""

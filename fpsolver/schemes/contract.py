@@ -1,0 +1,263 @@
+"""The contract between a scheme and everything that uses one.
+
+A `Mesh` turns a model into an operator, and the operator's vectors into fields. A `Scheme` chooses
+meshes, and says how the readings on a sequence of them give a value and an error.
+"""
+
+import abc
+import math
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import ClassVar, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from fpsolver.linalg.operator import Operator
+from fpsolver.models.base import Model
+from fpsolver.models.domain import Side, Survey
+from fpsolver.models.kernels import model_kernel
+from fpsolver.runtime.memory import NoRoomError, free_memory
+from fpsolver.runtime.tracing import Numbers
+
+Shape = tuple[int, ...]
+
+# Exits are numbered: first the absorbing region, then the lower and upper wall of each axis.
+NO_EXIT, REGION = -1, 0
+
+
+def wall_exit(axis: int, upper: int) -> int:
+    return 1 + 2 * axis + upper
+
+
+class Outflow(NamedTuple):
+    """The ways in which each unknown leaves the domain. Their rates add up to its kill rate."""
+
+    rates: Float[Array, "ways *box"]
+    exits: Int[Array, "ways *box"]
+    points: Float[Array, "ways *box dim"]  # Where the way meets the boundary.
+    beyond: Float[Array, "ways *box dim"]  # A point just past that.
+
+
+class Field(NamedTuple):
+    """Values at a mesh's centres. Those that are not live hold the boundary's value."""
+
+    values: Float[Array, "*box"]
+    live: Bool[Array, "*box"]
+
+
+class Reading(NamedTuple):
+    """What an analysis reads on one mesh.
+
+    Attributes:
+        value: The numbers whose limit is wanted.
+        solver_error: Their error on this mesh, from iteration and rounding.
+        detail: Whatever else the analysis keeps.
+    """
+
+    value: Numbers
+    solver_error: Numbers
+    detail: PyTree = None
+
+
+class Limit(NamedTuple):
+    """A value in the limit of fine meshes, its error, and the order of convergence seen."""
+
+    value: Numbers
+    error: Numbers
+    order: Numbers
+
+
+class Mesh(eqx.Module):
+    """Unknowns in a box. Arrays may be longer than `size`, so that meshes share compiled code.
+
+    Attributes:
+        centres: Per axis, the increasing points at which fields are shown.
+        edges: Per axis, the ends of the interval that each of those points stands for.
+        size: The unknowns in use along each axis.
+        anchors: The flat index of one unknown in each well.
+        quick_compile: Whether this is one of many shapes, so that compile time counts for more.
+    """
+
+    centres: tuple[Numbers, ...]
+    edges: tuple[Numbers, ...]
+    size: Numbers
+    anchors: Numbers
+    sides: tuple[tuple[Side, Side], ...] = eqx.field(static=True)
+    quick_compile: bool = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def operator(self, model: Model) -> Operator:
+        """The model's operator, which is differentiable in the model's parameters."""
+
+    @abc.abstractmethod
+    def outflow(self, model: Model) -> Outflow:
+        """Where that operator's absorption leads."""
+
+    @abc.abstractmethod
+    def value_at(self, u: Array, live: Array, point: Float[Array, " dim"]) -> Float[Array, ""]:
+        """A backward vector's value at a point."""
+
+    @abc.abstractmethod
+    def field(self, u: Array, live: Array) -> Field:
+        """A backward vector's values at the centres."""
+
+    @abc.abstractmethod
+    def masses(self, mass: Array) -> Array:
+        """The part of a forward vector's probability that each centre stands for."""
+
+    @abc.abstractmethod
+    def current(self, operator: Operator, mass: Array) -> Float[Array, "dim *box"]:
+        """A forward vector's probability current at the centres."""
+
+    @abc.abstractmethod
+    def interpolate(self, field: Field, targets: Sequence[Numbers]) -> Field:
+        """A field on another tensor grid of points. It is live where only live values went in."""
+
+    @abc.abstractmethod
+    def memory(self) -> int:
+        """The peak bytes of an eigen-solve with derivatives."""
+
+    @property
+    def capacity(self) -> Shape:
+        return tuple(np.shape(centres)[-1] for centres in self.centres)
+
+    @property
+    def shape(self) -> Shape:
+        """`size`, for a mesh that is not traced."""
+        return tuple(np.asarray(self.size).tolist())
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        return tuple(lower == "periodic" for lower, _ in self.sides)
+
+    def spread(self, axis: int, values: Numbers) -> Array:
+        """Values along one axis, on the whole box."""
+        others = [k for k in range(len(self.sides)) if k != axis]
+        return jnp.broadcast_to(jnp.expand_dims(values, others), self.capacity)
+
+    def points(self, per_axis: Sequence[Numbers]) -> Float[Array, "*box dim"]:
+        """The tensor grid of some coordinates along each axis."""
+        return jnp.stack([self.spread(axis, x) for axis, x in enumerate(per_axis)], -1)
+
+    def volumes(self) -> Float[Array, "*box"]:
+        """The weights with which to integrate a field, and 1 for padding."""
+        widths = (self.spread(axis, jnp.diff(edges)) for axis, edges in enumerate(self.edges))
+        volumes = reduce(jnp.multiply, widths)
+        return jnp.where(volumes > 0, volumes, 1)
+
+    def unit_mass(self, live: Array, point: Float[Array, " dim"]) -> Float[Array, "*box"]:
+        """The forward vector of a start at a point: the gradient of the value there."""
+        return jax.grad(lambda u: self.value_at(u, live, point))(jnp.zeros(live.shape))
+
+    def wrapped(self, points: Float[Array, "*n dim"]) -> Float[Array, "*n dim"]:
+        """Points brought back into the box along its periodic axes."""
+        for axis in np.flatnonzero(self.periodic):
+            low, high = self.edges[axis][0], self.edges[axis][-1]
+            points = points.at[..., axis].set(low + (points[..., axis] - low) % (high - low))
+        return points
+
+
+@model_kernel
+def operator_on(model: Model, mesh: Mesh) -> Operator:
+    """`mesh.operator`, compiled apart from the linear algebra, which every model then shares."""
+    return mesh.operator(model)
+
+
+class Request(NamedTuple):
+    """A mesh to read. A trial only tests the box or the ratio of sides, and gives no value."""
+
+    mesh: Mesh
+    trial: bool = False
+
+
+class Stage(NamedTuple):
+    """The meshes that give the best value so far, coarsest first, and their readings.
+
+    Attributes:
+        last: Whether the scheme has nothing finer to offer.
+        memory_needed: If a lack of memory is the reason, the bytes for the next mesh.
+    """
+
+    meshes: tuple[Mesh, ...]
+    readings: tuple[Reading, ...]
+    last: bool
+    memory_needed: int = 0
+
+
+class MeshSequence(Protocol):
+    """Finer and finer meshes on one survey."""
+
+    def advance(self) -> Generator[Request, Reading, Stage]:
+        """Ask for the readings that the next stage needs."""
+
+    def widened(self) -> Generator[Request, Reading, tuple[Mesh, Reading]]:
+        """Ask for a reading on the stage's second mesh, with a margin on its open sides."""
+
+
+@dataclass(frozen=True)
+class Scheme(abc.ABC):
+    """A way to discretise."""
+
+    name: ClassVar[str]
+
+    @abc.abstractmethod
+    def single(self, survey: Survey, shape: Shape) -> Mesh:
+        """The mesh of exactly this shape."""
+
+    @abc.abstractmethod
+    def sequence(self, survey: Survey, tol: float) -> MeshSequence:
+        """The meshes with which to reach a tolerance."""
+
+    @abc.abstractmethod
+    def weights(self, shapes: Sequence[Shape]) -> np.ndarray:
+        """The weights that combine values on meshes of these shapes into their limit."""
+
+    @abc.abstractmethod
+    def limit(self, shapes: Sequence[Shape], values: Numbers, *, curved: bool = False) -> Limit:
+        """The limit along the first axis of `values`. `curved` tells of an absorbing region."""
+
+    @abc.abstractmethod
+    def field_limit(
+        self, shapes: Sequence[Shape], finest: Mesh, fields: Sequence[Field], *, relative: bool
+    ) -> Limit:
+        """The limit of fields from each mesh, all given at the finest one's centres.
+
+        The error is the integral of the absolute error; or, if `relative`, the mean relative error.
+        """
+
+
+def describe(shape: Shape) -> str:
+    return "×".join(map(str, shape))
+
+
+def trimmed(array: Numbers, shape: Shape) -> Numbers:
+    """An array over a mesh's unknowns, without the padding."""
+    return array[(slice(None),) * (array.ndim - len(shape)) + tuple(map(slice, shape))]
+
+
+def anchor_indices(points: np.ndarray, nodes: Sequence[np.ndarray], capacity: Shape) -> np.ndarray:
+    """The flat index of the node nearest to each point. Points that share one take the next."""
+    size = [len(x) for x in nodes]
+    taken: list[int] = []
+    for point in points:
+        nearest = [np.abs(x - at).argmin() for x, at in zip(nodes, point, strict=True)]
+        index = int(np.ravel_multi_index(nearest, size))
+        while index in taken:
+            index = (index + 1) % math.prod(size)
+        taken.append(index)
+    return np.ravel_multi_index(np.unravel_index(np.array(taken, dtype=int), size), capacity)
+
+
+def require_room(survey: Survey, shape: Shape, needed: int) -> int:
+    """The free bytes, if they are enough for a mesh of this shape."""
+    if needed <= (room := free_memory()):
+        return room
+    raise NoRoomError(
+        f"A grid of {describe(shape)} cells needs {needed / 1e9:.3g} GB, and {room / 1e9:.3g} GB "
+        f"is free. Free some memory, or use fewer cells. {survey.fallback()}".strip()
+    )

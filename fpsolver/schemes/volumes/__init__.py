@@ -1,0 +1,1 @@
+"""Conservative finite volumes of second order, extrapolated to cells of zero size."""

@@ -1,0 +1,118 @@
+"""Graded tensor grids, all cut from one smooth map per axis so that their errors extrapolate."""
+
+import math
+from typing import Self
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebval, chebvander
+
+from fpsolver.models.domain import Survey
+from fpsolver.runtime.tracing import Numbers
+from fpsolver.schemes.contract import Mesh, Shape, anchor_indices
+
+# The logarithm of a map's slope is a series of this many cosines, fitted at this many points.
+_TERMS, _FITTED = 24, 256
+# Terms above this order are damped, which keeps the map's features wider than the coarsest cells.
+_DAMPED = 7
+# Six Gauss points integrate so smooth a slope over half a cell to rounding.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+# A margin of this share of the cells, which are largest at a wall, cuts a box's error severalfold.
+_MARGIN = 1 / 12
+
+
+class Map:
+    """A smooth increasing map from [0, 1] onto an axis, with slope near 1/wavenumber.
+
+    The logarithm of the slope is a cosine series, so the map continues smoothly past a wall.
+    """
+
+    def __init__(self, low: float, high: float, wavenumber: np.ndarray, periodic: bool) -> None:
+        self.low, self.high = low, high
+        cumulative = np.concatenate([[0], np.cumsum(wavenumber)])
+        s = (np.arange(_FITTED) + 0.5) / _FITTED
+        at = np.interp(s, cumulative / cumulative[-1], np.arange(len(cumulative)))
+        log_slope = -np.log(np.interp(at, np.arange(len(wavenumber)) + 0.5, wavenumber))
+        order = np.arange(_TERMS)
+        kept = (order > 0) * (order % 2 == 0 if periodic else 1)
+        # A matrix product here would leave BLAS threads spinning while the solve needs the cores.
+        series = 2 * (chebvander(np.cos(np.pi * s), _TERMS - 1).T * log_slope).mean(1)
+        self._series = np.exp(-((order / _DAMPED) ** 2)) * kept * series
+
+    def _slope(self, s: np.ndarray) -> np.ndarray:
+        return np.exp(chebval(np.cos(np.pi * s), self._series))
+
+    def cut(self, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Edges, centres, and the distance between centres at each edge, for n cells."""
+        nodes = (np.arange(2 * n)[:, None] + (1 + _NODES) / 2) / (2 * n)
+        steps = np.cumsum((self._slope(nodes) * _WEIGHTS).sum(1)) / (4 * n)
+        scale = (self.high - self.low) / steps[-1]
+        points = np.concatenate([[self.low], self.low + scale * steps[:-1], [self.high]])
+        return points[::2], points[1::2], scale * self._slope(np.arange(n + 1) / n) / n
+
+
+class Grid(Mesh):
+    """Cells in a box, with one unknown each.
+
+    Attributes:
+        spacing: Per axis, the distance between centres at each edge.
+        peclet_limits, drift_scales: Those of the survey, which shape the flux.
+    """
+
+    spacing: tuple[Numbers, ...]
+    peclet_limits: Numbers
+    drift_scales: Numbers
+
+    @classmethod
+    def cut(
+        cls,
+        survey: Survey,
+        shape: Shape,
+        capacity: Shape,
+        *,
+        quick_compile: bool,
+        widened: bool = False,
+    ) -> Self:
+        """The grid of `shape` cells on the survey's box, or that grid with a margin around it."""
+        per_axis = zip(survey.axes, survey.wavenumbers, shape, strict=True)
+        cuts = [Map(axis.min, axis.max, k, axis.periodic).cut(n) for axis, k, n in per_axis]
+        if widened:
+            cuts = [
+                _widen(*c, extra) for c, extra in zip(cuts, margins(survey, shape), strict=True)
+            ]
+        size = np.array([len(centres) for _, centres, _ in cuts])
+        edges, centres, spacing = (
+            tuple(
+                np.pad(x, (0, n), mode="edge") for x, n in zip(part, capacity - size, strict=True)
+            )
+            for part in zip(*cuts, strict=True)
+        )
+        return cls(
+            centres=centres,
+            edges=edges,
+            size=size,
+            anchors=anchor_indices(survey.anchors, [cut[1] for cut in cuts], capacity),
+            sides=tuple((axis.lower, axis.upper) for axis in survey.axes),
+            quick_compile=quick_compile,
+            spacing=spacing,
+            peclet_limits=np.array(survey.peclet_limits, dtype=float),
+            drift_scales=np.array(survey.drift_scales, dtype=float),
+        )
+
+
+def margins(survey: Survey, shape: Shape) -> list[tuple[int, int]]:
+    """Cells added below and above each axis when a box is widened."""
+    return [
+        (lower * math.ceil(_MARGIN * n), upper * math.ceil(_MARGIN * n))
+        for (lower, upper), n in zip(survey.open_sides, shape, strict=True)
+    ]
+
+
+def _widen(
+    edges: np.ndarray, centres: np.ndarray, spacing: np.ndarray, extra: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def continued(points: np.ndarray, offset: float) -> np.ndarray:
+        down, up = (np.arange(1, n + 1) - offset for n in extra)
+        below, above = edges[0] - spacing[0] * down[::-1], edges[-1] + spacing[-1] * up
+        return np.concatenate([below, points, above])
+
+    return continued(edges, 0), continued(centres, 0.5), np.pad(spacing, extra, mode="edge")

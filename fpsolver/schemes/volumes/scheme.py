@@ -1,0 +1,50 @@
+"""Finite volumes, as a `Scheme`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from fpsolver.linalg import richardson
+from fpsolver.models.domain import Survey
+from fpsolver.runtime.tracing import Numbers
+from fpsolver.schemes.contract import Field, Limit, Mesh, Scheme, Shape, require_room
+from fpsolver.schemes.volumes.extrapolation import extrapolate, extrapolate_field
+from fpsolver.schemes.volumes.mesh import VolumeMesh
+from fpsolver.schemes.volumes.sequence import GridSequence, peak_memory
+
+
+@dataclass(frozen=True)
+class Volumes(Scheme):
+    """Grids of one family, whose errors are a series in h²."""
+
+    name: ClassVar[str] = "volumes"
+    mesh_type: ClassVar[type[VolumeMesh]] = VolumeMesh
+
+    def fixed_sizes(self, survey: Survey) -> Shape:
+        """The sizes of any first axes that are never refined."""
+        return ()
+
+    def single(self, survey: Survey, shape: Shape) -> Mesh:
+        require_room(survey, shape, peak_memory(shape, quick_compile=False))
+        return self.mesh_type.cut(survey, shape, shape, quick_compile=False)
+
+    def sequence(self, survey: Survey, tol: float) -> GridSequence:
+        return GridSequence(self.mesh_type, survey, tol, self.fixed_sizes(survey))
+
+    def weights(self, shapes: Sequence[Shape]) -> np.ndarray:
+        return richardson.weights(_sizes(shapes))
+
+    def limit(self, shapes: Sequence[Shape], values: Numbers, *, curved: bool = False) -> Limit:
+        return extrapolate(values, _sizes(shapes), curved=curved)
+
+    def field_limit(
+        self, shapes: Sequence[Shape], finest: Mesh, fields: Sequence[Field], *, relative: bool
+    ) -> Limit:
+        return extrapolate_field(fields, finest.volumes(), _sizes(shapes), relative)
+
+
+def _sizes(shapes: Sequence[Shape]) -> tuple[int, ...]:
+    """The cells along the last axis, which is always refined."""
+    return tuple(shape[-1] for shape in shapes)

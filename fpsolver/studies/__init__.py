@@ -1,1 +1,0 @@
-"""Many solves: sweeps, fits and designs."""

@@ -1,0 +1,1 @@
+"""Many solves: studies, their batches and folders, and clusters."""

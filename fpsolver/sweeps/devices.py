@@ -1,0 +1,106 @@
+"""Grids of one array shape, solved as a batch under `vmap` and spread over the local devices."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+from fpsolver.analyses import decay, walls
+from fpsolver.models.base import Model
+from fpsolver.models.kernels import model_kernel
+from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.memory import free_memory
+from fpsolver.runtime.tracing import Numbers
+from fpsolver.schemes.contract import Mesh, Reading
+
+# Per CPU device. A batch that outgrows the cache is slower than a loop, as most 2D ones do.
+_CPU_BATCH_BYTES = 16e6
+_SPLIT = PartitionSpec("points")
+
+Problem = tuple[Model, Mesh]
+
+
+class Summary(NamedTuple):
+    """What a sweep needs of a mode."""
+
+    slopes: Model  # of ln τ
+    marginals: Sequence[Numbers]  # in a user's box, the probability in each row and each column
+
+
+def batch_size(mesh: Mesh, waiting: int, most: int) -> int:
+    """A full batch for the devices' memory, or 1. Two sizes keep the compilations few.
+
+    A full batch has up to `most` places, or one per device, and may have more than are waiting.
+    """
+    devices, needed = _devices(), mesh.memory()
+    room = free_memory() / 2
+    if devices[0].platform == "cpu":
+        if needed * len(devices) > room:
+            return 1
+        room = min(room / len(devices), _CPU_BATCH_BYTES)
+    each = int(np.clip(room // needed, 1, max(most // len(devices), 1)))
+    each = 1 << each.bit_length() - 1
+    # Devices that would stand idle may as well fill the empty places.
+    return each * len(devices) if waiting >= max(each, 2) else 1
+
+
+def start(problems: Sequence[Problem], size: int, slopes: bool) -> Callable[[], list[Reading]]:
+    """Set the devices to work on a batch of `size`. The function returned waits for its readings.
+
+    They hold a `Summary` if `slopes` asks for one. No field is kept.
+    """
+    if size == 1:
+        ((model, mesh),) = problems
+        alone = _read(decay.read, decay.slope if slopes else None, model, mesh)
+        return lambda: [jax.device_get(alone)]
+
+    layout = jax.sharding.Mesh(np.array(_devices()), ("points",))
+    filled = [*problems, *[problems[-1]] * (size - len(problems))]
+    stacked = jax.tree.map(lambda *parts: np.stack(parts), *filled)
+    read, slope = _kernels(layout)
+    inputs = jax.device_put(stacked, NamedSharding(layout, _SPLIT))
+    together = _read(read, slope if slopes else None, *inputs)
+
+    def wait() -> list[Reading]:
+        batch = jax.device_get(together)
+        return [jax.tree.map(lambda x, i=i: x[i], batch) for i in range(len(problems))]
+
+    return wait
+
+
+def _devices() -> list[Any]:
+    return jax.local_devices(backend=jax.device_put(0.0).device.platform)
+
+
+def _read(
+    read: Callable[..., Reading], slope: Callable[..., Model] | None, model: Model, mesh: Mesh
+) -> Reading:
+    reading = read(model, mesh)
+    if slope is None:
+        return reading._replace(detail=None)
+    mode = reading.detail
+    marginals = () if model.chooses_box() else _marginals(mesh, mode.mass)
+    return reading._replace(detail=Summary(slope(model, mesh, mode), marginals))
+
+
+@kernel
+def _marginals(mesh: Mesh, mass: Array) -> list[Numbers]:
+    return walls.marginals(jnp.maximum(mesh.masses(mass), 0))
+
+
+@cache
+def _kernels(layout: jax.sharding.Mesh) -> tuple[Callable[..., Reading], Callable[..., Model]]:
+    def read(model: Model, mesh: Mesh) -> Reading:
+        operators, axes = jax.vmap(lambda m, g: g.operator(m))(model, mesh).for_vmap()
+        return jax.vmap(decay.read_operator, (axes, 0))(operators, mesh.anchors)
+
+    def spread(local: Callable[..., Any]) -> Callable[..., Any]:
+        specs: Any = {"in_specs": _SPLIT, "out_specs": _SPLIT}
+        return model_kernel(jax.shard_map(local, mesh=layout, check_vma=False, **specs))
+
+    return spread(read), spread(jax.vmap(decay.slope))

@@ -1,0 +1,136 @@
+"""Whether two models are the same, on any machine and with any version of the libraries.
+
+Computed numbers differ in their last digits between CPUs, so no hash of them can tell, even after
+rounding. A model is therefore sampled all over its box, and averages of the samples are compared
+with a tolerance. That sees closures, globals and loaded tables, which source text does not.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from fpsolver.errors import InputError, RangeError
+from fpsolver.models.base import JumpModel, Model
+from fpsolver.models.domain import Axis
+from fpsolver.models.kernels import model_kernel
+
+# Rounding that a fitted or differenced table has amplified stays below this share of a field's
+# size, and a change so small moves ln τ by far less than the usual tolerance.
+_SAME_FIELD = 1e-10
+# Log ranges differ by a few units in the last place, times the logarithm of the value.
+_SAME_VALUE = 1e-12
+
+# Stored identities depend on the constants below, so a change to them needs a new format version.
+_SAMPLES = {1: 2**17, 2: 2**19}  # By dimension. They lie closer than the cells of most grids.
+_AT_ONCE = 2**13  # This bounds the memory that a drift with large intermediate arrays takes.
+_STRIPS = 16  # More averages would dilute a local change less, but each chunk stores them.
+_IRRATIONAL = 0.6180339887498949, 0.4142135623730951  # These keep samples off round numbers.
+_NUDGE = 0.01  # Any small value shows the terms that a parameter of zero switches off.
+
+
+class Identity(TypedDict):
+    """What a study's model is. `form` must match exactly, and each row of `numbers` nearly."""
+
+    form: list[str]
+    numbers: list[list[float]]
+
+
+def identify(names: Sequence[str], models: Iterable[Model | None] = ()) -> Identity:
+    """The identity of a model from its names, and from some points. None is a refused point."""
+    identity = Identity(form=list(names), numbers=[])
+    first = True
+    for model in models:
+        _add(identity, model)
+        if model is not None and first:
+            first = False
+            # Such terms still decide the derivative by that parameter.
+            if zeros := [name for name, value in model.parameters().items() if value == 0]:
+                with suppress(InputError):
+                    _add(identity, model.with_parameters(dict.fromkeys(zeros, _NUDGE)))
+    return identity
+
+
+def same_model(one: Identity, other: Identity) -> bool:
+    """Whether two identities differ by no more than rounding."""
+    return (
+        one["form"] == other["form"]
+        and list(map(len, one["numbers"])) == list(map(len, other["numbers"]))
+        and all(
+            np.abs(np.subtract(a, b)).max() <= _SAME_FIELD * np.abs([a, b]).max()
+            for a, b in zip(one["numbers"], other["numbers"], strict=True)
+        )
+    )
+
+
+def same_values(
+    one: Mapping[str, float | list[float]], other: Mapping[str, float | list[float]]
+) -> bool:
+    """Whether two sets of named values differ by no more than rounding."""
+    return one.keys() == other.keys() and all(
+        np.shape(value) == np.shape(other[name])
+        and np.allclose(value, other[name], rtol=_SAME_VALUE, atol=0)
+        for name, value in one.items()
+    )
+
+
+def weighted_mean(values: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "*rows"]:
+    """A mean along the last axis. Its weights are uneven, so that an exchange of values shows."""
+    return (values * (0.5 + np.arange(values.shape[-1]) * _IRRATIONAL[1] % 1)).mean(-1)
+
+
+def _add(identity: Identity, model: Model | None) -> None:
+    form, numbers = identity["form"], identity["numbers"]
+    if model is None:
+        form.append("refused")
+        return
+    form.append(" ".join([type(model).__name__, *model.parameters()]))
+    values = np.nan_to_num([float(value) for value in model.parameters().values()]).tolist()
+    axes = model.box()
+    if axes is None and type(model).__module__.partition(".")[0] == "fpsolver":
+        # The parameters say all about a built-in model, whose box may change between releases.
+        numbers += [[value] for value in values]
+        return
+    numbers.append([0.0, *values])
+    try:
+        axes = axes or model.survey(1e-4).axes
+    except RangeError:
+        return
+    form += [f"{axis.name} {axis.lower} {axis.upper}" for axis in axes]
+    numbers += [[axis.min, axis.max] for axis in axes]
+    batches = _lattice(axes).reshape(-1, _AT_ONCE, len(axes))
+    fields = np.concatenate([_fields(model, batch) for batch in batches]).T
+    form.append(f"not finite {np.sum(~np.isfinite(fields), axis=1).tolist()}")
+    numbers += map(_averages, fields)
+
+
+def _lattice(axes: Sequence[Axis]) -> Float[np.ndarray, "n dim"]:
+    """Points that fill the box evenly, in the order of the first coordinate."""
+    steps = np.arange(_SAMPLES[len(axes)]) + _IRRATIONAL[1]
+    shares = steps / len(steps), steps * _IRRATIONAL[0] % 1
+    return np.stack([a.min + (a.max - a.min) * s for a, s in zip(axes, shares, strict=False)], 1)
+
+
+@model_kernel
+def _fields(model: Model, points: Float[Array, "n dim"]) -> Float[Array, "n fields"]:
+    def at(x: Array) -> Array:
+        level = model.level()
+        jumps = model.jump_rates(x) if isinstance(model, JumpModel) else None
+        parts = model.velocity(x), model.diffusivity(x), jumps, level and level(x)
+        return jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(parts)])
+
+    return jax.vmap(at)(points)
+
+
+def _averages(field: Float[np.ndarray, " n"]) -> list[float]:
+    """The size of a field, and its mean in each strip of the box."""
+    field = np.where(np.isfinite(field), field, 0)
+    # Values far above the usual are compressed, or a singular wall would hide all other changes.
+    usual = max(np.quantile(np.abs(field), 0.9), 1)
+    field = usual * np.arcsinh(field / usual)
+    means = [np.abs(field).mean(), *weighted_mean(field.reshape(_STRIPS, -1))]
+    return np.nan_to_num(means).tolist()

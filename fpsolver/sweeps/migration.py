@@ -1,0 +1,83 @@
+"""Recognising the study in a folder of format 1, which holds only a hash of its model.
+
+The hash covers the text of the model's file and the bytes of its constants. Where it no longer
+matches, finished points are solved again to tell whether the model is still the same.
+"""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from fpsolver.errors import InputError, RangeError
+from fpsolver.io.text import encoding_of
+from fpsolver.sweeps import batch
+from fpsolver.sweeps.outcomes import Outcome
+from fpsolver.sweeps.programs import program_digest
+from fpsolver.sweeps.study import Study
+
+_POINTS_CHECKED = 4  # They are spread over the finished points, and each costs a solve.
+_SAME_RESULT = 1e-10  # Rounding moves ln τ by less than this share between machines.
+_SAME_SLOPE = 1e-6  # Derivatives come from an iteration, which stops at fewer digits.
+
+
+def old_fingerprint(
+    study: Study, fixed: Mapping[str, float], columns: Mapping[str, list[float]]
+) -> str:
+    """The fingerprint that format 1 gave this study's model at these values."""
+    fixed = {name: value + 0.0 for name, value in fixed.items()}
+    head = [_old_identity(study), fixed, sorted(columns), study.tol]
+    digest = hashlib.sha256(json.dumps(head, sort_keys=True).encode())
+    for name in sorted(columns):
+        digest.update((np.array(columns[name]) + 0.0).astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+def _old_identity(study: Study) -> str:
+    file, _, name = (study.spec or "").rpartition(":")
+    if name and not file:
+        return name
+    computed = ""
+    if (model := study.first_model()) is not None:
+        with suppress(RangeError):
+            computed = program_digest(model)
+    if study.spec is None:
+        return computed
+    source = Path(file).read_text(encoding=encoding_of(Path(file)), errors="backslashreplace")
+    return f"{name} {hashlib.sha256(source.encode()).hexdigest()} {computed}"
+
+
+def reproduces(study: Study, solved: Sequence[tuple[int, Outcome]]) -> bool:
+    """Whether the study gives these outcomes at these rows, to rounding. It takes at least one."""
+    if not solved:
+        return False
+    places = np.unique(np.linspace(0, len(solved) - 1, _POINTS_CHECKED).astype(int))
+    rows, stored = zip(*(solved[place] for place in places), strict=True)
+    try:
+        models = [study.model(row) for row in rows]
+    except InputError:
+        return False
+    return all(map(_agree, stored, batch.solve_many(models, study.tol)))
+
+
+def _agree(old: Outcome, new: Outcome) -> bool:
+    return (
+        abs(old.log_tau - new.log_tau) <= _SAME_RESULT * max(abs(old.log_tau), 1)
+        and old.gradient.keys() == new.gradient.keys()
+        and all(
+            np.isnan(slope) or np.isclose(new.gradient[name], slope, _SAME_SLOPE, _SAME_SLOPE)
+            for name, slope in old.gradient.items()
+        )
+    )
+
+
+def old_retry(status: str, reason: str) -> bool:
+    """Whether to solve a point again, from the words that format 1 stored in place of a flag.
+
+    They do not say whether memory stopped a point from converging, so it gets one more try.
+    """
+    blameless = reason.startswith(("The device failed", "Unexpected")) or "GB is free" in reason
+    return status == "not converged" or (status == "failed" and blameless)

@@ -1,0 +1,126 @@
+"""The picture of a sweep: curves or a map of ln τ, with the points that went wrong marked."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fpsolver.io.drawing import PATH_COLOUR, symbol
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_MOST_CURVES = 8
+_FAILED: dict[str, Any] = {"marker": "x", "color": PATH_COLOUR, "label": "failed"}
+_MISSED: dict[str, Any] = {
+    "marker": "o",
+    "markersize": 9,
+    "markerfacecolor": "none",
+    "color": PATH_COLOUR,
+    "label": "not converged",
+}
+
+
+def paint(dataset: "Dataset", ax: Any) -> None:
+    """Draw curves if a few show every point, else a map, else ln τ against the row."""
+    log_tau = dataset["log_tau"]
+    swept = {
+        axis.attrs["long_name"]: axis.broadcast_like(log_tau)
+        .transpose(*log_tau.dims)
+        .values.ravel()
+        for axis in dataset.coords.values()
+        if axis.attrs.get("role") == "swept"
+    }
+    counts = {name: len(np.unique(column)) for name, column in swept.items()}
+    varied = {name: column for name, column in swept.items() if counts[name] > 1}
+    values, status = log_tau.values.ravel(), dataset["status"].values.ravel()
+    along = max(varied, key=counts.__getitem__, default=None)
+    others = {name: column for name, column in varied.items() if name != along}
+    curves = len(np.unique(np.array(list(others.values())), axis=1).T) if others else 1
+    if along is not None and curves <= min(_MOST_CURVES, len(values) / 2):
+        _curves(ax, along, varied[along], others, values, status)
+    elif len(varied) == 2:
+        _map(ax, varied, values, status)
+    else:
+        _curves(ax, "point", np.arange(len(values)) + 1, {}, values, status, line="none")
+        ax.set_xlim(0.5, len(values) + 0.5)
+        ax.locator_params("x", integer=True, min_n_ticks=1)
+    fixed = {name: column[0] for name, column in swept.items() if name not in varied}
+    if "fixed_value" in dataset:
+        fixed = (
+            dict(zip(dataset["fixed"].values, dataset["fixed_value"].values, strict=True)) | fixed
+        )
+    shown = [f"{name} = {value:g}" for name, value in fixed.items() if name not in varied]
+    where = " at " + ", ".join(shown[:6] + ["…"] * (len(shown) > 6)) if shown else ""
+    ax.set_title(_plain(f"ln τ{where}"), wrap=True)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(framealpha=0.9, fontsize="small")
+
+
+def _plain(text: str) -> str:
+    return text.replace("$", r"\$")
+
+
+def _is_logarithmic(values: np.ndarray) -> bool:
+    """Whether the values span a decade, and are spread more evenly in their logarithm."""
+    x = np.unique(values)
+    if len(x) < 3 or x[0] <= 0 or x[-1] < 10 * x[0]:
+        return False
+    return bool(np.diff(np.log(x)).max() / np.ptp(np.log(x)) < np.diff(x).max() / np.ptp(x))
+
+
+def _label(ax: Any, side: str, name: str, values: np.ndarray) -> None:
+    getattr(ax, f"set_{side}label")(_plain(symbol(name)))
+    if _is_logarithmic(values):
+        getattr(ax, f"set_{side}scale")("log")
+
+
+def _mark(ax: Any, x: np.ndarray, y: np.ndarray, chosen: np.ndarray, **style: Any) -> None:
+    if chosen.any():
+        ax.plot(x[chosen], y[chosen], linestyle="none", clip_on=False, zorder=3, **style)
+
+
+def _curves(
+    ax: Any,
+    name: str,
+    x: np.ndarray,
+    others: dict[str, np.ndarray],
+    values: np.ndarray,
+    status: np.ndarray,
+    line: str = "-",
+) -> None:
+    keys = np.array(list(others.values())).reshape(len(others), len(x)).T
+    for key in np.unique(keys, axis=0) if others else keys[:1]:
+        rows = np.flatnonzero((keys == key).all(axis=1))
+        rows = rows[np.argsort(x[rows])]
+        label = ", ".join(f"{other} = {value:g}" for other, value in zip(others, key, strict=True))
+        ax.plot(x[rows], values[rows], marker=".", linestyle=line, label=_plain(label))
+    _label(ax, "x", name, x)
+    ax.set_ylabel("ln τ")
+    _mark(ax, x, values, status == "not converged", **_MISSED)
+    # A failed point has no height, so it sits on the axis.
+    on_axis = ax.get_xaxis_transform()
+    _mark(ax, x, np.zeros(len(x)), status == "failed", transform=on_axis, **_FAILED)
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    logarithmic = _is_logarithmic(centres)
+    x = np.log(centres) if logarithmic else centres
+    padded = np.r_[2 * x[0] - x[1], x, 2 * x[-1] - x[-2]]
+    edges = (padded[1:] + padded[:-1]) / 2
+    return np.exp(edges) if logarithmic else edges
+
+
+def _map(ax: Any, varied: dict[str, np.ndarray], values: np.ndarray, status: np.ndarray) -> None:
+    x, y = varied.values()
+    (xs, i), (ys, j) = (np.unique(column, return_inverse=True) for column in (x, y))
+    if len(xs) * len(ys) <= len(values):
+        cells = np.full((len(ys), len(xs)), np.nan)
+        cells[j, i] = values
+        colours = ax.pcolormesh(_edges(xs), _edges(ys), cells, cmap="viridis", rasterized=True)
+    else:
+        colours = ax.scatter(x, y, c=values, cmap="viridis")
+    ax.figure.colorbar(colours, ax=ax, label="ln τ")
+    for side, (name, column) in zip("xy", varied.items(), strict=True):
+        _label(ax, side, name, column)
+    _mark(ax, x, y, status == "not converged", **_MISSED)
+    _mark(ax, x, y, status == "failed", **_FAILED)

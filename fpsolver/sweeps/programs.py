@@ -1,0 +1,49 @@
+"""An exact digest of what a model computes. It holds for one machine and one version of JAX."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr
+
+from fpsolver.models.base import JumpModel, Model
+
+
+def program_digest(model: Model) -> str:
+    """A digest of what a model computes.
+
+    Tracing sees what source text does not: closures, globals, imported functions and loaded data.
+    """
+    axes = model.box() or model.survey(1e-4).axes
+
+    def fields(model: Model, x: jax.Array) -> object:
+        level = model.level()
+        jumps = model.jump_rates(x) if isinstance(model, JumpModel) else None
+        return model.velocity(x), model.diffusivity(x), jumps, level and level(x)
+
+    program = jax.make_jaxpr(fields)(model, np.zeros(len(axes)))
+    # Folders of format 1 hold a digest of this very text, so it must not follow Axis's repr.
+    box = ", ".join(
+        f"Axis(name={a.name!r}, min={a.min!r}, max={a.max!r}, lower={a.lower!r}, upper={a.upper!r})"
+        for a in axes
+    )
+    box = f"({box},)" if len(axes) == 1 else f"({box})"
+    text = f"{type(model).__name__} {box} {list(model.parameters())} {program}"
+    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode())
+    for array in (*jax.tree.leaves(model), *_constants(program)):
+        digest.update(np.asarray(array).tobytes())
+    return digest.hexdigest()
+
+
+def _constants(item: object) -> Iterator[object]:
+    """The arrays inside a program, which its text leaves out."""
+    if isinstance(item, tuple | list):
+        for part in item:
+            yield from _constants(part)
+    elif isinstance(item, ClosedJaxpr | Jaxpr):
+        yield from getattr(item, "consts", ())
+        for equation in item.eqns:
+            yield from (x.val for x in equation.invars if hasattr(x, "val"))
+            yield from _constants(list(equation.params.values()))

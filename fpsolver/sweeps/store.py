@@ -1,0 +1,270 @@
+"""A sweep's folder: a manifest that names the study, and one file per finished chunk of points.
+
+Nothing is locked. A point's result depends only on the study, so it does not matter who writes it.
+"""
+
+import math
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fpsolver.errors import InputError
+from fpsolver.sweeps import migration, records
+from fpsolver.sweeps.batch import CHUNK
+from fpsolver.sweeps.identity import Identity, same_model, same_values, weighted_mean
+from fpsolver.sweeps.outcomes import Outcome
+from fpsolver.sweeps.study import Study
+
+Folder = str | os.PathLike[str]
+
+MANIFEST, CHUNKS, TABLE, DATASET = "sweep.json", "chunks", "results.csv", "results.nc"
+
+# A small study is cut into about this many chunks, so that shards can share it.
+_PIECES = 8
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """All that is needed to tabulate a study's results, without its model."""
+
+    fingerprint: str  # That of the process that began the folder. Its chunks carry it too.
+    points: int
+    chunk: int
+    model: str
+    tol: float
+    parameters: dict[str, float]  # the model's, at the first point that has one
+    fixed: dict[str, float]
+    columns: dict[str, list[float]]
+    labels: dict[str, list[str]]
+    grid: dict[str, list[float]] | None
+    identity: Identity | None = None  # Format 1 has none.
+
+    @classmethod
+    def of(cls, study: Study) -> "Manifest":
+        grid = study.grid
+        if (first := study.first_model()) is None:  # each point is recorded as failed in its turn
+            model, parameters = (study.spec or "unknown").rpartition(":")[2], {}
+        else:
+            model, parameters = type(first).__name__, first.parameters()
+        return cls(
+            fingerprint=study.fingerprint(),
+            points=len(study),
+            chunk=max(1, min(CHUNK, len(study) // _PIECES)),
+            model=model,
+            tol=float(study.tol),
+            parameters={name: float(value) for name, value in parameters.items()},
+            fixed={name: float(value) for name, value in study.fixed.items()},
+            columns={name: list(map(float, values)) for name, values in study.columns.items()},
+            labels={name: list(texts) for name, texts in study.labels.items()},
+            grid={name: list(map(float, axis)) for name, axis in grid.items()} if grid else None,
+            identity=study.identity,
+        )
+
+    def chunks(self, shard: tuple[int, int] = (1, 1)) -> range:
+        """The chunks of shard i of n. They interleave, since neighbours cost about the same."""
+        return range(shard[0] - 1, math.ceil(self.points / self.chunk), shard[1])
+
+    def rows(self, index: int) -> range:
+        """The points in a chunk."""
+        return range(index * self.chunk, min((index + 1) * self.chunk, self.points))
+
+
+@dataclass(frozen=True)
+class Store:
+    folder: Path
+    manifest: Manifest
+
+    @classmethod
+    def open(cls, folder: Folder) -> "Store":
+        """The sweep that a folder holds. Nothing on disk changes."""
+        path = _path(folder)
+        if (manifest := _manifest(path)) is not None:
+            return cls(path, manifest)
+        if os.path.lexists(path / MANIFEST):
+            raise InputError(
+                f"{str(path / MANIFEST)!r} is damaged, or is not from fpsolver. "
+                "Run the same sweep again to restore it."
+            )
+        raise InputError(f"{str(path)!r} holds no sweep. Give the folder that --out named.")
+
+    @classmethod
+    def claim(cls, folder: Folder, study: Study) -> "Store":
+        """The folder, made ready for this study, unless it holds another or files in the way."""
+        path, wanted = _path(folder), Manifest.of(study)
+        if path.exists() and not path.is_dir():
+            raise InputError(f"{str(path)!r} is a file. Give a folder for the sweep.")
+        # Looked at before the manifest, which a process starting beside this one writes first.
+        taken = [n for n in (MANIFEST, TABLE, DATASET, CHUNKS) if os.path.lexists(path / n)]
+        if _manifest(path) is None:
+            fingerprint = cls(path, wanted)._own_fingerprint(study) if taken else wanted.fingerprint
+            if fingerprint is None:
+                raise InputError(
+                    f"{str(path)!r} holds {taken[0]}, which is not from this sweep and would be "
+                    "overwritten. Move it away, or give another folder."
+                )
+            content = vars(replace(wanted, fingerprint=fingerprint))
+            records.write(path / MANIFEST, content, replace=bool(taken))
+        store = cls.open(path)
+        if difference := store._difference(wanted, study):
+            raise InputError(
+                f"{str(path)!r} holds a different study ({difference}). "
+                "Give another folder, or delete that one."
+            )
+        found = store.manifest
+        reshaped = list(found.grid or ()) != list(wanted.grid or ())
+        if reshaped or found.labels != wanted.labels or found.identity is None:
+            found = replace(wanted, chunk=found.chunk, fingerprint=found.fingerprint)
+            records.write(path / MANIFEST, vars(found))
+        for place in (path, path / CHUNKS):
+            try:
+                place.mkdir(exist_ok=True)
+                records.try_writing(place)
+            except OSError as error:
+                raise records.unwritable(place, error) from None
+            records.tidy(place)
+        return cls(path, found)
+
+    def read(self, index: int) -> list[Outcome] | None:
+        """A chunk's outcomes, or None if it is missing, damaged or from another study."""
+        content = records.read(self._file(index), disposable=True)
+        if content is None or not self._owns(index, content):
+            return None
+        return [_decode(entry) for entry in content["outcomes"]]
+
+    def pending(self, index: int, room: float = math.inf) -> list[int]:
+        """The points of a chunk to solve: those missing, or worth a retry with `room` bytes."""
+        rows = self.manifest.rows(index)
+        if (outcomes := self.read(index)) is None:
+            return list(rows)
+        pairs = zip(rows, outcomes, strict=True)
+        return [row for row, outcome in pairs if outcome.retry and outcome.memory_needed <= room]
+
+    def write(self, index: int, outcomes: Sequence[Outcome]) -> None:
+        manifest, rows = self.manifest, self.manifest.rows(index)
+        content = {
+            "fingerprint": manifest.fingerprint,
+            "start": rows.start,
+            "stop": rows.stop,
+            "outcomes": [_encode(outcome) for outcome in outcomes],
+            "identity": manifest.identity,
+            "values": self._values(index),
+        }
+        records.write(self._file(index), content)
+
+    def _file(self, index: int) -> Path:
+        return self.folder / CHUNKS / f"{index:06d}.json"
+
+    def _values(self, index: int) -> dict[str, float | list[float]]:
+        """A chunk's own values, with a summary of the study's."""
+        rows, columns = self.manifest.rows(index), self.manifest.columns
+        own = {f"rows {name}": column[rows.start : rows.stop] for name, column in columns.items()}
+        return self._summary | own
+
+    @cached_property
+    def _summary(self) -> dict[str, float | list[float]]:
+        manifest = self.manifest
+        return {
+            "points": manifest.points,
+            "tol": manifest.tol,
+            **{f"fixed {name}": value for name, value in manifest.fixed.items()},
+            **{f"mean {k}": float(weighted_mean(np.abs(x))) for k, x in manifest.columns.items()},
+        }
+
+    def _owns(self, index: int, content: dict[str, Any]) -> bool:
+        """Whether a record is this chunk. One from a folder begun elsewhere has to show it."""
+        manifest, rows = self.manifest, self.manifest.rows(index)
+        if (content.get("start"), content.get("stop")) != (rows.start, rows.stop):
+            return False
+        if content.get("fingerprint") == manifest.fingerprint:
+            return True
+        if manifest.identity is None or content.get("identity") is None:
+            return False
+        return same_values(content["values"], self._values(index)) and same_model(
+            content["identity"], manifest.identity
+        )
+
+    def _own_fingerprint(self, study: Study) -> str | None:
+        """The fingerprint on a chunk that is this study's, if the folder has one."""
+        manifest, seen = self.manifest, set()
+        for index in manifest.chunks():
+            if (content := records.read(self._file(index), disposable=True)) is not None:
+                if self._owns(index, content):
+                    return content["fingerprint"]
+                seen.add(content.get("fingerprint"))
+        old = migration.old_fingerprint(study, manifest.fixed, manifest.columns)
+        return old if old in seen else None
+
+    def _difference(self, wanted: Manifest, study: Study) -> str | None:
+        """How the stored study differs from this one, if by more than rounding."""
+        found = self.manifest
+        if found.points != wanted.points:
+            return f"{found.points} points, not {wanted.points}"
+        if not same_values({"tol": found.tol}, {"tol": wanted.tol}):
+            return f"tolerance {found.tol:g}, not {wanted.tol:g}"
+        if not (
+            same_values(found.fixed, wanted.fixed) and same_values(found.columns, wanted.columns)
+        ):
+            return "other parameter values"
+        if found.identity is not None:
+            same = same_model(found.identity, study.identity)
+        else:
+            old = migration.old_fingerprint(study, found.fixed, found.columns)
+            same = found.fingerprint == old or (
+                found.model == wanted.model and migration.reproduces(study, list(self._solved()))
+            )
+        return None if same else "another model, or another version of it"
+
+    def _solved(self) -> Iterator[tuple[int, Outcome]]:
+        for index in self.manifest.chunks():
+            pairs = zip(self.manifest.rows(index), self.read(index) or (), strict=False)
+            yield from ((row, outcome) for row, outcome in pairs if outcome.status == "ok")
+
+
+def _path(folder: Folder) -> Path:
+    if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
+        raise InputError(f"The sweep's folder is {folder!r}. Give a path.")
+    return Path(os.path.expanduser(folder))
+
+
+def _manifest(path: Path) -> Manifest | None:
+    content = records.read(path / MANIFEST)
+    try:
+        return None if content is None else Manifest(**content)
+    except TypeError:  # some other record, such as a chunk
+        return None
+
+
+def _number(value: float) -> float | str:
+    """JSON has no NaN or infinity, so they are stored as the words that `float` reads."""
+    return float(value) if math.isfinite(value) else str(float(value))
+
+
+def _encode(outcome: Outcome) -> dict[str, Any]:
+    return {
+        "log_tau": _number(outcome.log_tau),
+        "error": _number(outcome.error),
+        "gradient": {name: _number(value) for name, value in outcome.gradient.items()},
+        "action": _number(outcome.action),
+        "status": outcome.status,
+        "reason": outcome.reason,
+        "retry": outcome.retry,
+        "memory_needed": outcome.memory_needed,
+    }
+
+
+def _decode(entry: dict[str, Any]) -> Outcome:
+    return Outcome(
+        log_tau=float(entry["log_tau"]),
+        error=float(entry["error"]),
+        gradient={name: float(value) for name, value in entry["gradient"].items()},
+        action=float(entry["action"]),
+        status=entry["status"],
+        reason=entry["reason"],
+        retry=entry.get("retry", migration.old_retry(entry["status"], entry["reason"])),
+        memory_needed=entry.get("memory_needed", 0),
+    )

@@ -1,0 +1,297 @@
+"""A study: one model, and the checked points at which to solve it."""
+
+import contextlib
+import hashlib
+import json
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fpsolver.allee.master import MasterEquation
+from fpsolver.allee.model import Allee
+from fpsolver.allee.population import Population
+from fpsolver.errors import InputError, RangeError
+from fpsolver.messages import hint, shown
+from fpsolver.models.arguments import Build, side_effect
+from fpsolver.models.base import Model
+from fpsolver.models.loading import model_builder
+from fpsolver.refinement.plan import checked_tol
+from fpsolver.sweeps.identity import Identity, identify
+from fpsolver.sweeps.sources import source_digest
+
+MOST_POINTS = 1_000_000
+BUILT_IN: dict[str, Any] = {"allee": Allee, "population": Population, "master": MasterEquation}
+_PAPER = ("K", "delta", "D", "tau_c")
+NAMES = {"allee": ("N", "I", "T", "V"), "population": _PAPER, "master": _PAPER}
+
+_FORMAT = 1
+_MODELS_TRIED = 32  # of a user's own, besides those at the extremes: each may need compiling
+_MODELS_SAMPLED = 4  # A change may show at only some points, but each costs a pass over the box.
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A model and its points. Make one with `from_model` or `read_study`.
+
+    Attributes:
+        spec: "allee", "population", "master", one of `fp.examples` or an absolute "file.py:name".
+            None for any other model given as an object, which is then `base`.
+        fixed: The values that all points share.
+        columns: The other values, with one entry per point.
+        labels: Text that goes with each point.
+        grid: The axes, if the points are their full product in C order.
+        tol: The tolerance in ln τ.
+    """
+
+    spec: str | None
+    fixed: dict[str, float]
+    columns: dict[str, np.ndarray]
+    labels: dict[str, list[str]]
+    grid: dict[str, np.ndarray] | None
+    tol: float
+    base: Model | None = field(default=None, repr=False)
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values()), [None]))
+
+    def values(self, index: int) -> dict[str, float]:
+        """The fixed and the varied values at one point."""
+        return self.fixed | {name: float(column[index]) for name, column in self.columns.items()}
+
+    def model(self, index: int) -> Model:
+        """The model at one point."""
+        return self._builder(self.values(index))
+
+    def first_model(self) -> Model | None:
+        """The model at the first point that has one. A user's function may refuse some."""
+        return None if self._first is None else self._first[1]
+
+    @cached_property
+    def side_effects(self) -> dict[str, str]:
+        """For swept parameters that do more than fill their entry of params, what else they do."""
+        if self.spec is None or self.spec in BUILT_IN or self._first is None:
+            return {}
+        names = (name for name in self.columns if name in self._first[1].parameters())
+        found = {name: side_effect(self._builder, *self._first, name) for name in names}
+        return {name: effect for name, effect in found.items() if effect}
+
+    def fingerprint(self) -> str:
+        """A digest of all that decides the results. Labels and the model's folder do not.
+
+        Equal digests mean the same study. Its digest on another machine may differ by rounding.
+        """
+        fixed = {name: float(value) + 0.0 for name, value in self.fixed.items()}
+        head = [self.identity, fixed, sorted(self.columns), self.tol]
+        digest = hashlib.sha256(json.dumps(head, sort_keys=True).encode())
+        for name in sorted(self.columns):
+            digest.update((self.columns[name] + 0.0).astype("<f8").tobytes())  # −0 becomes 0
+        return digest.hexdigest()
+
+    def to_json(self) -> str:
+        """The study as text. A model given as an object is left out."""
+        stored = self.columns if self.grid is None else self.grid
+        return json.dumps(
+            {
+                "format": _FORMAT,
+                "spec": self.spec,
+                "fixed": self.fixed,
+                "product": self.grid is not None,
+                "values": {name: values.tolist() for name, values in stored.items()},
+                "labels": self.labels,
+                "tol": self.tol,
+            }
+        )
+
+    @classmethod
+    def from_json(cls, text: str) -> "Study":
+        """The study that `to_json` wrote. A model's file does not run until it is needed."""
+        try:
+            data = json.loads(text)
+            version = data["format"]
+            if version == _FORMAT:
+                values = {name: np.array(x, dtype=float) for name, x in data["values"].items()}
+                columns, grid = (_product(values), values) if data["product"] else (values, None)
+                fixed, labels = dict(data["fixed"]), dict(data["labels"])
+                return cls(data["spec"], fixed, columns, labels, grid, float(data["tol"]))
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise InputError("The stored study is damaged. Sweep into a new folder.") from None
+        raise InputError(f"The stored study has format {shown(version)}. Upgrade fpsolver.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_builder", "_first")
+        }
+
+    @cached_property
+    def _builder(self) -> Build:
+        if self.spec in BUILT_IN:
+            return lambda values: BUILT_IN[str(self.spec)](**values)
+        if self.spec is not None:
+            return model_builder(self.spec)
+        if self.base is None:
+            raise InputError("This study's model was made in Python. Go on with it from there.")
+        return self.base.with_parameters
+
+    @cached_property
+    def _first(self) -> tuple[dict[str, float], Model] | None:
+        build = self._builder  # a fault in the model's file is no refusal of a point
+        for values in map(self.values, range(len(self))):
+            with contextlib.suppress(InputError):
+                return values, build(values)
+        return None
+
+    @cached_property
+    def identity(self) -> Identity:
+        """What the model is, in a form that other machines can compare with theirs."""
+        file, _, name = (self.spec or "").rpartition(":")
+        if name and not file:
+            return identify([name])
+        models = [self.first_model()]
+        for row in np.unique(np.linspace(0, len(self) - 1, _MODELS_SAMPLED).astype(int))[1:]:
+            try:
+                models.append(self.model(row))
+            except InputError:
+                models.append(None)
+        return identify([name, source_digest(Path(file))] if file else [], models)
+
+
+def from_model(
+    model: Model | str,
+    values: Mapping[str, Any],
+    *,
+    product: bool,
+    tol: float | None = None,
+    labels: Mapping[str, list[str]] | None = None,
+    where: Callable[[int], str] | None = None,
+) -> Study:
+    """A checked study of a model, or of a `spec`. A number in `values` is fixed, and a list varies.
+
+    With `product`, the points are all combinations. Otherwise the lists are read side by side.
+    `where` names a point in messages.
+
+    >>> study = from_model(fp.Allee(40, 1, 1), {"I": [1, 2], "T": [0, 1, 2]}, product=True)
+    >>> len(study), study.model(5)
+    (6, Allee(N=40, I=2, T=2))
+    """
+    tol = checked_tol(tol)
+    arrays = {name: _numbers(name, value) for name, value in values.items()}
+    fixed = {name: float(x) for name, x in arrays.items() if x.ndim == 0}
+    varied = {name: x for name, x in arrays.items() if x.ndim}
+    spec, base = (model, None) if isinstance(model, str) else (None, model)
+    if not isinstance(model, Model | str):
+        raise InputError(f"{shown(model)} is not a model. Give one such as fp.Allee(40, 1, 1).")
+    for name, kind in BUILT_IN.items():
+        if base is not None and type(base) is kind:
+            replaced = {*arrays, "I"} if "V" in arrays else set(arrays)
+            fixed = {k: float(x) for k, x in base.parameters().items() if k not in replaced} | fixed
+            spec, base = name, None
+    if spec in NAMES:
+        fixed = _completed(str(spec), fixed, list(varied))
+    lengths = {name: len(x) for name, x in varied.items()}
+    check_size(math.prod(lengths.values()) if product else max(lengths.values(), default=1))
+    if product:
+        for name, axis in varied.items():
+            distinct, counts = np.unique(axis, return_counts=True)
+            if counts.max() > 1:
+                raise InputError(f"{name} has {distinct[counts.argmax()]:g} twice. Keep one.")
+    elif len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise InputError(f"The numbers of values differ: {listed}. Give one per point.")
+    columns, grid = (_product(varied), varied) if product else (varied, _axes(varied))
+    study = Study(spec, fixed, columns, dict(labels or {}), grid, tol, base)
+    _check(study, where or (lambda index: f"Point {index + 1}"))
+    return study
+
+
+def check_size(points: int) -> None:
+    """Refuse a study that is too large, before it is built."""
+    if points > MOST_POINTS:
+        raise InputError(
+            f"The study has {points:,} points, and the most is {MOST_POINTS:,}. Take fewer values, "
+            "or split it."
+        )
+
+
+def _numbers(name: str, value: Any) -> np.ndarray:
+    if isinstance(value, range):
+        check_size(len(value))
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf" or array.ndim > 1 or not array.size:
+        raise InputError(f"{name} is {shown(value)}. Give a number, or a flat list of numbers.")
+    check_size(array.size)
+    if not (finite := np.isfinite(array)).all():
+        place = f" at position {finite.argmin() + 1}" if array.ndim else ""
+        raise InputError(f"{name} is {array.flat[finite.argmin()]}{place}. Give a finite value.")
+    return array.astype(float)
+
+
+def _completed(spec: str, fixed: dict[str, float], varied: list[str]) -> dict[str, float]:
+    """The fixed values of a built-in model with its defaults, if the names are the right ones."""
+    given, names = [*fixed, *varied], NAMES[spec]
+    for name in given:
+        if name not in names:
+            raise InputError(
+                f"The {spec} model has no parameter {shown(name)}. {hint(str(name), names)}"
+                f"It has {', '.join(names)}."
+            )
+    if "I" in given and "V" in given:
+        raise InputError("Both I and V are given. Give one: V is I/T.")
+    needed = ("N", "V" if "V" in given else "I", "T") if spec == "allee" else ("K", "delta")
+    if missing := [name for name in needed if name not in given]:
+        raise InputError(f"The {spec} model needs {' and '.join(missing)}. Add the values.")
+    return fixed | {name: 0.0 for name in ("D", "tau_c") if name in names and name not in given}
+
+
+def _product(axes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    meshes = np.meshgrid(*axes.values(), indexing="ij")
+    return {name: mesh.ravel() for name, mesh in zip(axes, meshes, strict=True)}
+
+
+def _axes(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray] | None:
+    """The axes whose product the points are, if there are any."""
+    axes = {name: x[np.sort(np.unique(x, return_index=True)[1])] for name, x in columns.items()}
+    if any(math.prod(map(len, axes.values())) != len(x) for x in columns.values()):
+        return None
+    same = all(np.array_equal(x, columns[name]) for name, x in _product(axes).items())
+    return axes if same else None
+
+
+@contextlib.contextmanager
+def _in_range() -> Iterator[None]:
+    """Let a valid point that the solver cannot reach pass: the sweep records it."""
+    try:
+        yield
+    except InputError as error:
+        if not isinstance(error, RangeError) and not isinstance(error.__cause__, RangeError):
+            raise
+
+
+def _check(study: Study, where: Callable[[int], str]) -> None:
+    """Build the models that could be refused, so that the messages are the models' own."""
+    suspects = {0}
+    for column in study.columns.values():
+        suspects |= {int(column.argmin()), int(column.argmax())}
+    # Each built-in limit is an interval of one parameter, but for these two.
+    values: dict[str, Any] = study.fixed | study.columns
+    if study.spec == "master":
+        suspects.add(int(np.argmax((values["D"] > 0) & (values["tau_c"] == 0))))
+    elif study.spec == "allee" and "V" in values:
+        with np.errstate(over="ignore"):
+            suspects.add(int(np.argmax(values["V"] * values["T"])))
+    elif study.spec is None or ":" in study.spec:
+        suspects.update(np.linspace(0, len(study) - 1, _MODELS_TRIED).astype(int).tolist())
+    build = study._builder  # a fault in the model's file belongs to no row
+    for index in sorted(suspects):
+        try:
+            with _in_range(), np.errstate(over="ignore"):
+                build(study.values(index)).check()
+        except InputError as error:
+            raise InputError(f"{where(index)}: {error}") from None
