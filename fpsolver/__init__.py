@@ -8,9 +8,10 @@ from importlib import import_module as _import
 from importlib.util import find_spec as _find
 from typing import TYPE_CHECKING
 
-from fpsolver import precision
+from fpsolver import moved, precision
 
 precision.use_double_precision()
+moved.forward()
 
 if TYPE_CHECKING:
     from fpsolver.exports import *  # noqa: F403
@@ -18,7 +19,8 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        if name.isidentifier() and not name.startswith("_") and _find(f"{__name__}.{name}"):
+        submodule = name.isidentifier() and not name.startswith("_") and name != "theory"
+        if submodule and _find(f"{__name__}.{name}"):
             return _import(f"{__name__}.{name}")
         # Tools probe every module for names such as __wrapped__, which must not load JAX.
         if name == "__all__" or not name.startswith("_"):

@@ -1,44 +1,62 @@
 """The whole public interface, which the package hands out as its own names."""
 
-from fpsolver.allee import theory
-from fpsolver.allee.comparison import compare
+from fpsolver.allee import names, output, theory  # noqa: F401 (They register.)
+from fpsolver.allee.comparison import Comparison, compare
+from fpsolver.allee.instanton import Instanton
 from fpsolver.allee.master import MasterEquation
 from fpsolver.allee.model import Allee
 from fpsolver.allee.population import Population
-from fpsolver.allee.prefactor import prefactor
-from fpsolver.analyses.committor import committor
-from fpsolver.analyses.output import load
-from fpsolver.analyses.passage import mean_first_passage
+from fpsolver.allee.prefactor import Prefactor, prefactor
+from fpsolver.analyses import output as analyses_output  # noqa: F401
+from fpsolver.analyses.committor import Committor, committor
+from fpsolver.analyses.passage import Passage, mean_first_passage
 from fpsolver.analyses.plans import plan
-from fpsolver.analyses.simulate import simulate
+from fpsolver.analyses.simulate import Simulation, simulate
 from fpsolver.analyses.solution import Solution
 from fpsolver.analyses.solve import solve
-from fpsolver.analyses.spectrum import spectrum
-from fpsolver.analyses.stationary import stationary
-from fpsolver.analyses.survival import survival
+from fpsolver.analyses.spectrum import Spectrum, spectrum
+from fpsolver.analyses.stationary import Stationary, stationary
+from fpsolver.analyses.survival import Survival, survival
 from fpsolver.errors import ConvergenceWarning, InputError, RangeError
-from fpsolver.inference.designing import design
-from fpsolver.inference.fitting import fit
+from fpsolver.inference import output as inference_output  # noqa: F401
+from fpsolver.inference.designing import Design, design
+from fpsolver.inference.fitting import Fit, fit
+from fpsolver.io.netcdf import load
 from fpsolver.models import examples
+from fpsolver.models.base import Model
 from fpsolver.models.coloured import with_coloured_noise
 from fpsolver.models.domain import Axis
 from fpsolver.models.sde import SDE
-from fpsolver.paths.instanton import Instanton, instanton
+from fpsolver.paths import output as paths_output  # noqa: F401
+from fpsolver.paths.instanton import instanton
+from fpsolver.paths.path import OptimalPath
 from fpsolver.refinement.plan import Plan
-from fpsolver.sweeps.dataset import sweep
+from fpsolver.sweeps.sweep import sweep
 
 __all__ = [
-    "SDE",
     "Allee",
     "Axis",
+    "Committor",
+    "Comparison",
     "ConvergenceWarning",
+    "Design",
+    "Fit",
     "InputError",
     "Instanton",
     "MasterEquation",
+    "Model",
+    "OptimalPath",
+    "Passage",
     "Plan",
     "Population",
+    "Prefactor",
     "RangeError",
+    "SDE",
+    "Simulation",
     "Solution",
+    "Spectrum",
+    "Stationary",
+    "Survival",
     "committor",
     "compare",
     "design",

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 
 from fpsolver.errors import InputError
 
+_SIMILAR = 0.75  # One wrong letter in four is still a slip.
 _GREEK = str.maketrans({"δ": "delta", "τ": "tau", "σ": "sigma", "β": "beta"})
 
 
@@ -24,13 +25,13 @@ def near_miss(word: str, choices: Iterable[str]) -> str | None:
         plain = "".join(_parts(choice))
         if whole == plain:
             scores[choice] = 2.0
-        elif whole == 2 * plain or parts[:1] == [plain]:  # a doubled key, a unit or an index
-            scores[choice] = 0.75
-        elif len(plain) > 2:  # a name of one letter resembles too many words
+        elif whole == 2 * plain or parts[:1] == [plain]:  # A key is doubled, or has a unit.
+            scores[choice] = _SIMILAR
+        elif len(plain) > 2:  # A name of one letter resembles too many words.
             swapped = sorted(whole) == sorted(plain)
             scores[choice] = max(difflib.SequenceMatcher(None, whole, plain).ratio(), 0.8 * swapped)
     best = max(scores, key=scores.__getitem__, default=None)
-    return best if best is not None and scores[best] >= 0.75 else None
+    return best if best is not None and scores[best] >= _SIMILAR else None
 
 
 def hint(word: str, choices: Iterable[str]) -> str:

@@ -1,54 +1,35 @@
-"""What every result can do: draw and store itself.
+"""What every result can do: draw and store itself."""
 
-The output layer registers the implementations, so that analyses do not depend on its code.
-"""
-
-from functools import singledispatch
-from importlib import import_module
-from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 
+from fpsolver import registry
+from fpsolver.io.destination import FilePath, check_destination
+from fpsolver.io.kinds import tabulate
+from fpsolver.io.netcdf import save_dataset
+from fpsolver.io.plots import draw
+
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from xarray import Dataset
 
 
-@singledispatch
-def draw(result: object, ax: Any = None) -> "Figure":
-    raise TypeError(f"A {type(result).__name__} has no plot.")
-
-
-@singledispatch
-def tabulate(result: object) -> "Dataset":
-    raise TypeError(f"A {type(result).__name__} has no dataset.")
-
-
-@singledispatch
-def store(result: object, path: str | PathLike[str]) -> None:
-    raise TypeError(f"A {type(result).__name__} cannot be stored.")
-
-
-def _register() -> None:
-    """A result that was unpickled can be here before the output layer has been loaded."""
-    import_module("fpsolver.analyses.output")
-
-
 class Result(eqx.Module):
-    """A pytree of values and status."""
+    """A pytree of values and status. It is drawn from its dataset, as a stored one is."""
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the result, on the Matplotlib axes `ax` or in a new figure."""
-        _register()
+        registry.complete()
         return draw(self, ax)
 
     def to_xarray(self) -> "Dataset":
         """The result as a dataset, with parameters and versions."""
-        _register()
+        registry.complete()
         return tabulate(self)
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the dataset to a netCDF file, which `fp.load` reads."""
-        _register()
-        store(self, path)
+        check_destination(path)
+        save_dataset(self.to_xarray(), path)

@@ -5,6 +5,7 @@ import json
 import pickle
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -15,19 +16,21 @@ import fpsolver as fp
 PACKAGE = Path(fp.__file__).parent
 # A part may import itself, and the parts on earlier lines.
 LAYERS = [
-    {"errors", "tracing", "richardson", "process", "precision"},
-    {"compiling", "messages"},
-    {"models"},
-    {"discretisation"},
-    {"linalg"},
+    {"errors", "precision", "moved", "registry"},
+    {"messages", "runtime"},
+    {"models", "linalg"},
+    {"schemes", "io"},
+    {"refinement", "result"},
+    {"paths"},
     {"analyses"},
-    {"theory", "studies"},
-    {"output"},
+    {"inference", "sweeps"},
+    {"allee"},
     {"exports"},
     {"__init__"},
     {"cli"},
     {"__main__"},
 ]
+SOURCES = {p.relative_to(PACKAGE): p.read_text("utf-8") for p in PACKAGE.rglob("*.py")}
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 
 
@@ -56,9 +59,37 @@ def offences(file, source):
 
 
 def test_imports_point_one_way():
-    sources = {p.relative_to(PACKAGE): p.read_text("utf-8") for p in PACKAGE.rglob("*.py")}
-    assert {file.parts[0].removesuffix(".py") for file in sources} == set(DEPTH)
-    assert [found for item in sources.items() for found in offences(*item)] == []
+    assert {file.parts[0].removesuffix(".py") for file in SOURCES} == set(DEPTH)
+    assert [found for item in SOURCES.items() for found in offences(*item)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {".".join(("fpsolver", *f.with_suffix("").parts)): f for f in SOURCES}
+    modules = {name.removesuffix(".__init__"): file for name, file in modules.items()}
+    graph = {}
+    for name, file in modules.items():
+        found = imports(SOURCES[file], ".".join(("fpsolver", *file.parent.parts)))
+        graph[name] = {x if x in modules else x.rpartition(".")[0] for x in found} - {name}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(modules)
+
+
+def importers(package):
+    """The top-level parts, and the modules, that import from a package."""
+    return {
+        part
+        for file, source in SOURCES.items()
+        if any(x.startswith(f"fpsolver.{package}") for x in imports(source, "fpsolver"))
+        for part in [file.parts[0] if file.parts[0] != "refinement" else file.as_posix()]
+    }
+
+
+def test_only_the_command_line_and_the_exports_know_the_paper():
+    assert importers("allee") == {"allee", "cli", "exports.py"}
+
+
+def test_only_the_pilot_knows_a_scheme_beyond_its_contract():
+    known = importers("schemes.volumes") | importers("schemes.lattice")
+    assert known == {"schemes", "refinement/pilot.py"}
 
 
 @pytest.mark.parametrize(
@@ -66,14 +97,14 @@ def test_imports_point_one_way():
     [
         "import fpsolver",
         "from fpsolver import solve",
-        "from fpsolver import theory",
-        "from ..output import load",
+        "from fpsolver import allee",
+        "from ..allee.model import Allee",
         "def f():\n    import fpsolver.cli.report",
         "from fpsolver.models.loading import _run",
     ],
 )
 def test_a_wrong_import_is_seen(source):
-    assert len(offences(Path("studies/new.py"), source)) == 1
+    assert len(offences(Path("sweeps/new.py"), source)) == 1
 
 
 IMPORT = """

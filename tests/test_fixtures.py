@@ -4,6 +4,7 @@ import csv
 import json
 import re
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -166,3 +167,17 @@ def test_no_stored_file_names_a_folder_of_its_machine():
     assert len(files) == 16
     for path in files:
         assert not re.search(rb"/(home|Users|root|work|tmp|usr|opt)/", path.read_bytes()), path
+
+
+def test_released_pickles_of_models_load_in_a_fresh_process():
+    code = """if True:
+        import pickle, sys, numpy as np
+        for model, x, drift, diffusivity in pickle.load(sys.stdin.buffer).values():
+            np.testing.assert_allclose(model.velocity(np.array(x)), drift, rtol=1e-11)
+            np.testing.assert_allclose(model.diffusivity(np.array(x)), diffusivity, rtol=1e-11)
+            print(type(model).__name__)
+        from fpsolver.theory import Phi
+    """
+    stored = (STORED.parent / "models.pickle").read_bytes()
+    kinds = subprocess.check_output([sys.executable, "-c", code], input=stored).decode().split()
+    assert kinds == ["Allee", "Population", "MasterEquation", *["SDE"] * 5]

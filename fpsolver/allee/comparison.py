@@ -5,11 +5,13 @@ import sys
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from html import escape
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
+from fpsolver.allee.instanton import instanton
 from fpsolver.allee.model import Allee
 from fpsolver.allee.population import Population
 from fpsolver.allee.prefactor import prefactor
@@ -18,7 +20,6 @@ from fpsolver.allee.theory.validity import regimes
 from fpsolver.analyses.solve import solve
 from fpsolver.errors import InputError, RangeError
 from fpsolver.models.base import Model
-from fpsolver.paths.instanton import instanton
 from fpsolver.refinement.plan import checked_tol
 from fpsolver.runtime.tracing import is_traced
 
@@ -162,14 +163,14 @@ def compare(model: Model, *, tol: float | None = None) -> Comparison:
     return Comparison(model, {"pde": _attempt(_pde, model, tol), **rows})
 
 
-def _attempt(method: Callable[..., Row], *arguments: Any) -> Row:
+def _attempt(method: Callable[..., Row], *arguments: object) -> Row:
     try:
         return method(*arguments)
     except RangeError as error:
         return Row(math.nan, math.nan, math.nan, "refused", str(error))
 
 
-def _numerical(result: Any, by_I: Any, by_T: Any, note: str) -> Row:
+def _numerical(result: PyTree, by_I: ArrayLike, by_T: ArrayLike, note: str) -> Row:
     status = "ok" if result.converged else "not converged"
     return Row(float(result.log_tau), float(by_I), float(by_T), status, note)
 

@@ -2,22 +2,22 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from fpsolver.allee.model import Allee
 from fpsolver.allee.reactions import PaperUnits
 from fpsolver.allee.survey import survey
 from fpsolver.errors import InputError
-from fpsolver.models.base import JumpModel
+from fpsolver.models.base import JumpModel, Model
 from fpsolver.models.domain import SAMPLES, Survey
 from fpsolver.models.sde import SDE
 from fpsolver.runtime.tracing import known
 
-_FLEETING = 1e-6  # the rescaled correlation time that stands in for 0 when there is no noise
+_FLEETING = 1e-6  # This rescaled correlation time stands in for 0 when there is no noise.
+_SPARE_STATES = 8  # In a small population, the tail of whole numbers outlasts the diffusion's.
 
 
 class MasterEquation(PaperUnits, JumpModel):
@@ -38,12 +38,12 @@ class MasterEquation(PaperUnits, JumpModel):
         if (values := known(self)) is not None and values.D > 0 and values.tau_c == 0:
             raise InputError("White noise cannot modulate a death rate. Give a tau_c above 0.")
 
-    def suits(self, planned: Any, dim: int) -> Any:
+    def suits(self, planned: Model, dim: int) -> ArrayLike:
         return super().suits(planned, dim) & (self.tau_c >= 0) & ((self.tau_c > 0) | (self.D == 0))
 
     def _equivalent(self) -> Allee:
         N, I, T = self.rescaled().parameters().values()
-        return Allee.unchecked(N, I, T + _FLEETING * (T == 0))
+        return Allee.unchecked(N=N, I=I, T=T + _FLEETING * (T == 0))
 
     def changes(self) -> tuple[tuple[int, ...], ...]:
         return (1,), (-1,)
@@ -66,7 +66,7 @@ class MasterEquation(PaperUnits, JumpModel):
         room = tol * 10 ** (-2 - 10 * delta)
         found = survey(N, I, T, room, extinct=-1 / delta, time_scale=1 / delta)
         found = self._moved(found, "n", lambda q: K * (1 + delta * q))
-        low, high = math.floor(found.axes[0].min), math.ceil(found.axes[0].max) + 8
+        low, high = math.floor(found.axes[0].min), math.ceil(found.axes[0].max) + _SPARE_STATES
         low = 1 if low < (high - low) / 6 else low
         return replace(
             found,

@@ -1,7 +1,6 @@
 """Levine and Meerson's population with an Allee effect, in rescaled variables."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +8,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from fpsolver.allee.survey import survey
 from fpsolver.errors import InputError
-from fpsolver.models.base import Model, as_parameter, require
+from fpsolver.models.base import Model, Real, as_parameter, require
 from fpsolver.models.domain import Axis, Survey
 from fpsolver.models.sde import SDE
-from fpsolver.runtime.tracing import is_traced, known
+from fpsolver.runtime.tracing import known, namespace
+from fpsolver.runtime.underived import refusing_derivatives
 
 # Added to I, so that the amplitude √I has a derivative at I = 0. It moves ln τ by under 1e-10.
 _FAINTEST = 1e-13
+_EXTINCT = -5.0  # From here, even a shallow well (N = 5) is returned to less than once in 1e9.
+_BOX_TOL = 1e-6  # The box of `to_sde` has no error estimate, so it is made for a fine tolerance.
+_FAINTEST_PLANNED = 1e-4  # Below this share of a plan's I, ∂/∂I was measured to lose its digits.
 
 
 class Allee(Model):
@@ -40,7 +43,9 @@ class Allee(Model):
     I: Array
     T: Array
 
-    def __init__(self, N: Any, I: Any = None, T: Any = None, *, V: Any = None) -> None:
+    def __init__(
+        self, N: Real, I: Real | None = None, T: Real | None = None, *, V: Real | None = None
+    ) -> None:
         if (I is None) == (V is None):
             given = "Neither I nor V is" if I is None else "Both I and V are"
             raise InputError(f"{given} given. Give the intensity I or the variance V = I/T.")
@@ -48,29 +53,22 @@ class Allee(Model):
         if V is not None:
             require("V", as_parameter("V", V), zero_allowed=True)
             require("T", self.T, zero_allowed=True)
-            I = V * (T if is_traced(T) else np.asarray(T))
+            I = namespace((V, T)).multiply(V, T)
         self.I = as_parameter("I", I)
         self.check()
-
-    @classmethod
-    def unchecked(cls, N: Any, I: Any, T: Any) -> "Allee":
-        """A model of values that another model derived, kept as they are."""
-        model = object.__new__(cls)
-        vars(model).update(N=N, I=I, T=T)
-        return model
 
     def check(self) -> None:
         require("N", self.N, zero_allowed=False)
         require("I", self.I, zero_allowed=True)
         require("T", self.T, zero_allowed=True)
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Array]:
         return {"N": self.N, "I": self.I, "T": self.T}
 
-    def with_parameters(self, values: Mapping[str, ArrayLike]) -> "Allee":
+    def with_parameters(self, values: Mapping[str, Real]) -> "Allee":
         self.require_names(name for name in values if name != "V")
-        kept = self.parameters() | ({"I": None} if "V" in values else {})
-        return Allee(**(kept | dict(values)))
+        kept = {k: x for k, x in self.parameters().items() if k != "I" or "V" not in values}
+        return Allee(**{**kept, **values})
 
     def to_sde(self) -> SDE:
         """The model on a box in q and ξ, with extinction counted at q = −5.
@@ -79,30 +77,34 @@ class Allee(Model):
         At I = 0 or T = 0 there is one axis, and its one parameter N stands for N/(1 + I).
         """
         values = self._known_for_box()
-        q, *eta = values.survey(1e-6).axes
-        axes = [Axis("q", -5, max(q.max, 2), lower="absorbing")]
-        if values.I == 0 or values.T == 0:
-            if is_traced(self):
-                raise InputError(
-                    "At I = 0 or T = 0 only fp.solve has derivatives. Raise it a little."
-                )
-            return SDE(_white_drift, _white_noise, {"N": values.N / (1 + values.I)}, axes)
-        unit = values.units(2)[1]
-        axes.append(Axis("xi", eta[0].min * unit, eta[0].max * unit))
-        return SDE(_drift, _noise, self.parameters(), axes)
+        q, *eta = values.survey(_BOX_TOL).axes
+        axes = [Axis("q", _EXTINCT, max(q.max, 2), lower="absorbing")]
+        if values.I > 0 and values.T > 0:
+            unit = float(np.asarray(values.units(2)[1]))
+            axes.append(Axis("xi", eta[0].min * unit, eta[0].max * unit))
+        return SDE(_drift, _noise, self.sde_parameters(len(axes)), axes)
+
+    def sde_parameters(self, dim: int) -> dict[str, Array]:
+        if dim == 2:
+            return self.parameters()
+        if (values := known(self)) is not None and values.I > 0 and values.T > 0:
+            raise InputError("The plan is for I = 0 or T = 0. Make one at these parameters.")
+        refusal = "At I = 0 or T = 0 only fp.solve has derivatives. Raise it a little."
+        N, I, T = refusing_derivatives(refusal, (self.N, self.I, self.T))
+        return {"N": namespace((N, I, T)).where(I * T == 0, N / (1 + I), np.nan)}
 
     # The solver's second coordinate is ξ over its standard deviation, so that one grid serves a
     # wide range of parameters. With one coordinate, the environmental noise is white.
-    def units(self, dim: int) -> tuple[Any, ...]:
+    def units(self, dim: int) -> tuple[ArrayLike, ...]:
         if dim == 1:
             return (1.0,)
         return 1.0, (2 * (self.I + _FAINTEST) / (self.N * self.T)) ** 0.5
 
     def velocity(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
+        growth = 1 - x[:1] ** 2
         if len(x) == 1:
-            return 1 - x**2
-        q, eta = x
-        return jnp.stack([1 - q**2 - self.units(2)[1] * eta, -eta / self.T])
+            return growth
+        return jnp.concatenate([growth - self.units(2)[1] * x[1:], -x[1:] / self.T])
 
     def diffusivity(self, x: Float[Array, " dim"]) -> Float[Array, "dim dim"]:
         if len(x) == 1:
@@ -119,7 +121,7 @@ class Allee(Model):
         if dim == 1:
             return allowed & (self.T == 0)
         # A grid that is lopsided in ξ leaves an error in √I, which ruins ∂/∂I as I → 0.
-        return allowed & (self.T > 0) & (self.I >= 1e-4 * planned.I)
+        return allowed & (self.T > 0) & (self.I >= _FAINTEST_PLANNED * planned.I)
 
     def hidden_axes(self) -> tuple[int, ...]:
         values = known(self)
@@ -129,17 +131,24 @@ class Allee(Model):
         return self._signature()
 
 
+def drift_of(model: Model, x: Array) -> Array:
+    """A model's drift in the user's coordinates."""
+    units = jnp.array(model.units(len(x)))
+    return units * model.velocity(x / units)
+
+
+def noise_of(model: Model, x: Array) -> Array:
+    """Likewise the amplitudes of its independent noises."""
+    units = jnp.array(model.units(len(x)))
+    return units * jnp.sqrt(2 * jnp.diag(model.diffusivity(x / units)))
+
+
 def _drift(x: Array, p: dict[str, Array]) -> Array:
-    return jnp.stack([1 - x[0] ** 2 - x[1], -x[1] / p["T"]])
+    return drift_of(Allee.unchecked(**{"I": 0.0, "T": 0.0} | p), x)
 
 
 def _noise(x: Array, p: dict[str, Array]) -> Array:
-    return jnp.sqrt(4 / p["N"] * jnp.stack([1.0, p["I"] / p["T"] ** 2]))
+    return noise_of(Allee.unchecked(**{"I": 0.0, "T": 0.0} | p), x)
 
 
-def _white_drift(x: Array, p: dict[str, Array]) -> Array:
-    return 1 - x**2
-
-
-def _white_noise(x: Array, p: dict[str, Array]) -> Array:
-    return jnp.sqrt(4 / p["N"])
+_white_drift, _white_noise = _drift, _noise  # Released pickles of models on one axis name these.

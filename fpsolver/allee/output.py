@@ -1,15 +1,23 @@
 """The Allee model's optimal path, as a dataset and a picture."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolver.io.datasets import COMMON, by_parameter, frame, stored_parameters
-from fpsolver.io.drawing import symbol, title
+from fpsolver.allee.exponent import own_gradient
+from fpsolver.allee.instanton import Instanton
+from fpsolver.allee.master import MasterEquation
+from fpsolver.allee.model import Allee
+from fpsolver.allee.reactions import PaperUnits
+from fpsolver.analyses.output.solutions import OVERLAYS, add_path, add_points, draw_path
+from fpsolver.io.datasets import COMMON, by_parameter, frame, grid_dims, stored_parameters
+from fpsolver.io.drawing import PATH_COLOUR, log10, symbol, title
 from fpsolver.io.kinds import register
-from fpsolver.paths.instanton import Instanton
+from fpsolver.paths.instanton import instanton_or_none
+from fpsolver.paths.path import Escape
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from xarray import Dataset
 
 _STYLES = {"q": "-", "xi": "-", "p": "--", "P": "--"}
@@ -29,7 +37,7 @@ def _dataset(path: Instanton) -> "Dataset":
     return add_instanton(frame("instanton", path), path)
 
 
-def _paint(dataset: "Dataset", ax: Any) -> None:
+def _paint(dataset: "Dataset", ax: "Axes") -> None:
     t = dataset["t"].values
     moving = np.zeros(len(t), dtype=bool)
     for name, style in _STYLES.items():
@@ -46,5 +54,42 @@ def _paint(dataset: "Dataset", ax: Any) -> None:
     title(dataset, ax, rf"$\bar S$ = {float(dataset['action']):.6g}", shown)
 
 
+def _beside_solution(model: Allee | PaperUnits, dataset: "Dataset", path: Escape | None) -> None:
+    """This path is cheap, so a solution's dataset has it even if it was not given."""
+    path = instanton_or_none(model) if path is None else path
+    if isinstance(path, Instanton) and isinstance(model, Allee):
+        add_instanton(dataset, path)
+    elif isinstance(path, Instanton) and isinstance(model, PaperUnits):
+        gradient = own_gradient(model, path.gradient)
+        add_points(dataset, _own_points(model, path), float(path.action), gradient)
+
+
+def _own_points(model: PaperUnits, path: Instanton) -> np.ndarray:
+    """The rescaled path as rows of (q, ξ), or of (n, ξ) for the master equation."""
+    delta, size = float(model.delta), float(model.K) if isinstance(model, MasterEquation) else 1
+    return np.column_stack(
+        [size * (1 + delta * np.asarray(path.q)), delta**2 * np.asarray(path.xi)]
+    )
+
+
+def _over_solution(dataset: "Dataset", ax: "Axes") -> None:
+    if "path_q" in dataset.data_vars and dataset["qsd"].ndim == 2:
+        points = [dataset[f"path_{name}"].values for name in grid_dims(dataset)]
+        draw_path(ax, np.column_stack(points), "saddle")
+    elif "path_q" in dataset.data_vars:
+        _predicted_density(dataset, ax, log10(dataset["qsd"].values).max())
+
+
+def _predicted_density(dataset: "Dataset", ax: "Axes", peak: float) -> None:
+    # On one axis the path is only an interval, so show the density that it predicts.
+    ax.lines[-1].set_label("Fokker–Planck")
+    q, p = dataset["path_q"].values, dataset["path_p"].values
+    action = np.concatenate([[0], np.cumsum((p[1:] + p[:-1]) / 2 * np.diff(q))])
+    drop = stored_parameters(dataset)["N"] * np.abs(action) / np.log(10)
+    ax.plot(q, peak - drop, "--", color=PATH_COLOUR, label="optimal path, exp(−N∫p dq)")
+
+
+add_path.register(Allee | PaperUnits, _beside_solution)
+OVERLAYS.append(_over_solution)
 _REQUIRED = (*COMMON, "action", "action_gradient", "t", *(f"path_{name}" for name in _STYLES))
 register("instanton", Instanton, _dataset, _REQUIRED, _paint)

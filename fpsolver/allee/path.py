@@ -16,10 +16,13 @@ import numpy as np
 from fpsolver.linalg.richardson import weights
 from fpsolver.paths.newton import minimise
 
-POINTS = 401
+POINTS = 401  # With the refinements below, so many times give the action to twelve digits.
 TOLERANCE = 1e-8  # The relative error of the action up to which a path counts as converged.
 _REFINEMENTS = (1, 2, 3, 4, 5)
-_DECAY_TIMES = 20
+_DECAY_TIMES = 20  # The path is followed for so many slowest times, which leaves e⁻⁴⁰ of S̄.
+# Newton's last step is below the first of these for a rough path, and else below the second.
+_ROUGH, _EXACT = 1e-5, 1e-9
+_ROUNDING = 1e-13  # The relative rounding error of the action.
 
 
 class AlleePath(NamedTuple):
@@ -194,7 +197,7 @@ def _extrapolate(
         if level:
             x = _resample(x, grids[level - 1], t)
         x[problem.pinned, 2] = 0, -1
-        x, found = minimise(problem, x, tol=1e-5 if len(grids) == 1 else 1e-9)
+        x, found = minimise(problem, x, tol=_ROUGH if len(grids) == 1 else _EXACT)
         converged &= found
         integrals.append(problem.integrals(x))
         paths.append(problem.nodes(x)[:, :: refinements[level]])
@@ -204,7 +207,7 @@ def _extrapolate(
         error = action * spacing**2
     else:
         coarser = (weights(refinements[:-1]) @ integrals[:-1])[0]
-        error = abs(action - coarser) + 1e-13 * action  # The second term is for rounding.
+        error = abs(action - coarser) + _ROUNDING * action
         converged &= bool(error <= TOLERANCE * action)
     arrays = np.vstack([grids[0], np.tensordot(weights(refinements), paths, 1)])
     arrays.flags.writeable = False

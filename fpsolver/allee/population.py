@@ -1,10 +1,9 @@
 """The paper's Fokker–Planck equation in its own units."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from fpsolver.allee.model import drift_of, noise_of
 from fpsolver.allee.reactions import PaperUnits
 from fpsolver.allee.survey import survey
 from fpsolver.models.domain import Axis, Survey
@@ -56,18 +55,18 @@ class Population(PaperUnits):
         rescaled = self.rescaled().to_sde()
         delta = float(self._known_for_box().delta)
         q = Axis("q", 0, 1 + delta * rescaled.axes[0].max, lower="absorbing")
-        if len(rescaled.axes) == 1:
-            K = rescaled.params["N"] / delta**3
-            return SDE(_drift, _noise, {"K": K, "delta": delta}, [q])
-        xi = Axis("xi", delta**2 * rescaled.axes[1].min, delta**2 * rescaled.axes[1].max)
-        return SDE(_drift, _noise, self.parameters(), [q, xi])
+        xi = [Axis("xi", delta**2 * axis.min, delta**2 * axis.max) for axis in rescaled.axes[1:]]
+        return SDE(_drift, _noise, self.sde_parameters(1 + len(xi)), [q, *xi])
+
+    def sde_parameters(self, dim: int) -> dict[str, Array]:
+        if dim == 2:
+            return self.parameters()
+        return {"K": self.rescaled().sde_parameters(1)["N"] / self.delta**3, "delta": self.delta}
 
 
-def _drift(x: Array, p: dict[str, Any]) -> Array:
-    growth = p["delta"] ** 2 - (x[0] - 1) ** 2
-    return growth if len(x) == 1 else jnp.stack([growth - x[1], -x[1] / p["tau_c"]])
+def _drift(x: Array, p: dict[str, Array]) -> Array:
+    return drift_of(Population.unchecked(**{"D": 0.0, "tau_c": 0.0} | p), x)
 
 
-def _noise(x: Array, p: dict[str, Any]) -> Array:
-    own = jnp.sqrt(4 / p["K"])
-    return own if len(x) == 1 else jnp.stack([own, jnp.sqrt(2 * p["D"]) / p["tau_c"]])
+def _noise(x: Array, p: dict[str, Array]) -> Array:
+    return noise_of(Population.unchecked(**{"D": 0.0, "tau_c": 0.0} | p), x)

@@ -1,22 +1,22 @@
 """The large-N limit ln τ ≈ N·S̄ + ln C, as a differentiable result."""
 
 import warnings
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from fpsolver.allee.instanton import instanton
 from fpsolver.allee.model import Allee
 from fpsolver.allee.population import Population
 from fpsolver.allee.transport import log_prefactor
 from fpsolver.errors import ConvergenceWarning, InputError
-from fpsolver.paths.instanton import instanton
 from fpsolver.runtime.tracing import known
 
-TOLERANCE = 1e-3
+TOLERANCE = 1e-3  # The terms of order 1/N are larger than this for any N that needs ln C.
+_STEP = 1e-3  # The relative step of differences. It balances their truncation and ln C's error.
 
 
 class Prefactor(eqx.Module):
@@ -67,7 +67,7 @@ def prefactor(model: Allee | Population) -> Prefactor:
     return Prefactor(model, log_C, error, converged, path.log_tau + log_C + log_unit)
 
 
-def _values(I: Any, T: Any) -> np.ndarray:
+def _values(I: Array, T: Array) -> np.ndarray:
     if (values := known((I, T))) is None:
         raise InputError(
             "The prefactor is found on the host. Call it outside jax.jit and jax.vmap."
@@ -76,17 +76,17 @@ def _values(I: Any, T: Any) -> np.ndarray:
 
 
 @jax.custom_jvp
-def _log_C(I: Any, T: Any) -> tuple[Array, Array]:
+def _log_C(I: Array, T: Array) -> tuple[Array, Array]:
     return jax.device_put(log_prefactor(*_values(I, T).tolist()))
 
 
 @_log_C.defjvp
-def _log_C_jvp(primals: Any, tangents: Any) -> Any:
+def _log_C_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     if any(isinstance(x, jax.core.Tracer) for x in primals):
         raise InputError("The prefactor has one derivative, outside jax.jit and jax.vmap.")
     point = _values(*primals)
     change = 0.0
-    for step, tangent in zip(np.diag(1e-3 * (0.1 + point)), tangents, strict=True):
+    for step, tangent in zip(np.diag(_STEP * (0.1 + point)), tangents, strict=True):
         # One-sided differences of second order, since I and T may be 0.
         a, b, c = (log_prefactor(*(point + k * step).tolist())[0] for k in range(3))
         change += (4 * b - 3 * a - c) / (2 * step.max()) * tangent

@@ -2,19 +2,19 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from fpsolver.allee.model import Allee
 from fpsolver.errors import InputError
-from fpsolver.models.base import Model, as_parameter, require
+from fpsolver.models.base import Model, Real, as_parameter, require
 from fpsolver.models.domain import Survey
 from fpsolver.runtime.tracing import known
 
 
-def scales(lam: Any, sigma: Any, mu: Any) -> tuple[Any, Any]:
+def scales(lam: Real, sigma: Real, mu: Real) -> tuple[Real, Real]:
     """K = 3λ/2σ and δ = sqrt(1 − 8μσ/3λ²)."""
     for name, rate in {"lam": lam, "sigma": sigma, "mu": mu}.items():
         require(name, as_parameter(name, rate), zero_allowed=False)
@@ -35,29 +35,30 @@ class PaperUnits(Model):
     D: Array
     tau_c: Array
 
-    def __init__(self, K: Any, delta: Any, D: Any = 0, tau_c: Any = 0) -> None:
+    def __init__(self, K: Real, delta: Real, D: Real = 0, tau_c: Real = 0) -> None:
         self.K, self.delta = as_parameter("K", K), as_parameter("delta", delta)
         self.D, self.tau_c = as_parameter("D", D), as_parameter("tau_c", tau_c)
         self.check()
 
     @classmethod
-    def from_rates(cls, lam: Any, sigma: Any, mu: Any, D: Any = 0, tau_c: Any = 0) -> Self:
+    def from_rates(cls, lam: Real, sigma: Real, mu: Real, D: Real = 0, tau_c: Real = 0) -> Self:
         """The model of these reaction rates. D and τ_c are in the model's time unit."""
         return cls(*scales(lam, sigma, mu), D, tau_c)
 
-    def time_unit(self, mu: Any) -> Array:
+    def time_unit(self, mu: Real) -> Array:
         """The real time per unit of the model's, given the death rate: real τ = time_unit · τ."""
         require("mu", as_parameter("mu", mu), zero_allowed=False)
         return (1 - self.delta**2) / mu
 
-    def rates(self, mu: Any) -> dict[str, Any]:
+    def rates(self, mu: Real) -> dict[str, Real]:
         """The three reaction rates in real time, given the death rate."""
         unit = self.time_unit(mu)
         return {"lam": 4 / (self.K * unit), "sigma": 6 / (self.K**2 * unit), "mu": mu}
 
     def rescaled(self) -> Allee:
         """The model near the bifurcation, whose τ is δ times this one's."""
-        return Allee.unchecked(self.K * self.delta**3, self.D * self.K / 2, self.delta * self.tau_c)
+        N, I, T = self.K * self.delta**3, self.D * self.K / 2, self.delta * self.tau_c
+        return Allee.unchecked(N=N, I=I, T=T)
 
     def check(self) -> None:
         require("K", self.K, zero_allowed=False)
@@ -66,19 +67,19 @@ class PaperUnits(Model):
         require("D", self.D, zero_allowed=True)
         require("tau_c", self.tau_c, zero_allowed=True)
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Array]:
         return {"K": self.K, "delta": self.delta, "D": self.D, "tau_c": self.tau_c}
 
-    def with_parameters(self, values: Mapping[str, ArrayLike]) -> Self:
+    def with_parameters(self, values: Mapping[str, Real]) -> Self:
         self.require_names(values)
-        return type(self)(**(self.parameters() | dict(values)))
+        return type(self)(**{**self.parameters(), **values})
 
-    def suits(self, planned: Model, dim: int) -> Any:
+    def suits(self, planned: Model, dim: int) -> ArrayLike:
         assert isinstance(planned, PaperUnits)
         allowed = (self.K > 0) & (self.delta > 0) & (self.delta < 1)
         return allowed & self._equivalent().suits(planned._equivalent(), dim)
 
-    def units(self, dim: int) -> tuple[Any, ...]:
+    def units(self, dim: int) -> tuple[ArrayLike, ...]:
         return (1.0,) if dim == 1 else (1.0, self.delta**2 * self._equivalent().units(2)[1])
 
     def hidden_axes(self) -> tuple[int, ...]:
@@ -88,7 +89,7 @@ class PaperUnits(Model):
         """The rescaled model that supplies the environmental noise and the survey."""
         return self.rescaled()
 
-    def _moved(self, survey: Survey, name: str, position: Callable[[Any], Any]) -> Survey:
+    def _moved(self, survey: Survey, name: str, position: Callable[[float], float]) -> Survey:
         """A survey of the rescaled model, with its first axis in this model's coordinate."""
         first, stretch = survey.axes[0], position(1.0) - position(0.0)
         axis = replace(first, name=name, min=position(first.min), max=position(first.max))

@@ -1,4 +1,8 @@
-"""A box and mesh scales for the Allee model, from its optimal path."""
+"""A box and mesh scales for the Allee model, from its optimal path.
+
+A pilot solve, which surveys other models, needs a box to start from. The path gives the box too,
+and refuses a well that is too deep before anything is solved.
+"""
 
 from functools import partial
 
@@ -7,8 +11,16 @@ import numpy as np
 from fpsolver.allee.path import optimal_path
 from fpsolver.allee.transport import asymptote
 from fpsolver.errors import RangeError
-from fpsolver.models.domain import SAMPLES, Axis, Survey
+from fpsolver.models.domain import Axis, Survey
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
+
+_BOX_SHARE = 1e-3  # The walls may cost this share of the tolerance.
+_LOOSEST = 1e-2  # A looser tolerance gets no smaller box, whose walls would stand in the well.
+_FAINT = 0.1  # Noise is faint if the path moves it by less than this many standard deviations.
+# Fast noise needs so many more length scales per deviation, which fade once T passes _FAST.
+_FAST_WAVENUMBER, _FAST = 7, 1 / 20
+_FADING = 2.5  # Cells grow beyond so many widths of the path's tube.
+_REFUGES = -np.append(0, np.geomspace(0.2, 200, 100))  # These η span all slow noises to 7%.
 
 
 def survey(
@@ -27,11 +39,11 @@ def survey(
             f"ln τ is beyond the {LARGEST_LOG_TAU} that double precision can hold. {fallback()}"
         )
     # Each wall stands where the probability is down by e^(−depth) from the path's.
-    depth = np.log(1000 / min(tol, 1e-2))
+    depth = -np.log(_BOX_SHARE * min(tol, _LOOSEST))
     sigma = np.sqrt((1 + I / (1 + 2 * T)) / N)
     deviation = np.sqrt(2 * I / (N * T)) if T > 0 else 0.0
     refuge = _refuge(N, T, deviation)
-    safe = np.sqrt(1 - deviation * refuge)  # the fixed points there are ±safe
+    safe = np.sqrt(1 - deviation * refuge)  # The fixed points there are ±safe.
     reach, width = safe + _reach(2 * sigma**2 * depth), _reach(sigma**2)
     q = Axis("q", max(-reach, extinct), reach, lower="absorbing")
     k_q = _wavenumber(q, np.append(path.q, [-safe, safe]), np.append(N * path.p, [0, 0]), width)
@@ -43,20 +55,20 @@ def survey(
     eta = path.xi / deviation if I > 0 else np.zeros_like(path.q)
     tail = np.sqrt(2 * depth)
     # Faint noise gets a grid that is symmetric in ξ, where no error is odd in the amplitude.
-    eta = eta if eta.max() > 0.1 else np.zeros_like(eta)
+    eta = eta if eta.max() > _FAINT else np.zeros_like(eta)
     xi = Axis("xi", refuge - tail, eta.max() + tail)
     k_xi = _wavenumber(xi, np.append(eta, refuge), np.append(N * deviation * path.P, refuge), 1.0)
     # Fast noise acts through the tails of its distribution, which then need finer cells.
-    k_xi = np.hypot(k_xi, 7 * I / (1 + I) / (1 + 20 * T))
+    k_xi = np.hypot(k_xi, _FAST_WAVENUMBER * I / (1 + I) / (1 + T / _FAST))
 
     # Exponential fitting suits the q axis while its drift, where the probability flows, is no
     # more than the demographic noise can resist over the solution's own length scale.
     drift = np.abs(1 - path.q**2 - path.xi).max() + 2 * deviation / np.sqrt(1 + 2 * T)
     # The damping of a flux that is held back grows with |drift|. Fast noise makes that large
     # without carrying anything far, so it is divided out.
-    steepness = 2 * k_q.max()
-    steepness = np.inf if drift * N / 2 < steepness else steepness / np.hypot(1, deviation)
-    flux = (steepness, np.inf), (deviation / (1 + T), 0.0)
+    peclet_limit = 2 * k_q.max()
+    peclet_limit = np.inf if drift * N / 2 < peclet_limit else peclet_limit / np.hypot(1, deviation)
+    flux = (peclet_limit, np.inf), (deviation / (1 + T), 0.0)
     return boxed((q, xi), (k_q, k_xi), *flux, np.array([[1.0, 0.0]]))
 
 
@@ -68,7 +80,7 @@ def _refuge(N: float, T: float, deviation: float) -> float:
     """
     if deviation == 0:
         return 0.0
-    eta = -np.append(0, np.geomspace(0.2, 200, 100))
+    eta = _REFUGES
     nu = np.sqrt(1 - deviation * eta)
     return float(eta[np.argmin(nu / np.pi * np.exp(-2 / 3 * N * nu**3) + eta**2 / (4 * T))])
 
@@ -83,7 +95,7 @@ def _reach(level: float) -> float:
 
 def _wavenumber(axis: Axis, path: np.ndarray, momentum: np.ndarray, width: float) -> np.ndarray:
     """The path's momentum, or the inverse width of its tube, fading with distance from it."""
-    x = axis.min + (np.arange(SAMPLES) + 0.5) / SAMPLES * (axis.max - axis.min)
+    x = axis.samples()
     distance = (x[:, None] - path[None, :]) / width
     local = np.hypot(momentum, 2 / width)
-    return (local[None, :] / np.sqrt(1 + (distance / 2.5) ** 2)).max(1)
+    return (local[None, :] / np.sqrt(1 + (distance / _FADING) ** 2)).max(1)

@@ -15,11 +15,16 @@ import numpy as np
 
 from fpsolver.allee.path import optimal_path
 
+_WHITE = 1e-5  # Below this T, the terms in T² are under 1e-9.
+# The integrator's tolerances, and the most error that they were seen to leave in ln C.
+_RTOL, _ATOL, _INTEGRATION_ERROR = 1e-9, 1e-11, 1e-5
+_STIFF = 100  # Slow noise has long, stiff tails, which beyond this time need an implicit method.
+
 
 @lru_cache(maxsize=256)
 def log_prefactor(I: float, T: float) -> tuple[float, float]:
     """ln C and an estimate of its absolute error."""
-    if T < 1e-5:
+    if T < _WHITE:
         # Kramers' result, with the first order in T. The equations below would be very stiff.
         return float(np.log(np.pi) + 2 * T * I / (1 + I)), 10 * T**2
     path = optimal_path(I, T)
@@ -28,7 +33,7 @@ def log_prefactor(I: float, T: float) -> tuple[float, float]:
     value = _through(0.0, I, T, path.t, path.q, path.p)
     coarse = _through(0.0, I, T, path.t[::2], path.q[::2], path.p[::2])
     moved = _through(float(path.t[len(path.t) // 2 - 10]), I, T, path.t, path.q, path.p)
-    error = 2 * abs(value - coarse) + 2 * abs(value - moved) + 1e-5
+    error = 2 * abs(value - coarse) + 2 * abs(value - moved) + _INTEGRATION_ERROR
     return value, error if np.isfinite(error) else np.inf
 
 
@@ -68,15 +73,15 @@ def _through(
         stops = times[::8] if start < 0 else times[::-8]
         state = np.array(first)
         for span in pairwise([*stops[(stops - section) * start > 0], section]):
-            method = "Radau" if abs(span[0]) > 100 else "LSODA"  # slow noise has long, stiff tails
-            found = solve_ivp(change, span, state, method, rtol=1e-9, atol=1e-11, jac=jacobian)
+            method = "Radau" if abs(span[0]) > _STIFF else "LSODA"
+            found = solve_ivp(change, span, state, method, rtol=_RTOL, atol=_ATOL, jac=jacobian)
             state = found.y[:, -1] if found.success else state * np.nan
         return state
 
     mixed = -coupling * T / (1 + 2 * T)
     well = np.linalg.inv([[1 - coupling * mixed / 2, mixed], [mixed, 1]])
     density = carried(times[0], well, lambda q: 2 * q + 1 / T)
-    normal = np.array([1, mixed])  # to the separatrix at the saddle
+    normal = np.array([1, mixed])  # This is normal to the separatrix at the saddle.
     # The chance's amplitude grows as 1/|p|, so it is carried times |p|.
     chance = carried(times[-1], -np.outer(normal, normal) / spread, lambda q: 2 * q)
     speed, momentum = abs(path(section, 1)[0]), abs(path(section)[1])

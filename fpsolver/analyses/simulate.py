@@ -8,7 +8,6 @@ import math
 import warnings
 from functools import partial
 from numbers import Integral, Real
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,17 +17,24 @@ from jaxtyping import Array
 
 from fpsolver.errors import ConvergenceWarning, InputError, RangeError
 from fpsolver.models import checks
-from fpsolver.models.base import Model
+from fpsolver.models.base import Model, Point
 from fpsolver.models.checks import checked_times
 from fpsolver.models.sde import SDE, as_sde
+from fpsolver.refinement.plan import DEFAULT_TOL
 from fpsolver.result import Result
 from fpsolver.runtime.compiling import kernel
-from fpsolver.runtime.tracing import is_traced
+from fpsolver.runtime.floats import TINY
+from fpsolver.runtime.tracing import is_traced, staging
 from fpsolver.runtime.underived import without_derivatives
 
-_LANES = 512  # paths in flight. A lane whose path has ended takes the next.
-_BURST = 2000  # steps between returns to Python, where an interrupt is heard
+_LANES = 512  # So many paths are in flight. A lane whose path has ended takes the next.
+_BURST = 2000  # After so many steps the loop returns to Python, where an interrupt is heard.
+# More paths, steps or both would fill the memory or take hours.
 _MOST_PATHS, _MOST_STEPS, _MOST_WORK = 10**7, 1e8, 1e11
+# A step is at most one over these of the drift's time scale, of the noise's, and of the whole run.
+_PER_DRIFT, _PER_NOISE, _PER_RUN = 10, 200, 100
+_PER_BOX = 40  # It also spreads a path by at most one over this of the box.
+_SAMPLES = {1: 256, 2: 48}  # Those scales are taken at so many points per axis, by dimension.
 
 
 class Simulation(Result):
@@ -76,7 +82,7 @@ class Simulation(Result):
             f"{self.t_max:g}, so there is no mean. Raise t_max, or use survival(t).",
         )
 
-    def survival(self, t: Any) -> Array:
+    def survival(self, t: Point) -> Array:
         """The share of paths alive at each time. Beyond `t_max` it is NaN, if any were censored."""
         t, times = checked_times(t), np.sort(self.times)
         alive = 1 - np.searchsorted(times, t, side="right") / len(times)
@@ -89,7 +95,7 @@ class Simulation(Result):
 
 
 def simulate(
-    model: Model, start: Any, *, n: int, t_max: float, dt: float | None = None, seed: int = 0
+    model: Model, start: Point, *, n: int, t_max: float, dt: float | None = None, seed: int = 0
 ) -> Simulation:
     """Draw the exit times of n paths from `start`, following each up to `t_max`.
 
@@ -103,7 +109,7 @@ def simulate(
     1.0 ± 0.01
     """
     checks.require_exit(model)
-    if is_traced(without_derivatives("simulate", (model, start))) or is_traced(jnp.zeros(())):
+    if is_traced(without_derivatives("simulate", (model, start))) or staging():
         raise InputError("fp.simulate cannot run under jax.jit or jax.vmap. Call it in a loop.")
     if not isinstance(n, Real) or not float(n).is_integer() or n < 2:
         raise InputError(f"n is {n!r}. Give a whole number of paths, 2 or more.")
@@ -112,7 +118,7 @@ def simulate(
     n, t_max, sde = int(n), _duration("t_max", t_max), as_sde(model)
     sde.check()
     start = jnp.asarray(checks.checked_start(sde, start))
-    dt = min(_time_step(sde), t_max / 100) if dt is None else _duration("dt", dt)
+    dt = min(_time_step(sde), t_max / _PER_RUN) if dt is None else _duration("dt", dt)
     if n > _MOST_PATHS or t_max / dt > min(_MOST_STEPS, _MOST_WORK / n):
         raise RangeError(
             f"{n:.3g} paths of up to {t_max / dt:.3g} steps are too many: the limits are "
@@ -137,7 +143,7 @@ def simulate(
     return result
 
 
-def _duration(name: str, value: Any) -> float:
+def _duration(name: str, value: float) -> float:
     if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not 0 < value < np.inf:
         raise InputError(f"{name} is {value!r}. Give a finite, positive time.")
     return float(value)
@@ -145,14 +151,13 @@ def _duration(name: str, value: Any) -> float:
 
 def _time_step(sde: SDE) -> float:
     """A step in which drift and noise change little, over nine tenths of the domain."""
-    count = 256 if len(sde.axes) == 1 else 48
-    lines = [a.min + (np.arange(count) + 0.5) / count * (a.max - a.min) for a in sde.axes]
+    lines = [axis.samples(_SAMPLES[len(sde.axes)]) for axis in sde.axes]
     points = np.stack(np.meshgrid(*lines), -1).reshape(-1, len(lines))
-    sharpest = np.array([np.max(k) for k in sde.survey(1e-4).wavenumbers])
-    lengths = 1 / np.maximum([40 / (a.max - a.min) for a in sde.axes], 2 * sharpest)
+    sharpest = np.array([np.max(k) for k in sde.survey(DEFAULT_TOL).wavenumbers])
+    lengths = 1 / np.maximum([_PER_BOX / (a.max - a.min) for a in sde.axes], 2 * sharpest)
     rates, live = map(np.asarray, _rates(sde, points, lengths))
     rates = rates[np.isfinite(rates) & (live | ~live.any())]
-    return 1 / max(float(np.quantile(rates, 0.9)), 1e-300)
+    return 1 / max(float(np.quantile(rates, 0.9)), TINY)
 
 
 @kernel
@@ -164,7 +169,7 @@ def _rates(sde: SDE, points: Array, lengths: Array) -> tuple[Array, Array]:
         slopes = jax.jacfwd(sde.amplitude)(x)
         noise = jnp.abs(jnp.einsum("ikj,jki->ij", slopes, slopes)).sum()
         box = 2 * jnp.diag(sde.diffusivity(x)) / lengths**2 + jnp.abs(sde.velocity(x)) / lengths / 2
-        return jnp.max(jnp.array([10 * drift, 200 * noise, box.max()]))
+        return jnp.max(jnp.array([_PER_DRIFT * drift, _PER_NOISE * noise, box.max()]))
 
     return jax.vmap(rate)(points), jax.vmap(partial(checks.inside, sde))(points)
 
@@ -205,7 +210,7 @@ def _step(sde: SDE, dt: Array, x: Array, kick: Array) -> tuple[Array, Array]:
 
     def clear(before: Array, after: Array, variance: Array) -> Array:
         """The chance that a Brownian bridge between two distances from an edge avoids it."""
-        return jnp.where(after > 0, -jnp.expm1(-2 * before * after / (variance + 1e-300)), 0)
+        return jnp.where(after > 0, -jnp.expm1(-2 * before * after / (variance + TINY)), 0)
 
     missed = jnp.ones(())
     for k, axis in enumerate(sde.axes):
@@ -226,7 +231,7 @@ def _confined(sde: SDE, x: Array, covariance: Array) -> Array:
         below = jnp.maximum(axis.min - x[k], 0) * (axis.lower == "reflecting")
         above = jnp.maximum(x[k] - axis.max, 0) * (axis.upper == "reflecting")
         # No flux through a wall means reflection along D·n, which is oblique for correlated noise.
-        direction = (covariance[k] / (covariance[k, k] + 1e-300)).at[k].set(1)
+        direction = (covariance[k] / (covariance[k, k] + TINY)).at[k].set(1)
         x += 2 * (below - above) * direction
     wrapped = low + (x - low) % (high - low)
     return jnp.where(np.array([a.periodic for a in sde.axes]), wrapped, jnp.clip(x, low, high))

@@ -1,21 +1,14 @@
 """`fpsolver solve --asymptotic`: the instanton with its prefactor, in place of a grid."""
 
-from typing import TypeGuard
-
 import jax
 import numpy as np
 
-from fpsolver.allee.model import Allee
+from fpsolver.allee.exponent import has_estimate
 from fpsolver.allee.population import Population
 from fpsolver.allee.prefactor import prefactor
 from fpsolver.cli.report import print_json, print_prose, print_table, rounded
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
-
-
-def has_estimate(model: Model) -> TypeGuard[Allee | Population]:
-    """Whether N·S̄ + ln C is this model's limit. The master equation has another action."""
-    return isinstance(model, Allee | Population)
 
 
 def print_estimate(model: Model, *, json: bool) -> int:

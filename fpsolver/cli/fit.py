@@ -38,7 +38,7 @@ def fit(
     event: Annotated[
         str | None,
         Parameter(
-            help="column=value: the outcome, and its code for an extinction, as in status=2."
+            help="column=value[,value]: the outcome and its codes for extinction, as in status=2."
         ),
     ] = None,
     ignore: Annotated[

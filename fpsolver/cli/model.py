@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
@@ -119,7 +119,8 @@ class ModelFlags:
                     "either --N, --I (or --V) and --T, or --K, --delta, --D and --tau-c."
                 )
             _require(own, ("K", "delta"), "--K 1e5 --delta 0.1 --D 2e-5 --tau-c 10")
-            return (MasterEquation if self.master else Population)(**own)
+            kind = MasterEquation if self.master else Population
+            return kind(own["K"], own["delta"], own.get("D", 0), own.get("tau_c", 0))
         if "I" in rescaled and "V" in rescaled:
             raise InputError("Both --I and --V are given. Give one: V is I/T.")
         values = defaults | rescaled
@@ -149,7 +150,7 @@ class ModelFlags:
         given = self._given("N", "I", "V", "T", "K", "delta", "D", "tau_c")
         return [*map(flag_of, given), *["--master"] * self.master]
 
-    def _given(self, *names: str) -> dict[str, Any]:
+    def _given(self, *names: str) -> dict[str, float]:
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
 

@@ -1,25 +1,29 @@
 """An optimal path, as JSON and as a table."""
 
-import math
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
-from fpsolver.allee.reactions import PaperUnits
-from fpsolver.analyses.output.solutions import own_gradient
+from fpsolver.allee.exponent import exponent, exponent_name, own_gradient
+from fpsolver.allee.instanton import Instanton
 from fpsolver.cli.derivatives import without
 from fpsolver.cli.report import print_table, rounded
 from fpsolver.models.base import Model
-from fpsolver.paths.instanton import Instanton
+from fpsolver.paths.path import Escape, OptimalPath
 
 
 def record(
-    model: Model, path: Any, parameters: dict[str, Any], left_out: Collection[str], *, scaled: bool
-) -> dict[str, Any]:
+    model: Model,
+    path: Escape,
+    parameters: dict[str, Array],
+    left_out: Collection[str],
+    *,
+    scaled: bool,
+) -> dict[str, object]:
     """The JSON object, with no derivatives by the parameters `left_out`."""
     gradient = without(own_gradient(model, path.gradient), left_out)
-    shared = {
+    shared: dict[str, object] = {
         "model": type(model).__name__,
         "parameters": parameters,
         "action": path.action,
@@ -29,12 +33,17 @@ def record(
         "log_tau": exponent(model, path) if scaled else None,
     }
     return (
-        shared if isinstance(path, Instanton) else shared | {"start": path.start, "end": path.end}
+        shared | {"start": path.start, "end": path.end} if isinstance(path, OptimalPath) else shared
     )
 
 
 def print_summary(
-    model: Model, path: Any, parameters: dict[str, Any], left_out: Collection[str], *, scaled: bool
+    model: Model,
+    path: Escape,
+    parameters: dict[str, Array],
+    left_out: Collection[str],
+    *,
+    scaled: bool,
 ) -> None:
     """Print the table, with no derivatives by the parameters `left_out`."""
     allee, gradient = isinstance(path, Instanton), own_gradient(model, path.gradient)
@@ -53,26 +62,3 @@ def print_summary(
                 [name, ", ".join(f"{x + 0:.6g}" for x in np.round(getattr(path, name), 12))]
             )
     print_table(title, ["", "Instanton" if path.converged else "NOT CONVERGED"], rows)
-
-
-def exponent_name(model: Model) -> str:
-    """What `exponent` is for a built-in model, in symbols."""
-    return "N·S̄ − ln δ" if isinstance(model, PaperUnits) else "N·S̄"
-
-
-def exponent(model: Model, path: Any) -> float:
-    """The path's estimate of ln τ, in the model's unit of time."""
-    return float(path.log_tau) - (math.log(model.delta) if isinstance(model, PaperUnits) else 0)
-
-
-def exponent_gradient(model: Model, path: Any) -> dict[str, float]:
-    """The derivatives of `exponent`, which are the ones to compare with those of ln τ."""
-    if not isinstance(path, Instanton):
-        return {name: float(value) for name, value in path.gradient.items()}
-    N = float(path.model.parameters()["N"])
-    slopes = {name: N * float(value) for name, value in path.gradient.items()}
-    slopes["N"] += float(path.action)
-    slopes = {name: float(value) for name, value in own_gradient(model, slopes).items()}
-    if isinstance(model, PaperUnits):
-        slopes["delta"] -= 1 / float(model.delta)
-    return slopes

@@ -23,8 +23,8 @@ def plot(
     from fpsolver.io.destination import resolve
     from fpsolver.io.netcdf import load
     from fpsolver.sweeps.dataset import sweep_dataset
+    from fpsolver.sweeps.running import collect
     from fpsolver.sweeps.store import DATASET
-    from fpsolver.sweeps.sweep import collect
 
     if resolve(file).is_dir():
         with on_device("cpu"):

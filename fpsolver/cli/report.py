@@ -8,8 +8,8 @@ import sys
 import textwrap
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import SupportsFloat
 
 from fpsolver.cli.cache import TROUBLE, discard_damaged
 from fpsolver.cli.streams import legible
@@ -51,17 +51,17 @@ def progress(quiet_for: float = 2.0) -> Callable[[str], None]:
     return report
 
 
-def print_json(record: dict[str, Any]) -> None:
+def print_json(record: Mapping[str, object]) -> None:
     """Print strict JSON, in which infinities and NaN become null."""
     print(json.dumps(_plain(record), allow_nan=False), flush=True)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    if hasattr(value, "dtype"):
+    if hasattr(value, "tolist"):
         return _plain(value.tolist())
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
@@ -94,7 +94,7 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
     console.print(table)
 
 
-def rounded(value: Any, accuracy: Any) -> str:
+def rounded(value: SupportsFloat, accuracy: SupportsFloat) -> str:
     """A value to the place of its accuracy's leading digit.
 
     >>> rounded(40.33781234, 1e-4)

@@ -1,25 +1,26 @@
 """The result of `solve`, as JSON and as a table."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from fpsolver.allee.exponent import exponent, exponent_gradient, exponent_name, own_gradient
+from fpsolver.allee.instanton import Instanton
 from fpsolver.allee.master import MasterEquation
-from fpsolver.analyses.output.solutions import own_gradient
 from fpsolver.analyses.solution import Solution
 from fpsolver.cli.derivatives import without
-from fpsolver.cli.paths import exponent, exponent_gradient, exponent_name
 from fpsolver.cli.report import print_prose, print_table, rounded
-from fpsolver.paths.instanton import Instanton
+from fpsolver.paths.path import Escape
 
 
-def record(solution: Solution, path: Any, left_out: Mapping[str, str]) -> dict[str, Any]:
+def record(
+    solution: Solution, path: Escape | None, left_out: Mapping[str, str]
+) -> dict[str, object]:
     """The JSON object. `left_out` has a note for each parameter that gets no derivative."""
     slopes = (
         None if path is None else without(own_gradient(solution.model, path.gradient), left_out)
     )
-    keys = {
+    keys: dict[str, object] = {
         "model": type(solution.model).__name__,
         "parameters": solution.model.parameters(),
         "log_tau": solution.log_tau,
@@ -42,7 +43,7 @@ def record(solution: Solution, path: Any, left_out: Mapping[str, str]) -> dict[s
 
 
 def print_summary(
-    solution: Solution, path: Any, left_out: Mapping[str, str], *, one_grid: bool
+    solution: Solution, path: Escape | None, left_out: Mapping[str, str], *, one_grid: bool
 ) -> None:
     """Print the table, and below it the grids and the notes."""
     model = solution.model

@@ -40,10 +40,11 @@ def solve(
 
     Examples: `fpsolver solve --N 40 --I 1 --T 1`, `fpsolver solve --model maier_stein --set beta=4`
     """
+    from fpsolver.allee.exponent import has_estimate
     from fpsolver.analyses.output.solutions import solution_dataset
     from fpsolver.analyses.solve import solve as solve_model
     from fpsolver.cli import solutions
-    from fpsolver.cli.asymptotic import has_estimate, print_estimate
+    from fpsolver.cli.asymptotic import print_estimate
     from fpsolver.cli.derivatives import build_and_check, dataset_without
     from fpsolver.paths.instanton import instanton_or_none
 

@@ -17,8 +17,8 @@ from fpsolver.errors import InputError
 
 if TYPE_CHECKING:
     from fpsolver.sweeps.allocation import Resources
+    from fpsolver.sweeps.running import Status
     from fpsolver.sweeps.study import Study
-    from fpsolver.sweeps.sweep import Status
 
 SweepFolder = Annotated[str, Parameter(help="The folder that `sweep --out` named.")]
 
@@ -51,7 +51,7 @@ def sweep(
     flags fix a parameter at every point. Example: `fpsolver sweep points.csv --T 0 --out scan`
     """
     from fpsolver.io.destination import resolve
-    from fpsolver.sweeps import sweep as running
+    from fpsolver.sweeps import running
 
     if names_a_file(out) and not resolve(out).is_dir():
         raise InputError(
@@ -86,8 +86,7 @@ def status(
     json: Annotated[bool, Parameter(help="Print one JSON object.", show_default=False)] = False,
 ) -> int:
     """Count a sweep's finished, failed and missing points."""
-    from fpsolver.sweeps import cluster
-    from fpsolver.sweeps import sweep as running
+    from fpsolver.sweeps import cluster, running
 
     counts = running.status(folder)
     jobs = cluster.jobs(folder)
@@ -112,7 +111,7 @@ def merge(folder: SweepFolder, /) -> int:
 def _merge(folder: str) -> int:
     from fpsolver.io.destination import resolve
     from fpsolver.sweeps import dataset as sweeps
-    from fpsolver.sweeps import sweep as running
+    from fpsolver.sweeps import running
     from fpsolver.sweeps.store import DATASET, TABLE
 
     dataset = sweeps.merge(folder)
@@ -142,8 +141,7 @@ def _read(file: str, spec: str | None, settings: dict[str, float], tol: float | 
 
 
 def _submit(study: "Study", out: str, resources: "Resources", device: str | None) -> int:
-    from fpsolver.sweeps import cluster
-    from fpsolver.sweeps import sweep as running
+    from fpsolver.sweeps import cluster, running
 
     # A job that was given a GPU and cannot use it should say so, and not crawl along on a CPU.
     work = functools.partial(_job, device=device or ("gpu" if resources.has_gpu else None))
@@ -159,7 +157,7 @@ def _submit(study: "Study", out: str, resources: "Resources", device: str | None
 
 def _job(study: "Study", folder: str, *, shard: tuple[int, int], device: str | None) -> None:
     """One job of an array. The last to finish writes the results."""
-    from fpsolver.sweeps import sweep as running
+    from fpsolver.sweeps import running
 
     keep_compiled_code()
     with plain_warnings(), on_device(device), counter("points") as report:

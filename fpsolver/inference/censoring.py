@@ -4,40 +4,39 @@ To count survivors as extinctions gives a confident, wrong estimate. So a column
 apart is never passed over, and its coding is never guessed.
 """
 
-import math
-import re
-from collections import defaultdict
+import unicodedata
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from fpsolver.errors import InputError
 from fpsolver.io.tables import Table
-from fpsolver.io.text import readings
+from fpsolver.io.text import ANSWERS, readings, trimmed, unmarked
 from fpsolver.messages import hint, shown
 
-_ANSWERS = dict.fromkeys("1 true t yes y wahr vrai ja oui".split(), True)
-_ANSWERS |= dict.fromkeys("0 false f no n falsch faux nein non".split(), False)
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "."}
-_MARKS = {"x", "+", "*", "-", ">", "✓", "†"}
-# Words for a fate, which may head a column or fill it.
-_FATE = re.compile(
-    "cens|zensi|event|ereignis|status|outcome|alive|dead|died|death|extinct|surviv|persist|escaped|"
-    "absorbed|collapsed|ongoing|observed|fail|(?<![a-z])(fate|extant|living|live|lost|tot)(?![a-z])"
-)
-# Headings that say what a column is, so that two values in it need not be an outcome.
-_LABEL = re.compile(
-    "(?<![a-z])(site|batch|rep|replicate|group|block|plot|sex|id|run|trial|treatment|treated|lab|"
-    "tank|vial|pond|strain|line|species|population|pop|location|region|year|seed|sample|name|label|"
-    "experiment|observer|count|column)s?(?![a-z])"
-)
-_MOST_CODES = 6  # An outcome has a few causes at most. More values make a name, a date or a note.
-# A column is suspect if chance alone would give its longest times to one value less often than
-# this. Six rows cannot do better than 1 in 15. A heading that names a label takes far more.
-_SUSPECT, _SUSPECT_LABEL = 0.1, 1e-4
+MISSING = {"", *"na n/a n.a <na> #n/a #nv nan null none unknown missing ? . -99 -999".split()}
+MOST_CODES = 6  # An outcome has a few causes at most. More values make a name, a date or a note.
 
 
-def censored_rows(table: Table, event: str | None) -> np.ndarray | None:
+def times_and_censored(table: Table, event: str | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """The times, and whether each is a survivor's. The second is None if nothing says so."""
+    written = table.text("time")
+    plain = list(map(unmarked, written))
+    marked = np.array([a != b for a, b in zip(written, plain, strict=True)])
+    times, censored = table.with_text("time", plain).numbers("time"), _by_column(table, event)
+    if censored is None:
+        return times, marked if marked.any() else None
+    if (clash := marked & ~censored).any():
+        index = int(np.argmax(clash))
+        raise InputError(
+            f"{table.where(index)}: the time {shown(written[index])} marks a survivor, but the "
+            "row's outcome is an extinction. Correct one of them, or check the outcome's coding."
+        )
+    return times, censored
+
+
+def _by_column(table: Table, event: str | None) -> np.ndarray | None:
     """Whether each row is a survivor, by `--event` or a column `censored`. None without either."""
     if event is not None:
         if "censored" in table.names:
@@ -48,15 +47,15 @@ def censored_rows(table: Table, event: str | None) -> np.ndarray | None:
         return _by_event(table, event)
     if "censored" not in table.names:
         return None
-    codes = list(map(_code, table.text("censored")))
+    codes = codes_of(table.text("censored"))
     for index, code in enumerate(codes):
-        if code not in _ANSWERS:
+        if code not in ANSWERS:
             raise InputError(
                 f"{table.where(index)}: censored is {shown(table.text('censored')[index])}. Give "
                 "0 or 1, true or false, yes or no; or name the code of an extinction, as in "
                 "--event censored=2."
             )
-    return np.array([_ANSWERS[code] for code in codes])
+    return np.array([ANSWERS[code] for code in codes])
 
 
 def event_column(event: str) -> str:
@@ -83,97 +82,50 @@ def label_called(table: Table, name: str, flag: str) -> str:
 
 def _by_event(table: Table, event: str) -> np.ndarray:
     title = label_called(table, event_column(event), "--event")
-    codes = list(map(_code, table.labels[title]))
-    deaths, seen = set(map(_code, event.rpartition("=")[2].split(","))), set(codes)
-    if not deaths <= seen:
+    codes = codes_of(table.labels[title])
+    deaths, seen = set(codes_of(event.rpartition("=")[2].split(","))), set(codes)
+    # A cause of extinction may be absent from one file, but a list that matches nothing is a slip.
+    if not deaths & seen:
         raise InputError(
-            f"--event names {shown(min(deaths - seen))}, and the column {title} holds only "
-            f"{_listed(seen)}. Give the value that means an extinction."
+            f"--event names {listed(deaths)}, and the column {title} holds only "
+            f"{listed(seen)}. Give the value that means an extinction."
         )
-    # A blank means a survivor only where nothing else does.
     others = seen - deaths
-    for index, code in enumerate(codes):
-        if code in _MISSING & others and others != {""}:
-            raise InputError(
-                f"{table.where(index)}: {title} is {shown(code) if code else 'empty'}, so the "
-                "outcome is not known. Fill it in, or remove the row."
-            )
+    # A blank means a survivor only where nothing else does. Spreadsheets' errors start with #.
+    unknown = {x for x in others if x in MISSING or x[0] == "#" or (x == "-" and others != {x})}
+    if unknown and others != {""}:
+        index = next(k for k, code in enumerate(codes) if code in unknown)
+        cell = table.labels[title][index]
+        raise InputError(
+            f"{table.where(index)}: {title} is {shown(cell) if cell else 'empty'}, so the "
+            "outcome is not known. Fill it in, or remove the row."
+        )
+    if deaths - seen and len(others) > 1:
+        raise InputError(
+            f"--event names {listed(deaths - seen)}, and the column {title} holds only "
+            f"{listed(seen)}. Correct that value, or leave it out."
+        )
+    if len(others) > 1 or "" in others:
+        message = f"{table.path}: rows whose {title} holds {listed(others)} count as survivors."
+        warnings.warn(message, stacklevel=1)
     return np.array([code not in deaths for code in codes])
 
 
-def require_no_outcome(
-    table: Table, unused: Sequence[str], conditions: np.ndarray, censored: np.ndarray | None
-) -> None:
-    """Refuse an unused column that looks like the outcome. `conditions` numbers each row's."""
-    times = table.numbers("time")
-    for title in unused:
-        codes = np.array(list(map(_code, table.labels[title])))
-        if censored is None:
-            reason = _named(title, codes) or _coded(title, codes)
-            reason = reason or _marks_longest(title, codes, times, conditions)
-        else:
-            # Beside a known outcome, only one that contradicts it matters.
-            mixed = set(codes[censored]) & set(codes[~censored]) or len(set(censored)) == 1
-            reason = _named(title, codes) if mixed and len(set(codes)) > 1 else None
-        if reason:
-            flag = f"'{title}" if " " in title else title
-            quote = "'" * (" " in title)
-            raise InputError(
-                f"{table.path}: the column {shown(title)} may tell extinctions from survivors, "
-                f"since {reason}. It holds {_listed(set(codes))}. Give --event {flag}=VALUE{quote} "
-                f"with the value that means an extinction, or --ignore {flag}{quote}."
-            )
+def codes_of(cells: Sequence[str]) -> list[str]:
+    """Cells in one spelling: 1, 1.0 and 1e0 are the same, and so are "Dead." and "dead"."""
+
+    def code(cell: str) -> str:
+        numbers = set(readings(cell).values())
+        if len(numbers) == 1:
+            return f"{numbers.pop():.15g}"
+        text = " ".join(unicodedata.normalize("NFKC", trimmed(cell)).casefold().split())
+        return text.strip(".!*_ ") or text
+
+    distinct = {cell: code(cell) for cell in set(cells)}
+    return [distinct[cell] for cell in cells]
 
 
-def _named(title: str, codes: np.ndarray) -> str | None:
-    values = set(codes) - _MISSING
-    few = len(values) <= _MOST_CODES or len(values) < len(set(codes))
-    if values and few and _FATE.search(title.casefold()):
-        return "its name says so"
-    return "its values say so" if few and any(map(_FATE.search, values)) else None
-
-
-def _coded(title: str, codes: np.ndarray) -> str | None:
-    values = set(codes) - _MISSING
-    coded = values <= {*_ANSWERS, *_MARKS} or values <= {"-1", "0", "1", "2"}
-    if values and coded and len(set(codes)) > 1 and not _LABEL.search(title.casefold()):
-        return "it is coded like an outcome"
-    return None
-
-
-def _marks_longest(
-    title: str, codes: np.ndarray, times: np.ndarray, conditions: np.ndarray
-) -> str | None:
-    """Whether some value, or being filled at all, picks out the longest times of each condition."""
-    values, label = set(codes), _LABEL.search(title.casefold())
-    marks = [codes == value for value in values] if len(values) <= _MOST_CODES else []
-    marks += [codes == "", codes != ""]
-    groups = defaultdict(list)
-    for row, condition in enumerate(conditions):
-        groups[condition].append(row)
-    for marked in marks:
-        log_chance, tied = 0.0, False
-        for rows in groups.values():
-            long, short = times[rows][marked[rows]], times[rows][~marked[rows]]
-            if not len(long) or not len(short):
-                continue
-            if long.min() < short.max():
-                break
-            log_chance -= math.log(math.comb(len(rows), len(long)))
-            # Equal longest times are the end of an experiment.
-            tied |= len(long) > 1 and long.min() == long.max() > short.max()
-        else:
-            if tied or log_chance < math.log(_SUSPECT_LABEL if label else _SUSPECT):
-                return "it marks the longest times"
-    return None
-
-
-def _code(cell: str) -> str:
-    """A cell in one spelling, so that 1, 1.0 and 1e0 are the same, and so are Dead and dead."""
-    numbers = set(readings(cell).values())
-    return f"{numbers.pop():.15g}" if len(numbers) == 1 else cell.strip().casefold()
-
-
-def _listed(codes: set[str]) -> str:
-    names = [shown(str(code)) if code else "blanks" for code in sorted(codes)]
-    return ", ".join(names[:_MOST_CODES] + ["…"] * (len(names) > _MOST_CODES))
+def listed(codes: set[str]) -> str:
+    """The first few codes, for a message."""
+    names = [shown(code) if code else "blanks" for code in sorted(codes)]
+    return ", ".join(names[:MOST_CODES] + ["…"] * (len(names) > MOST_CODES))

@@ -7,15 +7,22 @@ line searches trace the function, which rules out planning grids, so a trust reg
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from fpsolver.errors import InputError
 
-_MOST_STEPS = 100
+_MOST_STEPS = 100  # Fits that converge take a few dozen at most.
+# The trust radius in z: an e-fold of a parameter, down to what no solve can resolve.
 _LONGEST, _SHORTEST = 1.0, 1e-7
+_TRUSTED = 0.1  # The radius grows after a step that gains this share of what was foreseen.
+_WORTH_A_LEAP = 20  # A leap must promise this multiple of the gain that counts as enough.
+_LONGEST_LEAP = 1e11  # A still longer leap would follow a slope that is rounding noise.
+# The least damping, as a share of the largest curvature, and the factor by which it is raised.
+_LEAST_DAMPING, _RAISE = 1e-12, 1.5
 
 
 class Local(NamedTuple):
@@ -43,7 +50,7 @@ class End(NamedTuple):
 
 
 @cache
-def _lbfgs() -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _lbfgs() -> tuple[Callable[..., PyTree], Callable[..., PyTree]]:
     import optax
 
     optimiser = optax.lbfgs(1.0, memory_size=6, scale_init_precond=False, linesearch=None)
@@ -89,7 +96,7 @@ def descend(
             sizes = np.trace(here.metric), np.trace(there.metric)
             if damped or clipped or max(sizes) > 4 * min(sizes):
                 state = None
-            if gain > 0.1 * foreseen:
+            if gain > _TRUSTED * foreseen:
                 radius = min(2 * radius, _LONGEST)
             elif foreseen > here.noise:
                 radius /= 2
@@ -113,8 +120,10 @@ def _leap(
     There the function is linear in exp(±z), so Newton's step is taken in that.
     """
     for k, (slope, curvature) in enumerate(zip(here.gradient, np.diag(here.metric), strict=True)):
-        # A still longer leap would follow a slope that is rounding noise.
-        if slope**2 < 20 * here.enough * curvature or not abs(slope) < 1e11 * curvature:
+        if (
+            slope**2 < _WORTH_A_LEAP * here.enough * curvature
+            or not abs(slope) < _LONGEST_LEAP * curvature
+        ):
             continue
         trial, step = z.copy(), -np.sign(slope) * np.log1p(abs(slope) / curvature)
         trial[k] = np.clip(z[k] + step, low[k], high[k])
@@ -134,7 +143,7 @@ def _whitening(here: Local, free: np.ndarray, radius: float) -> tuple[np.ndarray
     curvatures, axes = np.linalg.eigh(here.metric * np.outer(free, free) / size)
     curvatures, axes = np.maximum(curvatures, 0) * size, axes * free[:, None]
     # The least damping keeps steps out of directions in which nothing changes.
-    damping = least = 1e-12 * curvatures.max() + here.enough
+    damping = least = _LEAST_DAMPING * curvatures.max() + here.enough
     while np.linalg.norm(axes.T @ here.gradient / (curvatures + damping)) > radius:
-        damping *= 1.5
+        damping *= _RAISE
     return axes / np.sqrt(curvatures + damping), bool(damping > least)

@@ -6,11 +6,11 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from fpsolver.analyses.solution import Solution
 from fpsolver.errors import ConvergenceWarning, InputError
@@ -18,11 +18,19 @@ from fpsolver.inference.descent import End, Local, descend
 from fpsolver.inference.space import Bounds, Probe, Space, interval
 from fpsolver.models.base import Model
 from fpsolver.refinement.plan import checked_tol
+from fpsolver.runtime.floats import LARGEST_LOG_TAU
 
-Objective = str | Callable[[dict[str, Any], Any], Any]
+Objective = str | Callable[[dict[str, Array], Array], Array]
 Range = tuple[float, float]
 # The cost at a point, its gradient in z, and its derivative by ln τ.
 Cost = Callable[[np.ndarray, Probe], tuple[float, np.ndarray, float]]
+
+_RESTARTS = 0.3, 0.7  # Further starts lie at these shares of the bounds, one on each side.
+# The augmented Lagrangian: its most rounds, its first penalty, and the usual factor on that.
+_ROUNDS, _FIRST_STIFFNESS, _STIFFER = 20, 10.0, 5
+_SETTLED = 1e-3  # A smaller move in z, or miss in ln τ, is of no practical weight.
+_LEAST_GAIN = 1e-7  # A smaller gain in the scaled cost is not worth a solve.
+_FLAT = 1e-6  # A smaller squared slope of ln τ would make the penalty's weight blow up.
 
 
 @dataclass(frozen=True, repr=False)
@@ -117,7 +125,7 @@ def design(
     ends: list[tuple[float, End]] = []
     refusals = []
     # ln τ need not be monotonic, so one dead end does not show that the target is out of reach.
-    for start in (space.start, *(space.low + s * (space.high - space.low) for s in (0.3, 0.7))):
+    for start in (space.start, *(space.low + s * (space.high - space.low) for s in _RESTARTS)):
         try:
             end = reach(start)
         except InputError as refusal:
@@ -170,17 +178,22 @@ def design(
 
 
 def _risk(horizon: float, log_tau: float) -> float:
-    return -math.expm1(-math.exp(min(math.log(horizon) - log_tau, 700)))
+    return -math.expm1(-math.exp(min(math.log(horizon) - log_tau, LARGEST_LOG_TAU)))
 
 
-def _number(name: str, value: Any, low: float, high: float, wanted: str) -> float:
+def _number(name: str, value: float | None, low: float, high: float, wanted: str) -> float:
     scalar = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
-    if not scalar or not low < value < high:
+    if value is None or not scalar or not low < value < high:
         raise InputError(f"{name} is {value!r}. Give {wanted}.")
     return float(value)
 
 
-def _target(log_tau: Any, risk: Any, horizon: Any, optimising: bool) -> Range:
+def _target(
+    log_tau: float | tuple[float | None, float | None] | None,
+    risk: float | None,
+    horizon: float | None,
+    optimising: bool,
+) -> Range:
     """The allowed range of ln τ."""
     if horizon is not None or risk is not None:
         horizon = _number("horizon", horizon, 0, math.inf, "the positive time that the risk spans")
@@ -188,7 +201,7 @@ def _target(log_tau: Any, risk: Any, horizon: Any, optimising: bool) -> Range:
         if log_tau is not None:
             raise InputError("Both log_tau and risk are given. Give one target.")
         risk = _number("risk", risk, 0, 1, "a probability between 0 and 1, such as 0.01 for 1%")
-        log_tau = math.log(horizon) - math.log(-math.log1p(-risk))
+        log_tau = math.log(horizon or math.nan) - math.log(-math.log1p(-risk))
     if log_tau is None:
         if not optimising:
             raise InputError("There is no aim. Give log_tau, risk and horizon, or an objective.")
@@ -205,7 +218,7 @@ def _cost(space: Space, objective: Objective, sign: int) -> Cost:
         if objective not in space.names:
             raise InputError(f"{objective} is to be optimised but is not free. Add it to free.")
 
-    def signed(parameters: dict[str, Any], log_tau: Any) -> Any:
+    def signed(parameters: dict[str, Array], log_tau: Array) -> Array:
         named = isinstance(objective, str)
         value = parameters[objective] if named else objective(parameters, log_tau)  # type: ignore
         return sign * jnp.asarray(value, float)
@@ -255,23 +268,27 @@ def _optimise(
             gradient / scale + weight * off * at.slope,
             np.eye(len(z)) + weight * bool(off) * np.outer(at.slope, at.slope),
             tol * abs(by_log_tau / scale + weight * off),
-            max(1e-7, tol**2),
+            max(_LEAST_GAIN, tol**2),
         )
 
-    scale, multiplier, stiffness, gap, settled = 0.0, 0.0, 10.0, math.inf, False
-    for _ in range(20):
+    scale, multiplier, stiffness, gap, settled = 0.0, 0.0, _FIRST_STIFFNESS, math.inf, False
+    for _ in range(_ROUNDS):
         at = probe(z)
         scale = max(float(np.linalg.norm(cost(z, at)[1])), scale / 10) or 1.0
-        weight = stiffness / max(at.slope @ at.slope, 1e-6)
+        weight = stiffness / max(at.slope @ at.slope, _FLAT)
         shift = multiplier / (scale * weight)
         end = descend(partial(lagrangian, scale, weight, shift), z, space.low, space.high)
         off = excess(probe(end.z), shift)
         moved, z, multiplier = np.abs(end.z - z).max(), end.z, scale * weight * off
-        if moved < 1e-3 and (end.converged or settled) and abs(off - shift) < max(1e-3, 3 * tol):
+        if (
+            moved < _SETTLED
+            and (end.converged or settled)
+            and abs(off - shift) < max(_SETTLED, 3 * tol)
+        ):
             return End(z, True), multiplier
-        if not end.converged and moved < 1e-3:
+        if not end.converged and moved < _SETTLED:
             return end, multiplier
         if abs(off - shift) > gap / 4:
-            stiffness *= 5
+            stiffness *= _STIFFER
         gap, settled = abs(off - shift), end.converged
     return End(z, False), multiplier

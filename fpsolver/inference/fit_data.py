@@ -11,6 +11,7 @@ from fpsolver.errors import InputError
 from fpsolver.inference import censoring
 from fpsolver.inference.observations import Observations, observe
 from fpsolver.inference.space import Space
+from fpsolver.inference.suspects import require_no_outcome
 from fpsolver.io.tables import Table, read_table
 
 _DATA = "time", "censored"
@@ -33,13 +34,13 @@ class DataFile(NamedTuple):
     def observations(self, table: Table, space: Space) -> tuple[Observations, list[str]]:
         """The checked data, and the columns that were neither used nor named."""
         named = [censoring.label_called(table, name, "--ignore") for name in self.ignore]
-        censored = censoring.censored_rows(table, self.event)
+        times, censored = censoring.times_and_censored(table, self.event)
         if self.event is not None:
             column = censoring.event_column(self.event)
             named.append(censoring.label_called(table, column, "--event"))
-        data = observe(space, table.numbers("time"), censored, conditions(table), table.where)
+        data = observe(space, times, censored, conditions(table), table.where)
         unused = [title for title in table.labels if title not in named]
-        censoring.require_no_outcome(table, unused, data.group, censored)
+        require_no_outcome(table, unused, data, stated=censored is not None)
         longest = data.times.max()
         if censored is None and (count := np.sum(data.times == longest)) >= _ENDED_TOGETHER:
             warnings.warn(

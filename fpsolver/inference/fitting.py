@@ -3,10 +3,10 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Any
 
 import equinox as eqx
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fpsolver.errors import ConvergenceWarning, RangeError
 from fpsolver.inference.descent import End, Local, descend
@@ -16,6 +16,15 @@ from fpsolver.models.base import Model
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import checked_tol
 from fpsolver.result import Result
+from fpsolver.runtime.floats import NEGLIGIBLE_RATE
+
+_TOL = 1e-3  # Only a million extinctions would measure ln τ this well.
+# Gains in log-likelihood below these move an estimate by 1% and 14% of its standard error. The
+# second is enough for the first guess.
+_LEAST_GAIN, _ROUGH_GAIN = 1e-4, 0.01
+# A slope of ln τ, and a singular value of the normalised slopes, that are 0 but for rounding.
+_NO_SLOPE, _NO_INFORMATION = 1e-9, 1e-6
+_INVOLVED = 0.01  # A parameter with this share in a flat direction is named as undetermined.
 
 
 class Fit(Result):
@@ -67,11 +76,11 @@ class Fit(Result):
 
 def fit(
     model: Model,
-    times: Any,
+    times: ArrayLike,
     *,
     free: str | Sequence[str],
-    censored: Any = None,
-    conditions: Mapping[str, Any] | None = None,
+    censored: ArrayLike | None = None,
+    conditions: Mapping[str, ArrayLike] | None = None,
     bounds: Bounds | None = None,
     tol: float | None = None,
     progress: Progress | None = None,
@@ -98,8 +107,8 @@ def fit(
 
 def estimate(space: Space, data: Observations, tol: float | None, progress: Progress | None) -> Fit:
     """`fit`, for checked input."""
-    accuracy = checked_tol(1e-3 if tol is None else tol)
-    enough = max(1e-4, data.events.sum() * accuracy**2 / 10)
+    accuracy = checked_tol(_TOL if tol is None else tol)
+    enough = max(_LEAST_GAIN, data.events.sum() * accuracy**2 / 10)
 
     @lru_cache(2)
     def probes(*z: float) -> list[Probe]:
@@ -112,7 +121,9 @@ def estimate(space: Space, data: Observations, tol: float | None, progress: Prog
         found = probes(*z)
         return np.array([p.log_tau for p in found]), np.array([p.slope for p in found])
 
-    def local(value: float, first: Any, second: Any, slopes: np.ndarray, small: float) -> Local:
+    def local(
+        value: float, first: np.ndarray, second: np.ndarray, slopes: np.ndarray, small: float
+    ) -> Local:
         metric = slopes.T @ (second[:, None] * slopes)
         return Local(value, first @ slopes, metric, accuracy * np.abs(first).sum(), small)
 
@@ -122,7 +133,7 @@ def estimate(space: Space, data: Observations, tol: float | None, progress: Prog
         (log_tau, slopes), weight = read(z), np.maximum(data.events, 0.5)
         miss = log_tau - data.log_exposure + np.log(weight)
         weight = np.where((data.events == 0) & (miss > 0), 0, weight)
-        return local(weight @ miss**2 / 2, weight * miss, weight, slopes, max(enough, 0.01))
+        return local(weight @ miss**2 / 2, weight * miss, weight, slopes, max(enough, _ROUGH_GAIN))
 
     def likelihood(z: np.ndarray) -> Local:
         log_tau, slopes = read(z)
@@ -202,20 +213,20 @@ def _covariance(
     space: Space, z: np.ndarray, probes: list[Probe], weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """In z: the covariance, the directions that change no τ, and which parameters those move."""
-    root = np.sqrt(weights + 1e-200)[:, None]
+    root = np.sqrt(weights + NEGLIGIBLE_RATE)[:, None]
     slopes = root * np.array([probe.slope for probe in probes])
     doubts = root * np.array([space.slope_error(z, probe) for probe in probes])
     sizes, doubt = np.linalg.norm(slopes, axis=0), np.linalg.norm(doubts, axis=0)
     # Information no larger than the numerical error of the slopes is no information.
-    live = sizes > 2 * doubt + 1e-9 * np.linalg.norm(root)
+    live = sizes > 2 * doubt + _NO_SLOPE * np.linalg.norm(root)
     sizes = np.where(live, sizes, 1)
     unit = slopes * live / sizes
     squares, axes = np.linalg.eigh(unit.T @ unit)
-    floor = np.linalg.norm(np.where(live, doubt, 0) / sizes) + 1e-6
+    floor = np.linalg.norm(np.where(live, doubt, 0) / sizes) + _NO_INFORMATION
     seen = squares > floor**2
     covariance = (axes[:, seen] / squares[seen]) @ axes[:, seen].T / np.outer(sizes, sizes)
     flat = axes[:, ~seen].T
-    flat = flat * (np.abs(flat) > min(floor, 0.01))
+    flat = flat * (np.abs(flat) > min(floor, _INVOLVED))
     return covariance, flat / sizes, flat.any(axis=0)
 
 

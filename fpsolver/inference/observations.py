@@ -1,15 +1,19 @@
 """Observed extinction times: their checks, their grouping by condition, and tests of their law."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fpsolver.errors import InputError
 from fpsolver.inference.space import Space
 
 # A note that fires on one sound data set in a thousand is worth reading.
 _RARE = 1e-3
+_OWN_MEAN = 20  # So many extinctions give a condition's mean to a quarter.
+_SHAPES = 0.02, 50  # A Weibull shape beyond these is as plainly not 1 as one on them.
+_LARGEST_LOG = 300  # The square of a larger expected count would overflow.
 
 
 class Observations(NamedTuple):
@@ -29,7 +33,7 @@ class Observations(NamedTuple):
 
     def expected(self, log_tau: np.ndarray) -> np.ndarray:
         """The total time observed over τ, which is near `events` if τ is right."""
-        return np.exp(np.minimum(self.log_exposure - log_tau, 300))
+        return np.exp(np.minimum(self.log_exposure - log_tau, _LARGEST_LOG))
 
     def shortfall(self, log_tau: np.ndarray) -> np.ndarray:
         """Per condition, the log-likelihood of the best possible τ less that of this one."""
@@ -39,9 +43,9 @@ class Observations(NamedTuple):
 
 def observe(
     space: Space,
-    times: Any,
-    censored: Any,
-    conditions: Mapping[str, Any] | None,
+    times: ArrayLike,
+    censored: ArrayLike | None,
+    conditions: Mapping[str, ArrayLike] | None,
     place: Callable[[int], str] = lambda i: f"Observation {i}",
 ) -> Observations:
     """Check the data and group them. `place` names an observation in a message."""
@@ -76,7 +80,7 @@ def observe(
     return Observations(times, flags == 1, group, settings, events, _log_sums(np.log(times), group))
 
 
-def _column(name: str, values: Any, length: int | None) -> np.ndarray:
+def _column(name: str, values: ArrayLike, length: int | None) -> np.ndarray:
     if getattr(getattr(values, "dtype", None), "kind", "") in ("m", "M"):
         raise InputError(f"{name} holds dates or durations. Give numbers, in the model's unit.")
     try:
@@ -112,7 +116,7 @@ def objections(data: Observations, log_tau: np.ndarray, fitted: int) -> list[str
             "and the start."
         )
     # A condition with enough extinctions gets its own mean, so that a misfit is not counted twice.
-    pools = np.where(data.events >= 20, np.arange(len(log_tau)), -1)[data.group]
+    pools = np.where(data.events >= _OWN_MEAN, np.arange(len(log_tau)), -1)[data.group]
     pools = np.unique(pools, return_inverse=True)[1]
     logs, events = np.log(data.times) - log_tau[data.group], np.bincount(pools, ~data.censored)
 
@@ -120,7 +124,7 @@ def objections(data: Observations, log_tau: np.ndarray, fitted: int) -> list[str
         own = events.sum() * np.log(k) + k * logs[~data.censored].sum()
         return events @ _log_sums(k * logs, pools) - own
 
-    best = minimize_scalar(weibull, bounds=(0.02, 50), method="bounded")
+    best = minimize_scalar(weibull, bounds=_SHAPES, method="bounded")
     if events.sum() >= 5 + 2 * fitted and chdtrc(1, max(2 * (weibull(1) - best.fun), 0)) < _RARE:
         cause = (
             "Populations may have started far from the quasi-stationary state."

@@ -1,6 +1,6 @@
 """A fit, as a dataset and a picture."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from fpsolver.io.drawing import PATH_COLOUR, legend
 from fpsolver.io.kinds import register
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from xarray import Dataset
 
 
@@ -34,7 +35,7 @@ def _dataset(fit: Fit) -> "Dataset":
     return dataset
 
 
-def _paint(dataset: "Dataset", ax: Any) -> None:
+def _paint(dataset: "Dataset", ax: "Axes") -> None:
     (_survival if dataset.sizes["condition"] == 1 else _means)(dataset, ax)
     legend(ax)
     values = stored_parameters(dataset)
@@ -44,7 +45,7 @@ def _paint(dataset: "Dataset", ax: Any) -> None:
     ax.set_title(", ".join(parts).replace("$", r"\$"), wrap=True)
 
 
-def _survival(dataset: "Dataset", ax: Any) -> None:
+def _survival(dataset: "Dataset", ax: "Axes") -> None:
     order = np.lexsort((dataset["censored"].values, dataset["time"].values))
     times, died = dataset["time"].values[order], ~dataset["censored"].values[order]
     alive = np.cumprod(1 - died / np.arange(len(times), 0, -1))
@@ -54,7 +55,7 @@ def _survival(dataset: "Dataset", ax: Any) -> None:
     ax.set(xlabel="time", ylabel="share surviving", ylim=(0, 1.03))
 
 
-def _means(dataset: "Dataset", ax: Any) -> None:
+def _means(dataset: "Dataset", ax: "Axes") -> None:
     fitted, events = dataset["log_tau"].values, dataset["events"].values
     exposure, settings = dataset["log_exposure"].values, dataset["condition_value"].values
     varied = np.flatnonzero(np.ptp(settings, axis=0))

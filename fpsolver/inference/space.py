@@ -19,7 +19,9 @@ from fpsolver.runtime.tracing import is_traced
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
-_STEP = 0.01  # in z, for central differences
+_STEP = 0.01  # Central differences in z take this step, far above a solve's error.
+_SMALLEST = 1e-6  # A positive parameter without bounds stays above this share of its start.
+_LINEAR = 20  # z is linear in a parameter below its size over this, so that it can reach 0.
 
 
 class Probe(NamedTuple):
@@ -81,13 +83,14 @@ class Space:
                 raise InputError(f"The lower bound of {name} is {low:g}. Give 0 or more.")
             low = max(low, 0.0)
         elif low == -math.inf and min(value, high) > 0:
-            low = 1e-6 * min(value, high)
+            low = _SMALLEST * min(value, high)
             self.kept_positive.add(name)
         if not low < high:
             raise InputError(f"{name} is bounded by {low:g} and {high:g}. Give low < high.")
         value = min(max(value, low), high)
         size = abs(value) or min([abs(end) for end in (low, high) if 0 < abs(end) < math.inf] + [1])
-        return low, high, value, min(low, size / 20) if low > 0 else size / (20 if low == 0 else 1)
+        linear = size if low < 0 else size / _LINEAR
+        return low, high, value, min(low, linear) if low > 0 else linear
 
     def values(self, z: np.ndarray) -> dict[str, float]:
         """The parameters at z. On a bound they equal it, with no rounding."""

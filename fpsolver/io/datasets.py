@@ -3,14 +3,15 @@
 The names here and in each kind's module are the file format, which docs/files.md describes.
 """
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Protocol
 
-import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
-from fpsolver.analyses.gridded import Gridded
 from fpsolver.errors import InputError
 from fpsolver.io.names import free_name, netcdf_name
+from fpsolver.models.base import Model
 from fpsolver.runtime.tracing import is_traced
 
 if TYPE_CHECKING:
@@ -23,14 +24,29 @@ COMMON = ("parameter_value", "error", "converged")
 GRIDDED = (*COMMON, "volume")
 
 # Stand-ins for the user's axis names until `name_axes` knows which names are free.
-_DIMS = ("axis 0", "axis 1")
+DIMS = ("axis 0", "axis 1", "axis 2")
 
 
-def header(kind: str, model: str) -> dict[str, Any]:
+class Judged(Protocol):
+    """A result of a model, with its status."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def error(self) -> ArrayLike: ...
+    @property
+    def converged(self) -> ArrayLike: ...
+
+
+def header(kind: str, model: str) -> dict[str, str | int]:
     """The attributes of every stored dataset: what it is, and which versions made it."""
     from importlib.metadata import PackageNotFoundError, version
 
-    attrs = {"format": "fpsolver", "format_version": FORMAT_VERSION, "kind": kind}
+    attrs: dict[str, str | int] = {
+        "format": "fpsolver",
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+    }
     attrs["model"] = model
     for package in ("fpsolver", "jax", "jaxlib", "numpy"):
         try:
@@ -40,8 +56,8 @@ def header(kind: str, model: str) -> dict[str, Any]:
     return attrs
 
 
-def frame(kind: str, result: Any) -> "Dataset":
-    """Parameters, status and versions, of a result that has `model`, `error` and `converged`."""
+def frame(kind: str, result: Judged) -> "Dataset":
+    """Parameters, status and versions."""
     from xarray import Dataset
 
     if is_traced(result):
@@ -59,39 +75,16 @@ def frame(kind: str, result: Any) -> "Dataset":
     return dataset
 
 
-def by_parameter(dataset: "Dataset", values: dict[str, Any]) -> tuple[str, np.ndarray]:
+def by_parameter(dataset: "Dataset", values: Mapping[str, ArrayLike]) -> tuple[str, np.ndarray]:
     """Numbers keyed by parameter name, as a variable over `parameter`."""
-    return "parameter", np.array([float(values[name]) for name in dataset["parameter"].values])
-
-
-def gridded_frame(kind: str, result: Gridded) -> tuple["Dataset", tuple[str, ...]]:
-    """A frame with the finest grid, its walls and the notes; and the dimensions of a field on it.
-
-    The dimensions get their final names after the builder returns. A point, such as a start, is a
-    variable over `axis`.
-    """
-    dataset = frame(kind, result)
-    names, coords = result.names, [np.asarray(x) for x in result.coords]
-    dims, axes = _DIMS[: len(names)], {axis.name: axis for axis in result.plan.axes}
-    dataset.coords["axis"] = list(names)
-    for dim, name, centres, edges in zip(dims, names, coords, result.edges, strict=True):
-        sides = {"lower": axes[name].lower, "upper": axes[name].upper}
-        dataset.coords[dim] = dim, centres, {"long_name": name, **sides}
-        dataset.coords[f"{dim}_edge"] = np.asarray(edges)
-    dataset["volume"] = dims, np.asarray(result.volumes)
-    if (level := result.model.level()) is not None:
-        points = np.stack(np.meshgrid(*coords, indexing="ij"), -1)
-        values = jax.jit(jax.vmap(level))(points.reshape(-1, len(dims)))
-        dataset["absorbing"] = dims, np.asarray(values).reshape(points.shape[:-1])
-    dataset.attrs["tol"] = float(result.tol)
-    dataset.attrs["grids"] = " ".join("x".join(map(str, shape)) for shape in result.shapes)
-    dataset.attrs["notes"] = "\n".join(result.notes)
-    return dataset, dims
+    return "parameter", np.array(
+        [np.asarray(values[name], float) for name in dataset["parameter"].values]
+    )
 
 
 def name_axes(dataset: "Dataset") -> "Dataset":
     """Give the grid's dimensions the user's names, with a trailing _ where a name is taken."""
-    for dim in _DIMS:
+    for dim in DIMS:
         if dim in dataset.dims:
             taken = {*dataset.variables, *dataset.dims}
             name = free_name(netcdf_name(dataset[dim].attrs["long_name"]), taken, ("", "_edge"))

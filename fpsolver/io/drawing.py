@@ -6,12 +6,15 @@ import numpy as np
 
 from fpsolver.errors import InputError
 from fpsolver.io.datasets import grid_dims, stored_parameters
+from fpsolver.models.builtin import built_in
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from xarray import Dataset
 
 PATH_COLOUR = "#e8413c"
-MARKER: dict[str, Any] = {"color": "white", "markeredgecolor": "black", "linestyle": "none"}
+Style = dict[str, Any]  # Matplotlib's keyword arguments.
+MARKER: Style = {"color": "white", "markeredgecolor": "black", "linestyle": "none"}
 _ABSORBING = "#f28e2b"
 _SYMBOLS = {"xi": "ξ"}
 
@@ -22,7 +25,7 @@ def symbol(name: str) -> str:
 
 
 def title(
-    dataset: "Dataset", ax: Any, headline: str, parameters: dict[str, float] | None = None
+    dataset: "Dataset", ax: "Axes", headline: str, parameters: dict[str, float] | None = None
 ) -> None:
     """Set the title: the headline, a missed tolerance, and the first few parameters."""
     parameters = stored_parameters(dataset) if parameters is None else parameters
@@ -35,7 +38,7 @@ def title(
         ax.set_title(text + (" at " + shown.replace("$", r"\$") if shown else ""))
 
 
-def legend(ax: Any) -> None:
+def legend(ax: "Axes") -> None:
     """Add a legend, if anything has a label."""
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="best", framealpha=0.9, fontsize="small")
@@ -47,7 +50,7 @@ def log10(values: np.ndarray) -> np.ndarray:
 
 
 def draw_field(
-    dataset: "Dataset", ax: Any, values: np.ndarray, label: str, floor: float | None = None
+    dataset: "Dataset", ax: "Axes", values: np.ndarray, label: str, floor: float | None = None
 ) -> None:
     """Draw values on the dataset's grid, as a curve or a map, with whatever absorbs.
 
@@ -85,7 +88,7 @@ def draw_field(
     _absorbers(dataset, ax)
 
 
-def mark_start(dataset: "Dataset", ax: Any) -> None:
+def mark_start(dataset: "Dataset", ax: "Axes") -> None:
     """Mark the variable `start`, if there is one."""
     if "start" in dataset.data_vars:
         start = dataset["start"].values
@@ -99,9 +102,11 @@ def _edges(dataset: "Dataset") -> list[np.ndarray]:
     return [dataset[f"{dim}_edge"].values for dim in grid_dims(dataset)]
 
 
-def _absorbers(dataset: "Dataset", ax: Any) -> None:
+def _absorbers(dataset: "Dataset", ax: "Axes") -> None:
     # The walls of a box that the solver chose are no part of the model.
-    if dataset.attrs["model"] == "Allee":
+    if any(
+        m.kind.__name__ == dataset.attrs["model"] for m in built_in().values() if not m.real_walls
+    ):
         return
     dims, label = grid_dims(dataset), "absorbing"
     for dim, edges, line in zip(dims, _edges(dataset), (ax.axvline, ax.axhline), strict=False):
@@ -113,7 +118,7 @@ def _absorbers(dataset: "Dataset", ax: Any) -> None:
         return
     level = np.nan_to_num(dataset["absorbing"].values, posinf=1e300, neginf=-1e300)
     centres = [dataset[dim].values for dim in dims]
-    style = {"facecolor": "0.85", "edgecolor": _ABSORBING, "linewidth": 2}
+    style: Style = {"facecolor": "0.85", "edgecolor": _ABSORBING, "linewidth": 2}
     if len(dims) == 1:
         x = np.linspace(_edges(dataset)[0][0], _edges(dataset)[0][-1], 4000)
         inside, across = np.interp(x, centres[0], level) <= 0, ax.get_xaxis_transform()

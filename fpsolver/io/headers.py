@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from fpsolver.errors import InputError
 from fpsolver.io.sheets import Sheet, sheets
-from fpsolver.io.text import matched, readings, trimmed
+from fpsolver.io.text import matched, readings, trimmed, unmarked
 from fpsolver.messages import near_miss, shown
 
 _SEPARATORS = ";\t,| "
@@ -86,11 +86,14 @@ def _header(path: Path, sheet: Sheet, expected: Sequence[str], unnamed: str | No
         first = next(rest, "").partition(" # ")[0]
         if len(header.cells) == 1 and (row_name := re.match(r'"[^"]*"([ \t,])\S', first)):
             header = candidates[-1] = header._replace(separator=row_name[1])
+        if _commented(line) and not readings(first):
+            header = header._replace(separator=_numpy_separator(header, first))
         below = _split(first, header.separator)
-        if any(name and readings(cell) for name, cell in zip(header.names, below, strict=False)):
+        pairs = zip(header.names, below, strict=False)
+        if any(name and readings(unmarked(cell)) for name, cell in pairs):
             chosen = header
             break
-    bare = all(_commented(line) or readings(line) for _, line in filled)
+    bare = all(_commented(line) or readings(unmarked(line.strip())) for _, line in filled)
     if unnamed and bare and not chosen:
         return Header(sheet, 0, ";", [unnamed], [unnamed])
     if not candidates:
@@ -111,6 +114,15 @@ def _header(path: Path, sheet: Sheet, expected: Sequence[str], unnamed: str | No
                     "Move the header up."
                 )
     return header
+
+
+def _numpy_separator(header: Header, first: str) -> str:
+    """The first row's separator, since `np.savetxt` copies a header whatever the delimiter is."""
+    for separator in header.separator + _SEPARATORS:
+        cells = _split(first, separator)
+        if len(cells) == len(header.cells) and all(map(readings, cells)):
+            return separator
+    return header.separator
 
 
 def _commented(line: str) -> bool:

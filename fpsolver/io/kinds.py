@@ -1,20 +1,21 @@
 """The kinds of result that can be stored and drawn.
 
-A kind is one module that calls `register`, and one import in this package's `__init__`. Its builder
-starts from `datasets.frame` or `datasets.gridded_frame`, and its painter sees only the dataset, so
-a stored result looks like a fresh one.
+A kind is one module that calls `register`, and that `exports` imports. Its builder starts from
+`datasets.frame`, and its painter sees only the dataset, so a stored result looks like a fresh one.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import singledispatch
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from fpsolver.io.datasets import name_axes
-from fpsolver.result import tabulate
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from xarray import Dataset
 
-Painter = Callable[["Dataset", Any], None]
+Painter = Callable[["Dataset", "Axes"], None]
+Own = TypeVar("Own")
 
 
 class Kind(NamedTuple):
@@ -25,10 +26,15 @@ class Kind(NamedTuple):
 KINDS: dict[str, Kind] = {}
 
 
+@singledispatch
+def tabulate(result: object) -> "Dataset":
+    raise TypeError(f"A {type(result).__name__} has no dataset.")
+
+
 def register(
     kind: str,
-    result_type: type,
-    build: Callable[[Any], "Dataset"],
+    result_type: type[Own],
+    build: Callable[[Own], "Dataset"],
     required: Sequence[str],
     paint: Painter,
 ) -> None:

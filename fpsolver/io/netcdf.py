@@ -4,6 +4,7 @@ import os
 from numbers import Integral
 from typing import TYPE_CHECKING
 
+from fpsolver import registry
 from fpsolver.errors import InputError
 from fpsolver.io.datasets import FORMAT_VERSION, grid_dims
 from fpsolver.io.destination import FilePath, resolve, write_atomically
@@ -53,6 +54,7 @@ def load(path: FilePath) -> "Dataset":
     """
     import xarray
 
+    registry.complete()
     name = repr(os.fspath(path))
     try:
         with open(resolve(path), "rb") as file:

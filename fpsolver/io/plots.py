@@ -2,19 +2,21 @@
 
 import io
 import os
+from functools import singledispatch
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 from fpsolver.errors import InputError
 from fpsolver.io.destination import FilePath, write_atomically
-from fpsolver.io.kinds import KINDS
+from fpsolver.io.kinds import KINDS, tabulate
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from xarray import Dataset
 
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
-_FIGURE: dict[str, Any] = {"figsize": (6.4, 4.2), "layout": "constrained"}
+_SIZE = 6.4, 4.2
 
 
 def picture_format(path: FilePath) -> str:
@@ -27,14 +29,20 @@ def picture_format(path: FilePath) -> str:
     return ending
 
 
-def draw_dataset(dataset: "Dataset", ax: Any = None) -> "Figure":
+def draw_dataset(dataset: "Dataset", ax: "Axes | None" = None) -> "Figure":
     """Draw a dataset on `ax`, or in a new pyplot figure."""
     if ax is None:
         import matplotlib.pyplot as plt
 
-        _, ax = plt.subplots(**_FIGURE)
+        _, ax = plt.subplots(figsize=_SIZE, layout="constrained")
     KINDS[dataset.attrs["kind"]].paint(dataset, ax)
-    return ax.get_figure(root=True)
+    return cast("Figure", ax.get_figure(root=True))
+
+
+@singledispatch
+def draw(result: object, ax: "Axes | None" = None) -> "Figure":
+    """Draw a result. A kind may register a way that needs less than its whole dataset."""
+    return draw_dataset(tabulate(result), ax)
 
 
 def save_picture(dataset: "Dataset", path: FilePath) -> None:
@@ -42,6 +50,6 @@ def save_picture(dataset: "Dataset", path: FilePath) -> None:
     from matplotlib.figure import Figure
 
     ending, content = picture_format(path), io.BytesIO()
-    figure = draw_dataset(dataset, Figure(**_FIGURE).subplots())
+    figure = draw_dataset(dataset, Figure(figsize=_SIZE, layout="constrained").subplots())
     figure.savefig(content, format=ending, dpi=150)
     write_atomically(path, content.getvalue())

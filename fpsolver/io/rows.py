@@ -9,7 +9,7 @@ from pathlib import Path
 
 from fpsolver.errors import InputError
 from fpsolver.io.headers import Header
-from fpsolver.io.text import readings
+from fpsolver.io.text import ANSWERS, readings
 from fpsolver.messages import shown
 
 Row = tuple[int, list[str]]  # The line on which a row starts, and its cells.
@@ -102,7 +102,12 @@ def without_row_names(path: Path, header: Header, rows: list[Row]) -> list[Row]:
         used = [k for k, name in enumerate(header.names) if name]
         if not all(cells[k].strip() for _, cells in shifted for k in used):
             return rows
-        if not all(readings(cells[used[0]]) for _, cells in shifted):
+        # The shift must leave numbers where they are expected, though it may bring T and F.
+        if not all(readings(cells[used[0]]) for _, cells in shifted) or not all(
+            readings(cells[k]) or cells[k].strip().casefold() in ANSWERS
+            for _, cells in shifted
+            for k in used
+        ):
             return rows
         other_reading = whole
     if other_reading and not counted:

@@ -4,7 +4,7 @@ import itertools
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -13,7 +13,7 @@ import numpy as np
 from fpsolver.errors import InputError
 from fpsolver.io.headers import Header, find_header, titles
 from fpsolver.io.rows import records, without_comments, without_row_names
-from fpsolver.io.text import readings, trimmed
+from fpsolver.io.text import matched, readings, trimmed
 from fpsolver.messages import shown
 
 MOST_ROWS = 1_000_000
@@ -56,6 +56,10 @@ class Table:
         if name not in self._cells:
             raise InputError(f"{self.path} has no column {name}. Add it to the header.")
         return list(self._cells[name])
+
+    def with_text(self, name: str, cells: list[str]) -> "Table":
+        """The same table with other cells in an expected column."""
+        return replace(self, _cells=self._cells | {name: cells})
 
     def numbers(self, name: str) -> np.ndarray:
         """An expected column as finite numbers."""
@@ -127,6 +131,9 @@ def read_table(
     """
     path = Path(path)
     header = find_header(path, expected, unnamed)
+    # A flag may spell a heading in another case, as long as no other heading is spelled that way.
+    spelled = zip(as_labels, matched(as_labels, header.cells), strict=True)
+    as_labels = [cell or name for name, cell in spelled]
     cells_and_names = zip(header.cells, header.names, strict=True)
     header = header._replace(
         names=[None if x in as_labels else name for x, name in cells_and_names]

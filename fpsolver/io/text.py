@@ -9,6 +9,8 @@ from fpsolver.errors import InputError
 from fpsolver.messages import unreadable
 
 LEGACY = "cp1252"
+ANSWERS = dict.fromkeys("1 true t yes y wahr vrai ja oui".split(), True)
+ANSWERS |= dict.fromkeys("0 false f no n falsch faux nein non".split(), False)
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -27,6 +29,7 @@ _NUMBERS = {
     )
     for mark, other in (".,", ",.")
 }
+_AT_LEAST = re.compile(r"(?:>=?|≥)\s*(.+)|(.*[0-9.])\s*\+")
 
 
 def encoding_of(path: Path) -> str:
@@ -80,6 +83,16 @@ def readings(text: str) -> dict[str, float]:
             digits = whole.replace(group, "")
             found[mark] = float(f"{sign}{digits}.{fraction}e{exponent[1:] or 0}")
     return found
+
+
+def unmarked(text: str) -> str:
+    """A number without the mark that survival tables give a lower limit. Other text is kept.
+
+    >>> unmarked("120+"), unmarked("> 120"), unmarked("1e+3")
+    ('120', '120', '1e+3')
+    """
+    match = _AT_LEAST.fullmatch(trimmed(text)) if "+" in text or text[:1] in ">≥" else None
+    return number if match and readings(number := match[1] or match[2]) else text
 
 
 def matched(given: Sequence[str], expected: Sequence[str]) -> list[str | None]:

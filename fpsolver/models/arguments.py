@@ -8,14 +8,16 @@ from collections.abc import Callable, Mapping
 
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
-from fpsolver.sweeps.programs import program_digest
+from fpsolver.models.programs import program_digest
 
 Build = Callable[[dict[str, float]], Model]
+
+_STEP = 0.02  # This relative change moves even a box whose limits are rounded to three digits.
 
 
 def side_effect(build: Build, values: Mapping[str, float], model: Model, name: str) -> str | None:
     """What else a parameter changes, given `model` = build(values). Reflecting walls may move."""
-    step = 0.02 * abs(values[name]) or 0.02  # enough to move a box whose limits are rounded
+    step = _STEP * (abs(values[name]) or 1)
     for value in (values[name] + step, values[name] - step):
         try:
             rebuilt, changed = build({**values, name: value}), model.with_parameters({name: value})
@@ -39,7 +41,7 @@ def _numbers(model: Model) -> dict[str, float]:
 def _real_walls(model: Model) -> list[float]:
     return [
         at
-        for axis in getattr(model, "axes", ())
+        for axis in model.box() or ()
         for side, at in ((axis.lower, axis.min), (axis.upper, axis.max))
         if side != "reflecting"
     ]

@@ -15,6 +15,7 @@ from fpsolver.messages import hint
 from fpsolver.models.domain import Axis, Survey
 from fpsolver.runtime.tracing import known
 
+Real: TypeAlias = float | Array | np.ndarray
 Point: TypeAlias = ArrayLike | Sequence[ArrayLike]
 
 
@@ -38,7 +39,7 @@ class Model(eqx.Module):
         """The parameters by name. Called on a gradient, it names the derivatives."""
 
     @abc.abstractmethod
-    def with_parameters(self, values: Mapping[str, ArrayLike]) -> Self:
+    def with_parameters(self, values: Mapping[str, Real]) -> Self:
         """The same model with some parameters changed, by the names of `parameters`."""
 
     @abc.abstractmethod
@@ -48,6 +49,13 @@ class Model(eqx.Module):
     def sde_parameters(self, dim: int) -> dict[str, Array]:
         """These parameters as `to_sde` names them when it has `dim` axes. They may be traced."""
         return self.parameters()
+
+    @classmethod
+    def unchecked(cls, **values: ArrayLike) -> Self:
+        """A model of values that another model derived, kept as they are."""
+        model = object.__new__(cls)
+        vars(model).update(values)
+        return model
 
     def require_names(self, names: Iterable[str]) -> None:
         """Refuse a name that is not one of `parameters`."""

@@ -1,15 +1,14 @@
 """Driving a model of one variable with Ornstein–Uhlenbeck noise."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 from fpsolver.errors import InputError
-from fpsolver.models.base import as_parameter, require
+from fpsolver.models.base import Real, as_parameter, require
 from fpsolver.models.domain import Axis
 from fpsolver.models.frozen import UserFunction
 from fpsolver.models.inspection import freeze
@@ -17,16 +16,16 @@ from fpsolver.models.sde import SDE
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
 from fpsolver.runtime.tracing import known
 
-_MARGIN = 6  # standard deviations of ξ
-_SAMPLES = 2000
+_MARGIN = 6  # Beyond so many standard deviations of ξ lies a probability of 1e-9.
+_SAMPLES = 2000  # So many points find the largest push to the three digits that are kept.
 
 
 def with_coloured_noise(
     sde: SDE,
     *,
-    correlation_time: Any,
-    intensity: Any = None,
-    variance: Any = None,
+    correlation_time: Real,
+    intensity: Real | None = None,
+    variance: Real | None = None,
     coupling: UserFunction | None = None,
     xi_range: tuple[float, float] | None = None,
 ) -> SDE:
@@ -96,23 +95,23 @@ class _Parts:
     strength: str
     flat: bool
 
-    def own(self, p: Any) -> Any:
+    def own(self, p: PyTree) -> PyTree:
         if not self.flat:
             return p["model"]
         return {k: v for k, v in p.items() if k not in (self.strength, "correlation_time")}
 
-    def variance(self, p: Any) -> Any:
+    def variance(self, p: PyTree) -> Array:
         return p[self.strength] / (p["correlation_time"] if self.strength == "intensity" else 1)
 
-    def gain(self, x: Array, own: Any) -> Array:
+    def gain(self, x: Array, own: PyTree) -> Array:
         return _number(1.0 if self.coupling is None else self.coupling(x, own))
 
-    def drift(self, x: Array, p: Any) -> Array:
+    def drift(self, x: Array, p: PyTree) -> Array:
         own = self.own(p)
         pushed = _number(self.own_drift(x[:1], own)) + self.gain(x[:1], own) * x[1]
         return jnp.stack([pushed, -x[1] / p["correlation_time"]])
 
-    def noise(self, x: Array, p: Any) -> Array:
+    def noise(self, x: Array, p: PyTree) -> Array:
         own = jnp.asarray(self.own_noise(x[:1], self.own(p)), dtype=float)
         if own.size != 1:
             # On one axis, several Wiener processes act as one, in either calculus.
@@ -122,7 +121,7 @@ class _Parts:
         driving = jnp.sqrt(2 * self.variance(p)) / jnp.sqrt(p["correlation_time"])
         return jnp.stack([_number(own), driving])
 
-    def absorbing(self, x: Array, p: Any) -> Any:
+    def absorbing(self, x: Array, p: PyTree) -> Array:
         assert self.own_absorbing is not None
         return self.own_absorbing(x[:1], self.own(p))
 
@@ -134,15 +133,15 @@ class _Bound:
     parts: _Parts
     method: str
 
-    def __call__(self, x: Array, p: Any) -> Any:
+    def __call__(self, x: Array, p: PyTree) -> Array:
         return getattr(self.parts, self.method)(x, p)
 
 
-def _number(value: Any) -> Array:
+def _number(value: ArrayLike) -> Array:
     return jnp.asarray(value, dtype=float).reshape(())
 
 
-def _range(sde: SDE, parts: _Parts, added: dict[str, Any]) -> tuple[float, float]:
+def _range(sde: SDE, parts: _Parts, added: dict[str, Array]) -> tuple[float, float]:
     """Limits of ξ that hold the escape over each barrier of the model."""
     if (values := known((sde, added))) is None:
         raise InputError(
@@ -156,7 +155,7 @@ def _range(sde: SDE, parts: _Parts, added: dict[str, Any]) -> tuple[float, float
     def at(x: Array) -> tuple[Array, ...]:
         return sde.velocity(x)[0], sde.diffusivity(x)[0, 0], parts.gain(x, sde.params), level(x)
 
-    x = axis.min + (np.arange(_SAMPLES) + 0.5) / _SAMPLES * (axis.max - axis.min)
+    x = axis.samples(_SAMPLES)
     drift, diffusivity, gain, distance = jax.device_get(jax.vmap(at)(jnp.asarray(x[:, None])))
     direction = np.where(distance > 0, np.sign(drift), 0)
     climbed = direction != 0

@@ -1,12 +1,10 @@
 """Ready models. Each function returns an `fp.SDE` on a box that suits the values given."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from fpsolver.errors import InputError
-from fpsolver.models.base import as_parameter, require
+from fpsolver.models.base import Real, as_parameter, require
 from fpsolver.models.coloured import with_coloured_noise
 from fpsolver.models.domain import Axis
 from fpsolver.models.sde import SDE
@@ -19,7 +17,7 @@ _DEPTH = 18
 
 
 def double_well(
-    *, a: Any = 1.0, sigma: Any = 0.25, intensity: Any = 0.02, correlation_time: Any = 1.0
+    *, a: Real = 1.0, sigma: Real = 0.25, intensity: Real = 0.02, correlation_time: Real = 1.0
 ) -> SDE:
     """Switching under coloured noise ξ: dx = (a x − x³ + ξ) dt + σ dW.
 
@@ -37,7 +35,7 @@ def double_well(
 
 
 def explosion(
-    *, K: Any = 300.0, influx: Any = 0.2, intensity: Any = 2e-3, correlation_time: Any = 1.0
+    *, K: Real = 300.0, influx: Real = 0.2, intensity: Real = 2e-3, correlation_time: Real = 1.0
 ) -> SDE:
     """Population explosion: dx = (m − x + x² + xξ) dt + sqrt((m + x + x²)/K) dW.
 
@@ -56,7 +54,7 @@ def explosion(
     )
 
 
-def maier_stein(*, beta: Any = 10.0, sigma: Any = 0.25) -> SDE:
+def maier_stein(*, beta: Real = 10.0, sigma: Real = 0.25) -> SDE:
     """Maier and Stein's flow (x − x³ − βxy², −(1 + x²)y), with noise σ on each axis.
 
     It is a gradient only at β = 1. Above β = 4, the optimal path from (−1, 0) leaves the x axis.
@@ -73,7 +71,7 @@ def maier_stein(*, beta: Any = 10.0, sigma: Any = 0.25) -> SDE:
     return SDE(_maier_stein_drift, _sigma, {"beta": beta, "sigma": sigma}, [x, Axis("y", -y, y)])
 
 
-def kramers(*, friction: Any = 0.5, temperature: Any = 0.05) -> SDE:
+def kramers(*, friction: Real = 0.5, temperature: Real = 0.05) -> SDE:
     """An underdamped particle: dx = p dt, dp = (x − x³ − γp) dt + sqrt(2γ kT) dW.
 
     It starts in the well at (−1, 0). An ellipse with half-axes 0.3 and 0.4 around (1, 0) absorbs.
@@ -89,7 +87,7 @@ def kramers(*, friction: Any = 0.5, temperature: Any = 0.05) -> SDE:
     return SDE(_kramers_drift, _kramers_noise, params, axes, _other_well)
 
 
-def _positive(*, zero_allowed: bool = False, **given: Any) -> list[float]:
+def _positive(*, zero_allowed: bool = False, **given: Real) -> list[float]:
     """The checked values, as the plain numbers from which a box is chosen."""
     numbers = []
     for name, value in given.items():
@@ -115,39 +113,39 @@ def _rounded(limit: float) -> float:
     return float(f"{limit:.3g}")
 
 
-def _sigma(x: Array, p: Any) -> Array:
+def _sigma(x: Array, p: dict[str, Array]) -> Array:
     return p["sigma"]
 
 
-def _well_drift(x: Array, p: Any) -> Array:
+def _well_drift(x: Array, p: dict[str, Array]) -> Array:
     return p["a"] * x - x**3
 
 
-def _growth(x: Array, p: Any) -> Array:
+def _growth(x: Array, p: dict[str, Array]) -> Array:
     return p["influx"] - x + x**2
 
 
-def _demographic_noise(x: Array, p: Any) -> Array:
+def _demographic_noise(x: Array, p: dict[str, Array]) -> Array:
     return jnp.sqrt((p["influx"] + x + x**2) / p["K"])
 
 
-def _per_head(x: Array, p: Any) -> Array:
+def _per_head(x: Array, p: dict[str, Array]) -> Array:
     return x
 
 
-def _maier_stein_drift(z: Array, p: Any) -> Array:
+def _maier_stein_drift(z: Array, p: dict[str, Array]) -> Array:
     x, y = z
     return jnp.stack([x - x**3 - p["beta"] * x * y**2, -(1 + x**2) * y])
 
 
-def _kramers_drift(z: Array, p: Any) -> Array:
+def _kramers_drift(z: Array, p: dict[str, Array]) -> Array:
     x, momentum = z
     return jnp.stack([momentum, x - x**3 - p["friction"] * momentum])
 
 
-def _kramers_noise(z: Array, p: Any) -> Array:
+def _kramers_noise(z: Array, p: dict[str, Array]) -> Array:
     return jnp.stack([0.0, jnp.sqrt(2 * p["friction"] * p["temperature"])])
 
 
-def _other_well(z: Array, p: Any) -> Array:
+def _other_well(z: Array, p: dict[str, Array]) -> Array:
     return ((z[0] - 1) / 0.3) ** 2 + (z[1] / 0.4) ** 2 - 1

@@ -7,29 +7,31 @@ and compile again for each copy of a lambda.
 import hashlib
 import itertools
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from types import FunctionType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, subjaxprs
 from jax.extend.linear_util import WrappedFun
-from jaxtyping import Array
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, PyTree
 
 from fpsolver.errors import InputError
 
-UserFunction = Callable[[Any, Any], Any]
+UserFunction = Callable[[Array, PyTree], PyTree]
 
-_READING, _SERIALS = jax.make_user_context(), itertools.count()  # JAX's caches are keyed on it
+_READING, _SERIALS = jax.make_user_context(), itertools.count()  # JAX's caches are keyed on it.
+_SAMPLE = 0.37  # A pickle checks its function at this value, where no usual term vanishes.
+_SAME = 1e-9  # Another machine's rounding stays far below this relative change.
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 class Frozen:
     """A function of (x, params), traced once. Two are equal if they run the same program."""
 
-    def __init__(self, function: UserFunction, x: np.ndarray, params: Any) -> None:
+    def __init__(self, function: UserFunction, x: np.ndarray, params: PyTree) -> None:
         self._function, self._layout = function, _layout(x, params)
         program = _traced(function, x, params)
         self._jaxpr = program.jaxpr
@@ -39,9 +41,9 @@ class Frozen:
         self._key = self._layout, _token(program, function)
         self._hash = hash(self._key)
 
-    def __call__(self, x: Any, params: Any) -> Array:
-        if _layout(x, params) != self._layout:  # the model's pytree was rebuilt with other shapes
-            return jnp.asarray(self._function(x, params))
+    def __call__(self, x: Array | np.ndarray, params: PyTree) -> Array:
+        if _layout(x, params) != self._layout:  # The model was rebuilt with other shapes.
+            return jnp.asarray(self._function(jnp.asarray(x), params))
         inputs = (jnp.asarray(leaf, dtype=float) for leaf in jax.tree.leaves((x, params)))
         return jnp.asarray(jax.core.eval_jaxpr(self._jaxpr, self.constants, *inputs)[0])
 
@@ -51,18 +53,18 @@ class Frozen:
     def __hash__(self) -> int:
         return self._hash
 
-    def __deepcopy__(self, memo: Any) -> "Frozen":
+    def __deepcopy__(self, memo: object) -> "Frozen":
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # A program cannot be pickled, so it is traced again on loading.
         structure, shapes = self._layout
-        sample = jax.tree.unflatten(structure, [np.full(shape, 0.37) for shape in shapes])
+        sample = jax.tree.unflatten(structure, [np.full(shape, _SAMPLE) for shape in shapes])
         return _restored, (self._function, *sample, np.asarray(self(*sample)))
 
 
-def _traced(function: UserFunction, x: np.ndarray, params: Any) -> Any:
-    def trace() -> Any:
+def _traced(function: UserFunction, x: np.ndarray, params: PyTree) -> ClosedJaxpr:
+    def trace() -> ClosedJaxpr:
         return jax.make_jaxpr(lambda x, p: jnp.asarray(function(x, p)))(x, params)
 
     program = trace()
@@ -74,7 +76,7 @@ def _traced(function: UserFunction, x: np.ndarray, params: Any) -> Any:
         return trace()
 
 
-def _calls_own_code(jaxpr: Any) -> bool:
+def _calls_own_code(jaxpr: Jaxpr) -> bool:
     """Whether any of the programs inside this one comes from outside JAX."""
     return any(
         not (inner.debug_info.func_filename or "").startswith(_JAX_FOLDER) or _calls_own_code(inner)
@@ -82,9 +84,9 @@ def _calls_own_code(jaxpr: Any) -> bool:
     )
 
 
-def _restored(function: UserFunction, x: np.ndarray, params: Any, value: np.ndarray) -> Frozen:
+def _restored(function: UserFunction, x: np.ndarray, params: PyTree, value: np.ndarray) -> Frozen:
     frozen = Frozen(function, x, params)
-    if not np.allclose(frozen(x, params), value, rtol=1e-9, atol=0, equal_nan=True):
+    if not np.allclose(frozen(x, params), value, rtol=_SAME, atol=0, equal_nan=True):
         raise InputError(
             f"{getattr(function, '__name__', 'A function')} has changed since its model was made, "
             "or a variable that it reads has. Put such values in params, or make the model anew."
@@ -92,32 +94,34 @@ def _restored(function: UserFunction, x: np.ndarray, params: Any, value: np.ndar
     return frozen
 
 
-def _layout(x: Any, params: Any) -> tuple[Any, tuple[tuple[int, ...], ...]]:
+def _layout(x: Array | np.ndarray, params: PyTree) -> tuple[PyTreeDef, tuple[tuple[int, ...], ...]]:
     leaves, structure = jax.tree.flatten((x, params))
     return structure, tuple(map(np.shape, leaves))
 
 
-def _is_mutable(constant: Any) -> bool:
+def _is_mutable(constant: object) -> bool:
     return not isinstance(constant, jax.Array | jax.core.Tracer)
 
 
-def _token(item: Any, function: UserFunction) -> Hashable:
+def _token(item: object, function: UserFunction) -> Hashable:
     """A value that is equal for equal programs, and for equal parts of them."""
     if isinstance(item, tuple | list):
         return tuple(_token(part, function) for part in item)
     if isinstance(item, Jaxpr | ClosedJaxpr):
         constants = tuple(map(_digest, getattr(item, "consts", ())))
-        return constants, _equations(getattr(item, "jaxpr", item), function)
+        return constants, _equations(
+            item.jaxpr if isinstance(item, ClosedJaxpr) else item, function
+        )
     if isinstance(item, WrappedFun | FunctionType) or not _is_hashable(item):
         # A custom derivative or a callback cannot be looked into. Its owner stands for it.
         return function if _is_hashable(function) else id(function)
     return item
 
 
-def _equations(jaxpr: Any, function: UserFunction) -> Hashable:
-    numbers: dict[Any, int] = {}
+def _equations(jaxpr: Jaxpr, function: UserFunction) -> Hashable:
+    numbers: dict[Var, int] = {}
 
-    def variables(atoms: Any) -> Hashable:
+    def variables(atoms: Sequence[Var | Literal]) -> Hashable:
         return tuple(
             (
                 str(atom.aval),
@@ -140,14 +144,14 @@ def _equations(jaxpr: Any, function: UserFunction) -> Hashable:
     return inputs, steps, variables(jaxpr.outvars)
 
 
-def _digest(array: Any) -> Hashable:
+def _digest(array: object) -> Hashable:
     try:
         return hashlib.sha256(np.asarray(array).tobytes()).digest()
-    except TypeError:  # a random key, or a traced value that the model goes on to refuse
+    except TypeError:  # It is a random key, or a traced value that the model goes on to refuse.
         return id(array)
 
 
-def _is_hashable(item: Any) -> bool:
+def _is_hashable(item: object) -> bool:
     try:
         hash(item)
     except TypeError:

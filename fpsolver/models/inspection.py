@@ -1,11 +1,12 @@
 """Looking at a user's functions before they are solved, so that faults get a clear message."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
@@ -13,6 +14,11 @@ from fpsolver.models.domain import SAMPLES, Axis
 from fpsolver.models.frozen import Frozen, UserFunction
 from fpsolver.models.kernels import model_kernel
 
+_CHECKED = {
+    1: 4000,
+    2: 600,
+}  # Per axis, by dimension: the most points that take a millisecond or so.
+_PER_REGION = 6  # An absorbing region spans this many length scales, so that its edge is round.
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -20,7 +26,7 @@ _UNTRACEABLE = (
 )
 
 
-def freeze(name: str, function: UserFunction, axes: Sequence[Axis], params: Any) -> Frozen:
+def freeze(name: str, function: UserFunction, axes: Sequence[Axis], params: PyTree) -> Frozen:
     """A function of (x, params) as it is now, if JAX can trace it and it returns real numbers."""
     if not callable(function):
         raise InputError(f"{name} is {function!r}. Give a function, such as lambda x, p: ...")
@@ -44,11 +50,11 @@ def freeze(name: str, function: UserFunction, axes: Sequence[Axis], params: Any)
         ) from error
     try:
         with np.errstate(all="ignore"):
-            jax.eval_shape(lambda p: function(x, p), params)
+            jax.eval_shape(lambda p: function(cast(Array, x), p), params)
     except IndexError as error:  # JAX would quietly take the last entry
         raise InputError(f"{name} reads past the end of x. Give an axis for each entry.") from error
     except Exception:
-        pass  # it may use methods that only JAX arrays have
+        pass  # It may use methods that only JAX arrays have.
     if any(isinstance(constant, jax.core.Tracer) for constant in frozen.constants):
         raise InputError(f"{name} closes over a traced value. Pass that value in params.")
     if frozen.result.dtype.kind not in "iuf":
@@ -60,16 +66,15 @@ def freeze(name: str, function: UserFunction, axes: Sequence[Axis], params: Any)
 
 
 def _lattice(axes: Sequence[Axis]) -> np.ndarray:
-    n = 3 * SAMPLES if len(axes) == 2 else 20 * SAMPLES
-    lines = [axis.min + (np.arange(n) + 0.5) / n * (axis.max - axis.min) for axis in axes]
+    lines = [axis.samples(_CHECKED[len(axes)]) for axis in axes]
     return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
 
 
 @model_kernel
-def _sampled(model: Model, points: np.ndarray) -> dict[str, Any]:
+def _sampled(model: Model, points: Array) -> dict[str, Array]:
     level = model.level() or (lambda x: jnp.ones(()))
 
-    def at(x: Any) -> dict[str, Any]:
+    def at(x: Array) -> dict[str, Array]:
         return {
             "absorbing": level(x),
             "drift": model.velocity(x).sum(),
@@ -118,6 +123,6 @@ def region_wavenumbers(model: Model, axes: Sequence[Axis]) -> tuple[np.ndarray, 
                     width = (extent.stop - extent.start) / n
                     middle = (extent.stop + extent.start) / (2 * n)
                     away = ((np.arange(SAMPLES) + 0.5) / SAMPLES - middle) / width
-                    local = 6 / (width * (axis.max - axis.min)) / np.hypot(1, away)
+                    local = _PER_REGION / (width * (axis.max - axis.min)) / np.hypot(1, away)
                     np.maximum(wavenumber, local, out=wavenumber)
     return tuple(wavenumbers)

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, TypeVar
+from typing import TypeVar
+
+from jaxtyping import PyTree
 
 from fpsolver.models.base import Model
 from fpsolver.runtime.compiling import kernel
@@ -17,7 +19,7 @@ def model_kernel(
     compiled = kernel(function, static)
 
     @wraps(function)
-    def call(model: Model, *rest: Any) -> Value:
+    def call(model: Model, *rest: PyTree) -> Value:
         return compiled(model.equations(), *rest)
 
     return call

@@ -9,12 +9,13 @@ import types
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 from fpsolver.errors import InputError
 from fpsolver.messages import hint, near_miss, unreadable
 from fpsolver.models import examples
 from fpsolver.models.base import Model
+
+Named = Model | Callable[..., Model]
 
 
 def load_model(spec: str, values: Mapping[str, float] | None = None) -> Model:
@@ -52,7 +53,7 @@ def parameter_names(spec: str, offered: Iterable[str] = ()) -> list[str]:
     return list(dict.fromkeys([*arguments, *_builder(found, name, path)({}).parameters()]))
 
 
-def _named(spec: str) -> tuple[Any, str, Path | None]:
+def _named(spec: str) -> tuple[Named, str, Path | None]:
     """The model or function that `spec` names, its name, and its file if it is the user's."""
     file, colon, name = spec.strip().rpartition(":")
     if name in examples.__all__ and not colon:
@@ -66,10 +67,12 @@ def _named(spec: str) -> tuple[Any, str, Path | None]:
     return _find(_run(path), name, path), name, path
 
 
-def _builder(found: Any, name: str, path: Path | None) -> Callable[[Mapping[str, float]], Model]:
+def _builder(found: Named, name: str, path: Path | None) -> Callable[[Mapping[str, float]], Model]:
     def build(values: Mapping[str, float]) -> Model:
-        model, rest, arguments = found, dict(values), {}
-        if not isinstance(found, Model):
+        rest, arguments = dict(values), {}
+        if isinstance(found, Model):
+            model = found
+        else:
             arguments = _arguments(found)
             given = {key: rest.pop(key) for key in values if key in arguments}
             for key, argument in arguments.items():
@@ -95,15 +98,15 @@ def _builder(found: Any, name: str, path: Path | None) -> Callable[[Mapping[str,
     return build
 
 
-def _arguments(function: Any) -> dict[str, inspect.Parameter]:
+def _arguments(function: Callable[..., Model]) -> dict[str, inspect.Parameter]:
     named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
     try:
         return {k: v for k, v in inspect.signature(function).parameters.items() if v.kind in named}
-    except ValueError:  # some built-in functions have no signature
+    except ValueError:  # Some built-in functions have no signature.
         return {}
 
 
-def _run(path: Path) -> dict[str, Any]:
+def _run(path: Path) -> dict[str, Named]:
     """The names that a file defines."""
     try:
         source = path.read_bytes()
@@ -125,7 +128,7 @@ def _run(path: Path) -> dict[str, Any]:
     return vars(module)
 
 
-def _find(names: dict[str, Any], name: str, path: Path) -> Any:
+def _find(names: dict[str, Named], name: str, path: Path) -> Named:
     if name not in names:
         own = [
             key

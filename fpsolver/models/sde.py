@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jax.tree_util import KeyPath
+from jaxtyping import Array, Float, PyTree
 
 from fpsolver.errors import InputError
-from fpsolver.models.base import Model
+from fpsolver.models.base import Model, Real
 from fpsolver.models.domain import Axis, Survey
 from fpsolver.models.frozen import Frozen, UserFunction
 from fpsolver.models.inspection import check_finite, freeze, region_wavenumbers
@@ -33,7 +34,7 @@ class SDE(Model):
         drift: A JAX function of x, of shape (dim,), and the parameters. Returns shape (dim,).
         noise: Likewise. Returns a scalar, a vector (one independent noise per axis), or a matrix
             with one row per axis and one column per Wiener process.
-        params: Any pytree of numbers. Gradients arrive in the same form.
+        params: PyTree pytree of numbers. Gradients arrive in the same form.
         axes: One `fp.Axis` per coordinate.
         absorbing: A function of x and the parameters, negative inside an absorbing region.
         stratonovich: Whether to read the noise in Stratonovich's sense rather than Itô's.
@@ -48,7 +49,7 @@ class SDE(Model):
     13.331
     """
 
-    params: Any
+    params: PyTree
     drift: UserFunction = eqx.field(static=True)
     noise: UserFunction = eqx.field(static=True)
     axes: tuple[Axis, ...] = eqx.field(static=True)
@@ -60,7 +61,7 @@ class SDE(Model):
         self,
         drift: UserFunction,
         noise: UserFunction,
-        params: Any = None,
+        params: PyTree = None,
         axes: Sequence[Axis] = (),
         absorbing: UserFunction | None = None,
         *,
@@ -148,7 +149,7 @@ class SDE(Model):
     def to_sde(self) -> "SDE":
         return self
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Array]:
         named = {}
         for path, leaf in jax.tree.leaves_with_path(self.params):
             for index in np.ndindex(np.shape(leaf)):
@@ -157,13 +158,13 @@ class SDE(Model):
                 )
         return named
 
-    def with_parameters(self, values: Mapping[str, ArrayLike]) -> "SDE":
+    def with_parameters(self, values: Mapping[str, Real]) -> "SDE":
         self.require_names(values)
         given = iter((self.parameters() | dict(values)).values())
 
-        def leaf(path: Any, old: Any) -> Array:
+        def leaf(path: KeyPath, old: Array) -> Array:
             parts = [next(given) for _ in range(np.size(old))]
-            new = jnp.stack(parts).reshape(np.shape(old)) if np.ndim(old) else parts[0]
+            new = jnp.array(parts).reshape(np.shape(old)) if np.ndim(old) else parts[0]
             return _as_array(path, new)
 
         params = jax.tree.map_with_path(leaf, self.params)
@@ -184,11 +185,11 @@ def as_sde(model: Model) -> SDE:
     return sde
 
 
-def _name(path: Any) -> str:
+def _name(path: KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
 
 
-def _as_array(path: Any, value: Any) -> Array:
+def _as_array(path: KeyPath, value: object) -> Array:
     if isinstance(value, jax.core.Tracer):
         return jnp.asarray(value, dtype=float)
     if np.asarray(value).dtype.kind not in "biuf":
@@ -199,7 +200,7 @@ def _as_array(path: Any, value: Any) -> Array:
     return jax.device_put(np.asarray(value, dtype=float))
 
 
-def _checked_axes(given: Any) -> tuple[Axis, ...]:
+def _checked_axes(given: object) -> tuple[Axis, ...]:
     axes = tuple(given) if isinstance(given, list | tuple) else (given,)
     if not all(isinstance(axis, Axis) for axis in axes):
         raise InputError('axes must be a list of fp.Axis, such as [fp.Axis("x", -2, 2)].')

@@ -4,18 +4,32 @@ It is the Freidlin–Wentzell action at its best timing, so no infinite time has
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from fpsolver.models.kernels import model_kernel
 from fpsolver.models.sde import SDE
 from fpsolver.paths.landscape import Landscape, in_chunks, wrapped
+from fpsolver.runtime.floats import TINY
 
-TOLERANCE = 1e-5
-_COARSE, _FINEST = 128, 8192
+TOLERANCE = 1e-5  # The relative error of the action, which a smooth path meets on 1000 segments.
+_COARSE, _FINEST = 128, 8192  # The fewest segments that follow a spiral, and the most worth a wait.
+_ROUNDING = 1e-13  # The relative rounding error of an action, and of a point on an edge.
+_PROJECTIONS = 30  # Newton's method reaches a smooth edge in far fewer steps, or never.
+_STEEPEST_SLANT = 100  # An edge that the path meets more obliquely is treated as this oblique.
+# The points bunch after a dozen Newton steps, and are then spread anew, for so many rounds.
+_STEPS, _SKETCH_ROUNDS, _ROUNDS = 12, 10, 8
+# Levenberg and Marquardt's damping: its start and range, and its factors on failure and success.
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING, _RAISE, _LOWER = 1e-6, 1e-12, 1e6, 5, 20
+_FLAT = 1e-3  # Points with no curvature of their own are damped by this share of the mean.
+_PRESSED = 1e-3  # A wall holds a path back if its force, over the box, is this share of the action.
+_SETTLED = 1e-10  # A step that lowers the action by a smaller share ends a round.
+_STILL = 0.03 * TOLERANCE  # A round that moves it by a smaller share ends the relaxation.
+_NO_ACTION = 1e-9  # This share of the action there and back counts as none.
+_AT_END = 1e-6  # A fixed point within this share of the box of an end is that end.
 Edge = tuple[int, float] | str | None  # A wall's axis and position, "region", or a fixed end.
 
 
@@ -35,7 +49,7 @@ class Curve:
         return np.concatenate([self.legs[0], *(leg[1:] for leg in self.legs[1:])])
 
 
-def _cost(sde: SDE, ends: Any) -> Any:
+def _cost(sde: SDE, ends: Array) -> Array:
     """One segment's action by the midpoint rule, which is exact near a fixed point."""
     a, z = ends.reshape(2, -1)
     x = wrapped(sde, (a + z) / 2)
@@ -43,7 +57,7 @@ def _cost(sde: SDE, ends: Any) -> Any:
     if len(x) == 1:
         return 2 * jnp.maximum(-b[0] * step[0], 0) / c[0, 0]
 
-    def dot(u: Any, v: Any) -> Any:
+    def dot(u: Array, v: Array) -> Array:
         return u[0] * v[0] * c[1, 1] + u[1] * v[1] * c[0, 0] - (u[0] * v[1] + u[1] * v[0]) * c[0, 1]
 
     square = dot(step, step) * dot(b, b)
@@ -52,9 +66,9 @@ def _cost(sde: SDE, ends: Any) -> Any:
 
 
 @model_kernel
-def _expansion(sde: SDE, segments: Any) -> Any:
-    def at(ends: Any) -> Any:
-        def slope(ends: Any) -> Any:
+def _expansion(sde: SDE, segments: Array) -> PyTree:
+    def at(ends: Array) -> PyTree:
+        def slope(ends: Array) -> PyTree:
             value, first = jax.value_and_grad(_cost, 1)(sde, ends)
             return first, (value, first)
 
@@ -65,9 +79,9 @@ def _expansion(sde: SDE, segments: Any) -> Any:
 
 
 @model_kernel
-def _by_parameters(sde: SDE, segments: Any) -> Any:
-    def at(ends: Any) -> Any:
-        def both(sde: SDE) -> Any:
+def _by_parameters(sde: SDE, segments: Array) -> PyTree:
+    def at(ends: Array) -> PyTree:
+        def both(sde: SDE) -> PyTree:
             level = sde.level() or (lambda x: jnp.ones(()))
             return jnp.stack([_cost(sde, ends), level(wrapped(sde, ends.reshape(2, -1)[1]))])
 
@@ -108,12 +122,12 @@ def _onto(land: Landscape, edge: Edge, point: np.ndarray) -> tuple[np.ndarray, n
     if isinstance(edge, tuple):
         normal = np.eye(land.dim)[edge[0]]
         return np.where(normal, edge[1], point), normal
-    for _ in range(30):
+    for _ in range(_PROJECTIONS):
         fields = land.at(point[None])
         normal = fields.normal[0] * land.width
         step = fields.level[0] * normal / (normal @ normal)
         point = land.clip(point - step * land.width)
-        if np.linalg.norm(step) < 1e-13:
+        if np.linalg.norm(step) < _ROUNDING:
             return point, normal / np.linalg.norm(normal)
     return point * np.nan, normal
 
@@ -140,7 +154,7 @@ def _descend(land: Landscape, x: np.ndarray, edge: Edge) -> tuple[np.ndarray, fl
     if land.dim == 1 or not np.isfinite(cost.sum()):
         return x, cost.sum(), 0.0, False
     tangent = np.gradient(x, axis=0) / land.width
-    lengths = np.linalg.norm(tangent, axis=1) + 1e-300
+    lengths = np.linalg.norm(tangent, axis=1) + TINY
     tangent /= lengths[:, None]
     across = tangent[:, ::-1] * [-1, 1]
     if edge is None:
@@ -149,20 +163,26 @@ def _descend(land: Landscape, x: np.ndarray, edge: Edge) -> tuple[np.ndarray, fl
         # An end that slides along a slanted edge also moves along the path. Its neighbours must
         # make room, or it stalls against them.
         normal = _onto(land, edge, x[-1])[1]
-        slant = np.clip(np.nan_to_num(-(across[-1] @ normal) / (tangent[-1] @ normal)), -100, 100)
+        slant = np.clip(
+            np.nan_to_num(-(across[-1] @ normal) / (tangent[-1] @ normal)),
+            -_STEEPEST_SLANT,
+            _STEEPEST_SLANT,
+        )
         across += slant * (lengths.cumsum() / lengths.sum())[:, None] ** 2 * tangent
         across[-1] -= (across[-1] @ normal) * normal
     across[0] = 0
     across *= land.width
-    damping, fall, pressed = 1e-6, 0.0, False
-    for _ in range(12):
+    damping, fall, pressed = _FIRST_DAMPING, 0.0, False
+    for _ in range(_STEPS):
         slope = np.zeros_like(x)
         slope[:-1] = first[:, :2]
         slope[1:] += first[:, 2:]
         force = -(across * slope).sum(1)
         push = force[:, None] * across
         held = (((x <= land.floor) & (push < 0)) | ((x >= land.ceiling) & (push > 0))).any(1)
-        pressed = bool(np.abs(force[held][: -1 if edge else None]).sum() > 1e-3 * cost.sum() > 0)
+        pressed = bool(
+            np.abs(force[held][: -1 if edge else None]).sum() > _PRESSED * cost.sum() > 0
+        )
         free = across * ~held[:, None]
         force[held] = 0
         a, z = free[:-1], free[1:]
@@ -170,24 +190,24 @@ def _descend(land: Landscape, x: np.ndarray, edge: Edge) -> tuple[np.ndarray, fl
         bands[0, 1:] = np.einsum("ni,nij,nj->n", a, second[:, :2, 2:], z)
         bands[1, :-1] = np.einsum("ni,nij,nj->n", a, second[:, :2, :2], a)
         bands[1, 1:] += np.einsum("ni,nij,nj->n", z, second[:, 2:, 2:], z)
-        scale = np.abs(bands[1]) + 1e-3 * np.abs(bands[1]).mean() + 1e-300
+        scale = np.abs(bands[1]) + _FLAT * np.abs(bands[1]).mean() + TINY
         fall = 0.0
-        while damping < 1e6:
+        while damping < _MOST_DAMPING:
             try:
                 step = solveh_banded(bands + np.outer([0, damping], scale), force)
             except (np.linalg.LinAlgError, ValueError):
-                damping *= 5
+                damping *= _RAISE
                 continue
             trial = land.clip(x + step[:, None] * free)
             if edge is not None:
                 trial[-1] = _onto(land, edge, trial[-1])[0]
             expansion = _expand(land, trial)
-            if (change := cost.sum() - expansion[0].sum()) >= -1e-14 * cost.sum():
+            if (change := cost.sum() - expansion[0].sum()) >= -_ROUNDING / 10 * cost.sum():
                 x, (cost, first, second), fall = trial, expansion, change
-                damping = max(damping / 20, 1e-12)
+                damping = max(damping / _LOWER, _LEAST_DAMPING)
                 break
-            damping *= 5
-        if fall <= 1e-10 * cost.sum():
+            damping *= _RAISE
+        if fall <= _SETTLED * cost.sum():
             break
     return x, cost.sum(), abs(fall), pressed
 
@@ -202,7 +222,7 @@ def _relax(land: Landscape, curve: Curve, n: int, rounds: int) -> Curve:
             before = value
             x, value, fall, held = _descend(land, _spread(land, x, edge, n), edge)
             moving = max(fall, abs(before - value))
-            if not moving > 0.03 * TOLERANCE * value + curve.floor or not np.isfinite(value):
+            if not moving > _STILL * value + curve.floor or not np.isfinite(value):
                 break
         legs.append(x)
         action, error, pressed = action + value, error + moving, pressed or held
@@ -214,19 +234,19 @@ def sketch(land: Landscape, guess: np.ndarray, edge: Edge) -> Curve:
     """The local minimum near a guess, on a coarse polygon."""
     x = _spread(land, guess, edge, _COARSE)
     both_ways = _expand(land, x)[0].sum() + _expand(land, x[::-1])[0].sum()
-    floor = 1e-9 * both_ways if np.isfinite(both_ways) else 0.0
-    return _relax(land, Curve((x,), edge, np.inf, floor=floor), _COARSE, 10)
+    floor = _NO_ACTION * both_ways if np.isfinite(both_ways) else 0.0
+    return _relax(land, Curve((x,), edge, np.inf, floor=floor), _COARSE, _SKETCH_ROUNDS)
 
 
-def _ladder(land: Landscape, curve: Curve) -> Curve:
+def _converged(land: Landscape, curve: Curve) -> Curve:
     n, actions = _COARSE, []
     while True:
-        curve = _relax(land, curve, n, 8)
+        curve = _relax(land, curve, n, _ROUNDS)
         actions.append(curve.action)
         if len(actions) >= 3:
             earlier, last = np.diff(actions[-3:])
             # The earlier change guards against two polygons that agree by chance.
-            error = max(abs(last), abs(earlier) / 4) + curve.error + 1e-13 * curve.action
+            error = max(abs(last), abs(earlier) / 4) + curve.error + _ROUNDING * curve.action
             if not error > TOLERANCE * curve.action + curve.floor or n >= _FINEST:
                 action = max(curve.action + last / 3, 0.0) if np.isfinite(error) else np.inf
                 return replace(curve, action=action, error=error)
@@ -235,13 +255,13 @@ def _ladder(land: Landscape, curve: Curve) -> Curve:
 
 def refine(land: Landscape, curve: Curve) -> Curve:
     """A sketch, refined to the tolerance, with a corner at each fixed point that it crosses."""
-    whole = _ladder(land, curve)
+    whole = _converged(land, curve)
     x = whole.x
     reach = 3 * land.distance(x[1:], x[:-1]).max()
     corners = {}
     for point in land.attractors + land.saddles:
         away = land.distance(x, point)
-        if away.min() < min(reach, away[0] / 2, away[-1] / 2) and min(away[0], away[-1]) > 1e-6:
+        if away.min() < min(reach, away[0] / 2, away[-1] / 2) and min(away[0], away[-1]) > _AT_END:
             index = int(away.argmin())
             corners[index] = x[index] + land.shortest(point - x[index])
     if not corners:
@@ -250,5 +270,5 @@ def refine(land: Landscape, curve: Curve) -> Curve:
         x[index] = point
     cuts = [0, *sorted(corners), len(x) - 1]
     legs = tuple(x[a : z + 1] for a, z in zip(cuts, cuts[1:], strict=False))
-    split = _ladder(land, replace(whole, legs=legs))
+    split = _converged(land, replace(whole, legs=legs))
     return split if split.action <= whole.action + whole.error + split.error else whole

@@ -1,88 +1,17 @@
-"""The most likely path to extinction and its action, as a differentiable result."""
+"""The most likely path of escape and its action, for any model."""
 
 import warnings
 from collections.abc import Callable
-from functools import partial, singledispatch
-from typing import Any, overload
+from functools import singledispatch
 
-import jax
-import numpy as np
-from jaxtyping import Array, Bool, Float
-
-from fpsolver.allee.model import Allee
-from fpsolver.allee.path import POINTS, TOLERANCE, optimal_path, time_scales
-from fpsolver.allee.reactions import PaperUnits
-from fpsolver.errors import ConvergenceWarning, InputError, RangeError
-from fpsolver.models.base import Model
-from fpsolver.models.sde import SDE, as_sde
-from fpsolver.paths.path import OptimalPath, sde_instanton
-from fpsolver.result import Result
-from fpsolver.runtime.tracing import is_traced, known
-
-_SLOPES = ("daction_dI", "daction_dT")
-_CURVES = ("t", "q", "xi", "p", "P")
-_SHAPES = dict.fromkeys(("action", "error", *_SLOPES), ()) | dict.fromkeys(_CURVES, (POINTS,))
-_STEP = 1e-4  # Balances truncation against rounding in a second difference.
+from fpsolver import registry
+from fpsolver.errors import ConvergenceWarning, InputError
+from fpsolver.models.base import Model, Point
+from fpsolver.models.sde import as_sde
+from fpsolver.paths.path import Escape, sde_instanton
 
 
-class Instanton(Result):
-    """The optimal path from the attractor (1, 0) to the saddle (−1, 0), in rescaled variables.
-
-    Attributes:
-        model: The model that was solved.
-        action: The action S̄, so that ln τ ≈ N·S̄ at large N.
-        error: An estimate of the absolute error of `action`.
-        converged: Whether a minimum was found, with a relative error below 1e-8.
-        t: Unevenly spaced times, with q = 0 at t = 0.
-        q, xi: The population and the environmental noise at those times.
-        p, P: Their conjugate momenta.
-
-    >>> fp.instanton(fp.Allee(N=100, I=1, T=1))
-    Instanton(Allee(N=100, I=1, T=1), action=0.3879067182 ± 4e-14, N·action=38.7907)
-    """
-
-    model: Allee
-    action: Float[Array, ""]
-    error: Float[Array, ""]
-    converged: Bool[Array, ""]
-    t: Float[Array, " points"]
-    q: Float[Array, " points"]
-    xi: Float[Array, " points"]
-    p: Float[Array, " points"]
-    P: Float[Array, " points"]
-
-    @property
-    def gradient(self) -> dict[str, Array]:
-        """The derivatives of `action` by parameter name."""
-        values, _ = _derivative((), self.model.N, self.model.I, self.model.T)
-        by_N = jax.device_put(np.zeros(np.shape(self.action)))
-        return {"N": by_N, "I": values["daction_dI"], "T": values["daction_dT"]}
-
-    @property
-    def log_tau(self) -> Array:
-        """N·action: ln τ without the logarithm of the prefactor."""
-        if is_traced((self.model.N, self.action)):
-            return self.model.N * self.action
-        return jax.device_put(np.asarray(self.model.N) * np.asarray(self.action))
-
-    def __repr__(self) -> str:
-        values = known((self.model.N, self.action, self.error, self.converged))
-        if values is None or np.ndim(self.action):
-            return f"Instanton({self.model!r}, action={self.action})"
-        N, action, error, converged = values
-        return (
-            f"Instanton({self.model!r}, action={action:.10g} ± {error:.0e}, "
-            f"N·action={N * action:.6g}{'' if converged else ', not converged'})"
-        )
-
-
-@overload
-def instanton(model: Allee) -> Instanton: ...
-@overload
-def instanton(model: SDE, start: Any = None, end: Any = None) -> OptimalPath: ...
-@overload
-def instanton(model: Model, start: Any = None, end: Any = None) -> Any: ...
-def instanton(model: Model, start: Any = None, end: Any = None) -> Result:
+def instanton(model: Model, start: Point | None = None, end: Point | None = None) -> Escape:
     """The most likely path of escape, and its action. It needs no initial guess.
 
     For an SDE with invertible noise B, the path minimises ½∫(ẋ − b)ᵀ(BBᵀ)⁻¹(ẋ − b) dt, and
@@ -105,6 +34,7 @@ def instanton(model: Model, start: Any = None, end: Any = None) -> Result:
         raise InputError(
             f"instanton needs a model such as fp.Allee or fp.SDE, not {type(model).__name__}."
         )
+    registry.complete()
     method = own_method.dispatch(type(model))
     if method is own_method.dispatch(object):
         return sde_instanton(as_sde(model), start, end)
@@ -116,7 +46,9 @@ def instanton(model: Model, start: Any = None, end: Any = None) -> Result:
     return method(model)
 
 
-def instanton_or_none(model: Model, explain: Callable[[str], None] = lambda why: None) -> Any:
+def instanton_or_none(
+    model: Model, explain: Callable[[str], None] = lambda why: None
+) -> Escape | None:
     """The instanton that goes beside a solution, or None where none can be had."""
     try:
         # The solution stands without it, so its warning would be a false alarm.
@@ -131,99 +63,6 @@ def instanton_or_none(model: Model, explain: Callable[[str], None] = lambda why:
 
 
 @singledispatch
-def own_method(model: Model) -> Result:
+def own_method(model: Model) -> Escape:
     """A built-in model registers its own minimisation here. Any other is solved as an SDE."""
     return sde_instanton(as_sde(model))
-
-
-@own_method.register
-def _in_paper_units(model: PaperUnits) -> Result:
-    return _allee(Allee(**model.rescaled().parameters()))
-
-
-@own_method.register
-def _allee(model: Allee) -> Instanton:
-    model.check()
-    values, converged = _derivative((), model.N, model.I, model.T)
-    status = known((converged, values["action"]))
-    if status is not None and not np.all(status[0]):
-        remedy = "Use a smaller I or T: both may go up to 1e9."
-        if not np.all(np.isfinite(status[1])):
-            raise RangeError(f"The action of {model!r} overflows. {remedy}")
-        message = f"The action of {model!r} missed the relative error {TOLERANCE:g}. {remedy}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    fields = {name: value for name, value in values.items() if name not in _SLOPES}
-    return Instanton(model=model, converged=converged, **fields)
-
-
-def _evaluate(axes: tuple[int, ...], N: Any, I: Any, T: Any) -> tuple[dict[str, Any], Any]:
-    """The path's values, differentiated along `axes` (0 is I, 1 is T), and its convergence."""
-    if len(axes) > 2:
-        raise InputError("The instanton has two derivatives. Use finite differences for more.")
-    if known((N, I, T)) is not None:
-        return jax.device_put(_on_host(axes, N, I, T))
-    try:
-        jax.local_devices(backend="cpu")
-    except RuntimeError:
-        # JAX would fail only when the compiled code runs, deep inside the callback.
-        raise InputError(
-            "Under jit or vmap, this instanton needs JAX's CPU backend, which is turned off. "
-            "Add it, as in JAX_PLATFORMS=cuda,cpu, or call the instanton outside jit and vmap."
-        ) from None
-    batch = np.shape(I)
-    shapes = {name: jax.ShapeDtypeStruct(batch + tail, float) for name, tail in _SHAPES.items()}
-    layout = shapes, jax.ShapeDtypeStruct(batch, bool)
-    return jax.pure_callback(partial(_on_host, axes), layout, N, I, T, vmap_method="broadcast_all")
-
-
-_derivative = jax.custom_jvp(_evaluate, nondiff_argnums=(0,))
-
-
-@_derivative.defjvp
-def _derivative_jvp(axes: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    values, converged = _derivative(axes, *primals)
-    by_I, by_T = (_derivative((*axes, axis), *primals)[0] for axis in (0, 1))
-    constant = np.zeros(converged.shape, jax.dtypes.float0)
-    return (values, converged), (_combine(by_I, by_T, *tangents[1:]), constant)
-
-
-@jax.jit  # One compilation, where eager arithmetic would need one for each operation and shape.
-def _combine(by_I: Any, by_T: Any, dI: Array, dT: Array) -> Any:
-    def along(slope: Array, tangent: Array) -> Array:
-        return slope * tangent.reshape(tangent.shape + (1,) * (slope.ndim - tangent.ndim))
-
-    return jax.tree.map(lambda a, b: along(a, dI) + along(b, dT), by_I, by_T)
-
-
-def _on_host(axes: tuple[int, ...], *parameters: Any) -> tuple[dict[str, Any], np.ndarray]:
-    N, I, T = np.broadcast_arrays(*map(np.asarray, parameters))
-    values = {name: np.full(I.shape + tail, np.nan) for name, tail in _SHAPES.items()}
-    converged = np.zeros(I.shape, bool)
-    # Under jit nothing has checked the parameters, and nothing can raise.
-    allowed = np.isfinite([N, I, T]).all(axis=0) & (N > 0) & (I >= 0) & (T >= 0)
-    for index in np.ndindex(I.shape):
-        if allowed[index]:
-            point = float(I[index]), float(T[index])
-            found, converged[index] = _differences(axes, *point, time_scales(*point))
-            for name in values:
-                values[name][index] = found[name]
-    return values, converged
-
-
-def _differences(
-    axes: tuple[int, ...], I: float, T: float, scales: tuple[float, float]
-) -> tuple[dict[str, Any], bool]:
-    """Central differences at fixed times. The equations stay smooth just below I = 0 and T = 0."""
-    if not axes:
-        path = optimal_path(I, T, scales=scales)
-        return {name: getattr(path, name) for name in _SHAPES}, path.converged
-    axis, rest = axes[0], axes[1:]
-    dI, dT = (_STEP * (1 + I), 0.0) if axis == 0 else (0.0, _STEP * (1 + T))
-    above, below, (here, converged) = (
-        _differences(rest, I + dI, T + dT, scales)[0],
-        _differences(rest, I - dI, T - dT, scales)[0],
-        _differences(rest, I, T, scales),
-    )
-    slopes = {name: (above[name] - below[name]) / (2 * (dI + dT)) for name in _SHAPES}
-    # The envelope theorem gives the action's derivative with no difference. The error is status.
-    return slopes | {"action": here[_SLOPES[axis]], "error": 0.0}, converged

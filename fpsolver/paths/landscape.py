@@ -1,17 +1,26 @@
 """An SDE's drift and noise on the host, its fixed points, and where its flow leads."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from fpsolver.models.kernels import model_kernel
 from fpsolver.models.sde import SDE
 
 CHUNK = 1024  # Every kernel sees this many rows, so that it compiles once per model.
 _SAME = 1e-5  # Fixed points closer than this share of the box are one.
+_EXACT = 1e-9  # Closer than this share of the box, a point is on a wall or has converged.
+# Newton's steps are cut to this share of the box. So many of them cross it and then converge.
+_LONGEST_STEP, _NEWTON_STEPS = 0.1, 80
+_NEUTRAL = 1e-10  # A growth rate below this share of the largest is 0 but for rounding.
+_NEAR = 1e-4  # A flow starts this share of the box from a saddle, and ends so near an attractor.
+# A flow is followed for so many steps, or times of crossing the box. After that it is a cycle.
+_FLOW_STEPS, _FLOW_TIME = 10_000, 1e9
+_FLOW_RTOL, _FLOW_ATOL = 1e-6, 1e-8  # These are well below the distance at which a flow starts.
 
 
 class Fields(NamedTuple):
@@ -22,14 +31,16 @@ class Fields(NamedTuple):
     normal: np.ndarray
 
 
-def in_chunks(kernel: Callable[..., Any], sde: SDE, rows: np.ndarray) -> list[np.ndarray]:
+def in_chunks(
+    kernel: Callable[..., Sequence[Array]], sde: SDE, rows: np.ndarray
+) -> list[np.ndarray]:
     """The outputs of a jitted, row-wise `kernel(sde, rows)`, for any number of rows."""
     padded = rows[np.minimum(np.arange(len(rows) + -len(rows) % CHUNK), len(rows) - 1)]
     parts = [kernel(sde, padded[i : i + CHUNK]) for i in range(0, len(padded), CHUNK)]
     return [np.concatenate(output)[: len(rows)] for output in zip(*parts, strict=True)]
 
 
-def wrapped(sde: SDE, x: Any) -> Any:
+def wrapped(sde: SDE, x: Array) -> Array:
     """One point, with its periodic coordinates brought back into the box."""
     return jnp.stack(
         [
@@ -40,10 +51,10 @@ def wrapped(sde: SDE, x: Any) -> Any:
 
 
 @model_kernel
-def _fields(sde: SDE, points: Any) -> Any:
+def _fields(sde: SDE, points: Array) -> tuple[Array, ...]:
     level = sde.level() or (lambda x: jnp.ones(()))
 
-    def at(x: Any) -> Any:
+    def at(x: Array) -> tuple[Array, ...]:
         x = wrapped(sde, x)
         slope = jax.jacfwd(sde.velocity)(x)
         return sde.velocity(x), slope, 2 * sde.diffusivity(x), level(x), jax.jacfwd(level)(x)
@@ -98,27 +109,27 @@ class Landscape:
         return ", ".join(f"{a.name} = {v:.4g}" for a, v in zip(self.sde.axes, x, strict=True))
 
     def absorbed(self, x: np.ndarray) -> bool:
-        on_wall = any(abs(x[k] - limit) < 1e-9 * self.width[k] for k, limit in self.exits)
+        on_wall = any(abs(x[k] - limit) < _EXACT * self.width[k] for k, limit in self.exits)
         return on_wall or bool(self.at(x[None]).level[0] <= 0)
 
     def _fixed_points(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Stable points, and points with one unstable direction, by Newton from a lattice."""
         x = self.lattice(round(CHUNK ** (1 / self.dim)))
-        for _ in range(80):
+        for _ in range(_NEWTON_STEPS):
             fields = self.at(x)
             regular = np.abs(np.linalg.det(fields.jacobian)) > 0
             slope = np.where(regular[:, None, None], fields.jacobian, np.eye(self.dim))
             step = np.linalg.solve(slope, -fields.drift[..., None])[..., 0]
             size = np.linalg.norm(step / self.width, axis=1)
-            x = self.clip(x + np.nan_to_num(step / np.maximum(1, 10 * size)[:, None]))
-        free = fields.level >= -1e-9 * np.linalg.norm(fields.normal * self.width, axis=1)
-        found = regular & (size < 1e-9) & (free | (fields.level > 0))
+            x = self.clip(x + np.nan_to_num(step / np.maximum(1, size / _LONGEST_STEP)[:, None]))
+        free = fields.level >= -_EXACT * np.linalg.norm(fields.normal * self.width, axis=1)
+        found = regular & (size < _EXACT) & (free | (fields.level > 0))
         x, slope = x[found], slope[found]
         x = np.where(self.periodic, self.low + (x - self.low) % self.width, x)
         attractors, saddles = [], []
         while len(x):
             rates = np.linalg.eigvals(slope[0])
-            signs = np.sign(rates.real) * (np.abs(rates.real) > 1e-10 * np.abs(rates).max())
+            signs = np.sign(rates.real) * (np.abs(rates.real) > _NEUTRAL * np.abs(rates).max())
             if (signs < 0).all() and not self.absorbed(x[0]):
                 attractors.append(x[0])
             elif (signs > 0).sum() == 1:
@@ -140,13 +151,13 @@ class Landscape:
         """The result of `flow` on each side of a saddle."""
         rates, vectors = np.linalg.eig(self.at(saddle[None]).jacobian[0])
         away = vectors[:, rates.real.argmax()].real
-        away = 1e-4 * away / np.linalg.norm(away / self.width)
+        away = _NEAR * away / np.linalg.norm(away / self.width)
         sides = [saddle + away, saddle - away]
         clipped = [self.clip(x) for x in sides]
         return [
             self.flow(inside)
             for x, inside in zip(sides, clipped, strict=True)
-            if self.distance(x, inside) < 1e-5 or self.absorbed(inside)
+            if self.distance(x, inside) < _SAME or self.absorbed(inside)
         ]
 
     def flow(self, x: np.ndarray) -> tuple[int | None, np.ndarray]:
@@ -162,11 +173,13 @@ class Landscape:
             return np.where(blocked, 0, np.nan_to_num(b))
 
         speed = np.linalg.norm(drift(0, x) / self.width) or 1.0
-        solver = LSODA(drift, 0, x, 1e9 / speed, rtol=1e-6, atol=1e-8 * self.width)
+        solver = LSODA(
+            drift, 0, x, _FLOW_TIME / speed, rtol=_FLOW_RTOL, atol=_FLOW_ATOL * self.width
+        )
         way = [x]
-        for _ in range(10000):
+        for _ in range(_FLOW_STEPS):
             for index, attractor in enumerate(self.attractors):
-                if self.distance(way[-1], attractor) < 1e-4:
+                if self.distance(way[-1], attractor) < _NEAR:
                     return index, np.array(way)
             if self.absorbed(way[-1]):
                 return -1, np.array(way)

@@ -1,11 +1,15 @@
-"""Damped Newton minimisation, on the host, of a function whose Newton system is banded."""
+"""Damped Newton minimisation, on the host, of a function whose Newton system is banded.
+
+`geometric` has a Newton iteration of its own. Its Hessian is symmetric and its points press against
+walls, so it damps the matrix. The systems here hold multipliers, so only the step can be damped.
+"""
 
 from typing import Protocol
 
 import numpy as np
 
 _ROUNDING = 1e-13  # A relative rise of the value that is too small to mean anything.
-_HALVINGS = 30
+_HALVINGS = 30  # A step that is a billion times shorter changes nothing.
 
 
 class Problem(Protocol):

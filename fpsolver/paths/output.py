@@ -1,6 +1,6 @@
 """The optimal path of an SDE, as a dataset and a picture."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from fpsolver.io.kinds import register
 from fpsolver.paths.path import OptimalPath
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from xarray import Dataset
 
 
@@ -23,7 +24,7 @@ def _dataset(path: OptimalPath) -> "Dataset":
     return dataset
 
 
-def _paint(dataset: "Dataset", ax: Any) -> None:
+def _paint(dataset: "Dataset", ax: "Axes") -> None:
     points = dataset["path_x"].values
     names = [symbol(str(name)) for name in dataset["axis"].values]
     if len(names) == 1:  # The phase plane, in which the area under a climb is its action.
@@ -33,9 +34,9 @@ def _paint(dataset: "Dataset", ax: Any) -> None:
     ax.plot(*points[-1], marker="X", markersize=8, label="end", **MARKER)
     if len(dataset["axis"]) == 2:
         # A path along one axis is straight, and its rounding errors must not fill the picture.
-        for values, limit in zip(points.T, (ax.set_xlim, ax.set_ylim), strict=True):
+        for values, limit in zip(points.T, ("xlim", "ylim"), strict=True):
             if np.ptp(values) < 1e-5 * (span := np.ptp(points, axis=0).max()):
-                limit(values[0] - span / 2, values[0] + span / 2)
+                ax.set(**{limit: (values[0] - span / 2, values[0] + span / 2)})
     ax.set_xlabel(names[0], parse_math=False)
     ax.set_ylabel(names[1], parse_math=False)
     legend(ax)

@@ -1,23 +1,43 @@
 """The least-action path of any SDE with invertible noise, as a differentiable result."""
 
+import abc
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from fpsolver.errors import ConvergenceWarning, InputError
+from fpsolver.models.base import Model, Point
 from fpsolver.models.sde import SDE
 from fpsolver.paths.geometric import TOLERANCE, Curve, momenta, slopes
 from fpsolver.paths.landscape import Landscape
 from fpsolver.paths.wells import choose
 from fpsolver.result import Result
-from fpsolver.runtime.tracing import is_traced, known
+from fpsolver.runtime.tracing import Numbers, is_traced, known, namespace
 
 
-class OptimalPath(Result):
+class Escape(Result):
+    """An optimal path of any model: its action, with the error of that and its derivatives."""
+
+    model: Model
+    action: Float[Array, ""]
+    error: Float[Array, ""]
+    converged: Bool[Array, ""]
+
+    @property
+    @abc.abstractmethod
+    def gradient(self) -> dict[str, Array]:
+        """The derivatives of `action` by parameter name."""
+
+    @property
+    def log_tau(self) -> Array:
+        """The action: ln τ without the logarithm of the prefactor."""
+        return self.action
+
+
+class OptimalPath(Escape):
     """The path that minimises ½∫(ẋ − b)ᵀ(BBᵀ)⁻¹(ẋ − b) dt over all durations.
 
     Attributes:
@@ -31,19 +51,15 @@ class OptimalPath(Result):
     """
 
     model: SDE
-    action: Float[Array, ""]
-    error: Float[Array, ""]
-    converged: Bool[Array, ""]
     x: Float[Array, "points dim"]
     p: Float[Array, "points dim"]
     start: Float[Array, " dim"]
     end: Float[Array, " dim"]
-    gradient: dict[str, Array]
+    _gradient: dict[str, Array]
 
     @property
-    def log_tau(self) -> Array:
-        """The action: ln τ without the logarithm of the prefactor."""
-        return self.action
+    def gradient(self) -> dict[str, Array]:
+        return self._gradient
 
     def __repr__(self) -> str:
         values = known((self.action, self.error, self.converged, self.start, self.end))
@@ -57,7 +73,7 @@ class OptimalPath(Result):
         )
 
 
-def sde_instanton(sde: SDE, start: Any = None, end: Any = None) -> OptimalPath:
+def sde_instanton(sde: SDE, start: Point | None = None, end: Point | None = None) -> OptimalPath:
     """The least-action path of an SDE. `fp.instanton` describes the arguments."""
     inputs = sde, _as_point("start", start, sde), _as_point("end", end, sde)
     if (values := known(inputs)) is None:
@@ -68,7 +84,7 @@ def sde_instanton(sde: SDE, start: Any = None, end: Any = None) -> OptimalPath:
     with jax.core.eval_context(), np.errstate(all="ignore"):
         values[0].check()
         land = Landscape(values[0])
-        passage = choose(land, *values[1:])
+        passage = choose(land, *(None if x is None else np.asarray(x) for x in values[1:]))
         action = passage.action
         if not np.isfinite(action):
             raise InputError(
@@ -99,7 +115,7 @@ def sde_instanton(sde: SDE, start: Any = None, end: Any = None) -> OptimalPath:
             "Check that drift and noise are smooth, and fit the axes closely round the path."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    fields = {"x": x, "p": p, "start": x[0], "end": x[-1], "gradient": by_model.parameters()}
+    fields = {"x": x, "p": p, "start": x[0], "end": x[-1], "_gradient": by_model.parameters()}
     action, error, converged, fields = jax.device_put(
         (np.float64(action), np.float64(error), np.bool_(converged), fields)
     )
@@ -109,13 +125,13 @@ def sde_instanton(sde: SDE, start: Any = None, end: Any = None) -> OptimalPath:
     return OptimalPath(model=sde, action=action, error=error, converged=converged, **fields)
 
 
-def _with_derivative(inputs: Any, by_inputs: Any, action: Array, fields: Any) -> Any:
+def _with_derivative(inputs: PyTree, by_inputs: PyTree, action: Array, fields: PyTree) -> PyTree:
     @jax.custom_jvp
-    def attached(inputs: Any) -> Any:
+    def attached(inputs: PyTree) -> PyTree:
         return action, fields
 
     @attached.defjvp
-    def rule(primals: Any, tangents: Any) -> Any:
+    def rule(primals: PyTree, tangents: PyTree) -> PyTree:
         if is_traced(primals):
             raise InputError(
                 "The action of an SDE has one derivative. Take finite differences of gradient."
@@ -129,12 +145,12 @@ def _with_derivative(inputs: Any, by_inputs: Any, action: Array, fields: Any) ->
     return attached(inputs)
 
 
-def _as_point(name: str, given: Any, sde: SDE) -> Any:
+def _as_point(name: str, given: Point | None, sde: SDE) -> Numbers | None:
     if given is None:
         return None
     dim = len(sde.axes)
     try:
-        point = (jnp if is_traced(given) else np).asarray(given, dtype=float).reshape(dim)
+        point = namespace(given).asarray(given, dtype=float).reshape(dim)
     except (TypeError, ValueError):
         names = ", ".join(axis.name for axis in sde.axes)
         raise InputError(f"{name} is {given!r}. Give one number for each of {names}.") from None

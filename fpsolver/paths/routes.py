@@ -6,10 +6,17 @@ import math
 import numpy as np
 
 from fpsolver.errors import InputError
-from fpsolver.paths.geometric import Curve, Edge, refine, sketch
+from fpsolver.paths.geometric import TOLERANCE, Curve, Edge, refine, sketch
 from fpsolver.paths.landscape import Landscape
+from fpsolver.runtime.floats import TINY
 
-_REACH = 4  # of a lattice link, in cells: 48 directions in two dimensions
+_REACH = 4  # A link spans up to this many cells, which gives 48 directions in two dimensions.
+_CELLS = {1: 4096, 2: 96}  # Per axis, by dimension. The graph is then searched in some 50 ms.
+_SINGULAR = 1e-12  # A noise whose correlation matrix has a smaller determinant is not invertible.
+_ISOLATED = 0.02  # It may be so on this share of the box, which holds the lines where it vanishes.
+_LEAST_COST = 1e-9  # Dijkstra's method needs positive costs, so each gets this share of the mean.
+_NO_PREDECESSOR = -9999  # This is SciPy's mark for the root.
+_RIVAL = 1.02  # Sketches are good to a percent, so any within this factor of the best may win.
 _BENDS = (0.02, 0.3, -0.3)  # Never 0: a symmetric path stays so even where it is no minimum.
 
 
@@ -20,14 +27,14 @@ class Router:
         from scipy.sparse import csr_array
 
         self.land, dim = land, land.dim
-        n = 96 if dim == 2 else 4096
+        n = _CELLS[dim]
         self.shape = (n,) * dim
         self.points = land.lattice(n)
         fields = land.at(self.points)
         self.inside = fields.level <= 0
         variances = np.einsum("nii->ni", fields.covariance).prod(1)
-        regular = np.linalg.det(fields.covariance) > 1e-12 * variances
-        if (singular := ~regular & ~self.inside).sum() > 0.02 * (~self.inside).sum():
+        regular = np.linalg.det(fields.covariance) > _SINGULAR * variances
+        if (singular := ~regular & ~self.inside).sum() > _ISOLATED * (~self.inside).sum():
             raise InputError(
                 f"The noise is singular at {land.describe(self.points[singular][0])}, and the "
                 "instanton needs it invertible. Give every direction some noise, or use fp.solve."
@@ -50,7 +57,7 @@ class Router:
                 links.append((source, target, (cost[source] + far) / 2))
         source, target, cost = map(np.concatenate, zip(*links, strict=True))
         keep = np.isfinite(cost)
-        weights = np.maximum(cost[keep], 0) + 1e-9 * cost[keep].mean() + 1e-300
+        weights = np.maximum(cost[keep], 0) + _LEAST_COST * cost[keep].mean() + TINY
         self.graph = csr_array((weights, (source[keep], target[keep])), shape=(n**dim,) * 2)
         self._trees: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -63,7 +70,7 @@ class Router:
             self._trees[root] = dijkstra(self.graph, indices=root, return_predecessors=True)
         cost, previous = self._trees[root]
         chain = [goals[cost[goals].argmin()]]
-        while previous[chain[-1]] not in (root, -9999):
+        while previous[chain[-1]] not in (root, _NO_PREDECESSOR):
             chain.append(previous[chain[-1]])
         return self.land.unwrap(np.vstack([start, self.points[chain[::-1]]]))
 
@@ -110,9 +117,10 @@ def least(land: Landscape, sketches: list[Curve]) -> Curve:
     sketches = sorted(sketches, key=lambda curve: curve.action)
     rivals = [sketches[0]]
     for curve in sketches[1:]:
-        close = curve.action <= 1.02 * sketches[0].action + curve.floor
+        close = curve.action <= _RIVAL * sketches[0].action + curve.floor
         if close and not any(
-            curve.edge == rival.edge and abs(curve.action - rival.action) <= 1e-5 * rival.action
+            curve.edge == rival.edge
+            and abs(curve.action - rival.action) <= TOLERANCE * rival.action
             for rival in rivals
         ):
             rivals.append(curve)

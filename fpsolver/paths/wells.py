@@ -10,10 +10,12 @@ from fpsolver.paths.landscape import Landscape
 from fpsolver.paths.routes import Router, least
 
 _OUT = -1  # The absorbing set, as `Landscape.flow` names it.
+_SAME_POINT = 1e-12  # Ends closer than this share of the box differ only by rounding.
+_TIE = 1 + 1e-6  # Actions within this factor are equal, as far as they are known.
 
 
 @dataclass(frozen=True)
-class Passage:
+class Route:
     """A way from one well to another, perhaps through further ones.
 
     Attributes:
@@ -31,7 +33,7 @@ class Passage:
         return sum(sign * curve.action for sign, curve in self.terms)
 
 
-def choose(land: Landscape, start: np.ndarray | None, end: np.ndarray | None) -> Passage:
+def choose(land: Landscape, start: np.ndarray | None, end: np.ndarray | None) -> Route:
     """The least-action passage, with whichever of its ends are not given found."""
     router = Router(land)
     if start is None or end is None:
@@ -54,10 +56,10 @@ def choose(land: Landscape, start: np.ndarray | None, end: np.ndarray | None) ->
                 return passage
         start = land.attractors[well if len(land.attractors) > 1 else 0]
     assert end is not None
-    if land.distance(start, end) < 1e-12:
+    if land.distance(start, end) < _SAME_POINT:
         raise InputError(f"start and end are both at {land.describe(end)}. Give two points.")
     curve = least(land, router.to_point(start, end))
-    return Passage(((1, curve),), (curve,))
+    return Route(((1, curve),), (curve,))
 
 
 Passes = list[tuple[np.ndarray, list[tuple[int | None, np.ndarray]]]]
@@ -69,7 +71,7 @@ def _passes(land: Landscape) -> Passes:
 
 def _ways_out(
     router: Router, passes: Passes, well: int, start: np.ndarray
-) -> dict[int | None, Passage]:
+) -> dict[int | None, Route]:
     """The cheapest passage from a well to each place that it borders on."""
     land = router.land
     sketches: dict[int | None, list[tuple[Curve, np.ndarray | None]]] = {}
@@ -86,11 +88,11 @@ def _ways_out(
     for goal, options in sketches.items():
         best = least(land, [curve for curve, _ in options])
         descent = min(options, key=lambda o: float(land.distance(o[0].x[-1], best.x[-1])))[1]
-        ways[goal] = Passage(((1, best),), (best,), descent)
+        ways[goal] = Route(((1, best),), (best,), descent)
     return ways
 
 
-def _cheapest(land: Landscape, start: np.ndarray, ways: dict[int | None, Passage]) -> Passage:
+def _cheapest(land: Landscape, start: np.ndarray, ways: dict[int | None, Route]) -> Route:
     if not ways:
         raise InputError(
             f"No saddle or absorbing edge leads out of the well at {land.describe(start)}. "
@@ -99,7 +101,7 @@ def _cheapest(land: Landscape, start: np.ndarray, ways: dict[int | None, Passage
     return min(ways.values(), key=lambda way: way.action)
 
 
-def _deepest(router: Router) -> tuple[int, Passage]:
+def _deepest(router: Router) -> tuple[int, Route]:
     """The well that holds the system longest, and its escape.
 
     Wells are eliminated from the Markov chain between them, the shortest-lived first. A passage
@@ -126,9 +128,9 @@ def _deepest(router: Router) -> tuple[int, Passage]:
                 for j, out in onward.items():
                     between = () if into.descent is None else (into.descent,)
                     terms = into.terms + (() if out is exits[gone] else out.terms + back)
-                    way = Passage(terms, into.pieces + between + out.pieces, out.descent)
+                    way = Route(terms, into.pieces + between + out.pieces, out.descent)
                     # A direct climb across the same well ties with this one, and ends later.
-                    if j != i and (j not in ways or way.action <= ways[j].action * (1 + 1e-6)):
+                    if j != i and (j not in ways or way.action <= ways[j].action * _TIE):
                         ways[j] = way
     (well,) = chain
     ways = chain[well] if land.sde.absorbs() else direct[well]

@@ -7,6 +7,12 @@ from fpsolver.runtime.tracing import Tree, is_traced
 
 
 def without_derivatives(name: str, inputs: Tree) -> Tree:
+    """`refusing_derivatives` for the analysis of this name."""
+    remedy = "Differentiate fp.solve or fp.mean_first_passage, or take finite differences."
+    return refusing_derivatives(f"fp.{name} has no derivatives. {remedy}", inputs)
+
+
+def refusing_derivatives(message: str, inputs: Tree) -> Tree:
     """The inputs unchanged. Differentiating through them raises, under `jit` too."""
 
     @jax.custom_jvp
@@ -15,9 +21,6 @@ def without_derivatives(name: str, inputs: Tree) -> Tree:
 
     @same.defjvp
     def refuse(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
-        raise InputError(
-            f"fp.{name} has no derivatives. Differentiate fp.solve or fp.mean_first_passage, or "
-            "take finite differences."
-        )
+        raise InputError(message)
 
     return same(inputs) if is_traced(inputs) else inputs

@@ -6,9 +6,9 @@ plans the next grids of the one before.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,8 +21,8 @@ from fpsolver.schemes.contract import Reading, Request
 from fpsolver.sweeps import devices
 from fpsolver.sweeps.outcomes import Outcome, failed, finished
 
-CHUNK = 32
-_MOST_IN_A_BATCH = CHUNK // 4  # so that a chunk's points still fill batches as they drift apart
+CHUNK = 32  # So many points are stored together. A killed job loses at most their work.
+_MOST_IN_A_BATCH = CHUNK // 4  # A chunk's points then still fill batches as they drift apart.
 
 
 class _Point(NamedTuple):
@@ -36,13 +36,13 @@ class _Waiting(NamedTuple):
     request: Request
 
 
-_Answer = tuple[_Point, Reading | Exception | None]  # None starts the point
+_Answer = tuple[_Point, Reading | Exception | None]  # None starts the point.
 
 
 def solve_many(models: Sequence[Model], tol: float) -> list[Outcome]:
     """ln τ, its derivatives and the action of each model. A point that fails stops no other."""
     # Other equations share no batch, and taking them in turn needs the code of one at a time.
-    alike: dict[Any, list[_Point]] = defaultdict(list)
+    alike: dict[Hashable, list[_Point]] = defaultdict(list)
     for number, model in enumerate(jax.device_get(list(models))):
         point = _Point(number, model, _steps(model, tol))
         alike[jax.tree.structure(model.equations())].append(point)
@@ -51,7 +51,7 @@ def solve_many(models: Sequence[Model], tol: float) -> list[Outcome]:
 
 
 def _solve_alike(points: Sequence[_Point]) -> Iterator[tuple[int, Outcome]]:
-    queues: dict[Any, list[_Waiting]] = defaultdict(list)
+    queues: dict[Hashable, list[_Waiting]] = defaultdict(list)
     answers: list[_Answer] = [(point, None) for point in points]
     while answers or queues:
         wait = _start(*_next_batch(queues, more=bool(answers)))
@@ -86,7 +86,9 @@ def _advance(point: _Point, answer: Reading | Exception | None) -> Request | Out
         return failed(point.model, error, plan.memory_needed)
 
 
-def _next_batch(queues: dict[Any, list[_Waiting]], *, more: bool) -> tuple[list[_Waiting], int]:
+def _next_batch(
+    queues: dict[Hashable, list[_Waiting]], *, more: bool
+) -> tuple[list[_Waiting], int]:
     """A batch off the longest queue, and its size. If `more` are to come, a full one or none."""
     if not queues:
         return [], 0
@@ -111,7 +113,7 @@ def _start(batch: Sequence[_Waiting], size: int) -> Callable[[], list[_Answer]]:
 
     def apart(error: Exception) -> list[_Answer]:
         if size == 1:
-            return [(points[0], error.with_traceback(None))]  # whose frames would hold the arrays
+            return [(points[0], error.with_traceback(None))]  # Its frames would hold the arrays.
         return [answer for waiting in batch for answer in _start([waiting], 1)()]
 
     def wait() -> list[_Answer]:

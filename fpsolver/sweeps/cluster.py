@@ -10,13 +10,14 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from types import FrameType, ModuleType
 from typing import Any, NamedTuple
 
 import platformdirs
 import psutil
 
 from fpsolver.errors import InputError
-from fpsolver.sweeps import records, sweep
+from fpsolver.sweeps import records, running
 from fpsolver.sweeps.allocation import NAMES, Resources
 from fpsolver.sweeps.store import Folder, Store
 from fpsolver.sweeps.study import Study
@@ -51,7 +52,7 @@ def submit(
     folder: Folder,
     resources: Resources,
     *,
-    work: Callable[..., object] = sweep.run,
+    work: Callable[..., object] = running.run,
     local: bool = False,
 ) -> list[Job]:
     """Start a job for each shard that lacks points and has no job. Returns the new jobs.
@@ -144,7 +145,7 @@ class _Task:
             raise InputError(f"{str(path)!r} is missing or damaged. Submit the sweep again.")
         self.work(Study.from_json(content["study"]), self.folder, shard=self.shard)
 
-    def checkpoint(self) -> Any:
+    def checkpoint(self) -> object:
         """submitit requeues what has this method. Finished chunks are all the state."""
         return _submitit().helpers.DelayedSubmission(self)
 
@@ -152,7 +153,7 @@ class _Task:
         warning = _submitit().JobEnvironment._usr_sig()
         requeue: Any = signal.getsignal(warning)
 
-        def leave(number: int, frame: Any) -> None:
+        def leave(number: int, frame: FrameType | None) -> None:
             # An exception from here, even SystemExit, would land inside a solve or a user's
             # function, and be stored as a point's failure. Writes are atomic, so stop dead.
             status = 1
@@ -167,10 +168,10 @@ class _Task:
 
         signal.signal(warning, leave if self.requeue else signal.SIG_IGN)
         if not self.requeue:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)  # which submitit ignores
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)  # Submitit would ignore it.
 
 
-def _submitit() -> Any:
+def _submitit() -> ModuleType:
     try:
         import submitit
     except ImportError:

@@ -1,27 +1,23 @@
-"""`fp.sweep`, and a sweep's results as a dataset and as a table."""
+"""A sweep's results as a dataset and as a table."""
 
 import csv
 import io
 import math
 import re
-import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fpsolver.errors import InputError
 from fpsolver.io.datasets import header
-from fpsolver.io.destination import ELSEWHERE, FilePath, resolve, write_atomically
+from fpsolver.io.destination import FilePath, UnwritableError, resolve, write_atomically
 from fpsolver.io.kinds import KINDS, Kind
 from fpsolver.io.names import free_name, netcdf_name, storable
 from fpsolver.io.netcdf import save_dataset
-from fpsolver.models.base import Model
 from fpsolver.sweeps.plots import paint
+from fpsolver.sweeps.running import Results, collect
 from fpsolver.sweeps.store import DATASET, TABLE
-from fpsolver.sweeps.study import from_model
-from fpsolver.sweeps.sweep import Progress, Results, collect, compute, run
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -33,56 +29,6 @@ _RESERVED = (*_VARIABLES, "parameter", "point", "fixed", "fixed_value", "volume"
 _NOISE = 1e-10
 
 KINDS["sweep"] = Kind(_VARIABLES, paint)
-
-
-def sweep(
-    model: Model,
-    /,
-    *,
-    out: FilePath | None = None,
-    tol: float | None = None,
-    progress: Progress | None = None,
-    points: Mapping[str, Any] | None = None,
-    **values: Any,
-) -> "Dataset":
-    """ln τ, its error and derivatives, and the action, at every combination of parameter values.
-
-    A point that cannot be solved gets NaN, with its `status` and `reason`, and the others go on.
-
-    Args:
-        model: Supplies the parameters that are not swept.
-        out: A folder that keeps work as it finishes, and results.csv and results.nc at the end.
-            The same call then computes only what is missing, or fell short for want of memory.
-        tol: The absolute tolerance in ln τ.
-        progress: Called with the numbers of points done and in all.
-        points: Columns of equal length by parameter name, in place of `values`. The result then
-            has the one dimension `point`.
-        values: The values of each swept parameter. Each becomes a dimension.
-
-    >>> data = fp.sweep(fp.Allee(N=10, I=0, T=0), N=[10, 20])
-    >>> data.log_tau.dims, data.status.values.tolist()
-    (('N',), ['ok', 'ok'])
-    """
-    if points is not None and values:
-        raise InputError(
-            f"Both points and {next(iter(values))} are given. Make it a column of points."
-        )
-    if points is not None and not hasattr(points, "keys"):
-        raise InputError("points must hold columns by name, such as {'N': [10, 20], 'I': [1, 2]}.")
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress is {progress!r}. Give a function of (done, total), or print.")
-    if points is None:
-        study = from_model(model, values, product=True, tol=tol)
-    else:  # the result's shape should not depend on whether they happen to form a product
-        study = replace(from_model(model, dict(points), product=False, tol=tol), grid=None)
-    if out is None:
-        dataset = sweep_dataset(compute(study, progress=progress))
-    else:
-        run(study, out, progress=progress)
-        dataset = merge(out)
-    if remark := remarks(dataset):
-        warnings.warn(remark, stacklevel=2)
-    return dataset
 
 
 def remarks(dataset: "Dataset") -> str | None:
@@ -103,9 +49,9 @@ def merge(folder: FilePath) -> "Dataset":
     try:
         write_atomically(resolve(folder) / TABLE, _table(results))
         save_dataset(dataset, resolve(folder) / DATASET)
-    except InputError as error:
-        cause = str(error).removesuffix(ELSEWHERE)
-        raise InputError(f"{cause}All points are kept. Put that right, and run again.") from None
+    except UnwritableError as error:
+        remedy = "All points are kept. Put that right, and run again."
+        raise InputError(f"{error.problem} {remedy}") from None
     return dataset
 
 
@@ -120,7 +66,7 @@ def sweep_dataset(results: Results) -> "Dataset":
     dims = tuple(stored[name] for name in grid) or ("point",)
     shape = tuple(map(len, grid.values())) or (manifest.points,)
 
-    def variable(values: Any, dtype: type = float, **attrs: str) -> tuple[Any, ...]:
+    def variable(values: object, dtype: type = float, **attrs: str) -> tuple[object, ...]:
         return dims, np.asarray(values, dtype=dtype).reshape(shape), attrs
 
     dataset = Dataset(attrs=header("sweep", manifest.model))

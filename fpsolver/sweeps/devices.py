@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from fpsolver.analyses import decay, walls
 from fpsolver.models.base import Model
@@ -28,8 +28,8 @@ Problem = tuple[Model, Mesh]
 class Summary(NamedTuple):
     """What a sweep needs of a mode."""
 
-    slopes: Model  # of ln τ
-    marginals: Sequence[Numbers]  # in a user's box, the probability in each row and each column
+    slopes: Model  # These are the derivatives of ln τ.
+    marginals: Sequence[Numbers]  # In a user's box, the probability in each layer of cells.
 
 
 def batch_size(mesh: Mesh, waiting: int, most: int) -> int:
@@ -73,7 +73,7 @@ def start(problems: Sequence[Problem], size: int, slopes: bool) -> Callable[[], 
     return wait
 
 
-def _devices() -> list[Any]:
+def _devices() -> list[jax.Device]:
     return jax.local_devices(backend=jax.device_put(0.0).device.platform)
 
 
@@ -99,8 +99,9 @@ def _kernels(layout: jax.sharding.Mesh) -> tuple[Callable[..., Reading], Callabl
         operators, axes = jax.vmap(lambda m, g: g.operator(m))(model, mesh).for_vmap()
         return jax.vmap(decay.read_operator, (axes, 0))(operators, mesh.anchors)
 
-    def spread(local: Callable[..., Any]) -> Callable[..., Any]:
-        specs: Any = {"in_specs": _SPLIT, "out_specs": _SPLIT}
-        return model_kernel(jax.shard_map(local, mesh=layout, check_vma=False, **specs))
+    def spread(local: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        return model_kernel(
+            jax.shard_map(local, mesh=layout, in_specs=_SPLIT, out_specs=_SPLIT, check_vma=False)
+        )
 
     return spread(read), spread(jax.vmap(decay.slope))

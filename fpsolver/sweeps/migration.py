@@ -14,9 +14,9 @@ import numpy as np
 
 from fpsolver.errors import InputError, RangeError
 from fpsolver.io.text import encoding_of
+from fpsolver.models.programs import program_digest
 from fpsolver.sweeps import batch
 from fpsolver.sweeps.outcomes import Outcome
-from fpsolver.sweeps.programs import program_digest
 from fpsolver.sweeps.study import Study
 
 _POINTS_CHECKED = 4  # They are spread over the finished points, and each costs a solve.

@@ -75,7 +75,7 @@ def _wall_notes(plan: Plan, readings: Sequence[Reading]) -> list[str]:
 def failed(model: Model, error: Exception, memory_needed: int = 0) -> Outcome:
     """The outcome of a point that raised. A barrier too high to solve still has its action."""
     action = np.nan
-    with suppress(Exception):  # most likely the same fault again, which is the one to report
+    with suppress(Exception):  # It is most likely the same fault again, which is the one to report.
         action = _action(model)
     gradient = dict.fromkeys(model.parameters(), np.nan)
     retry = memory_needed > 0 or isinstance(error, NoRoomError) or not isinstance(error, InputError)

@@ -1,17 +1,19 @@
 """The picture of a sweep: curves or a map of ln τ, with the points that went wrong marked."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolver.io.drawing import PATH_COLOUR, symbol
+from fpsolver.io.drawing import PATH_COLOUR, Style, symbol
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import Collection
     from xarray import Dataset
 
 _MOST_CURVES = 8
-_FAILED: dict[str, Any] = {"marker": "x", "color": PATH_COLOUR, "label": "failed"}
-_MISSED: dict[str, Any] = {
+_FAILED: Style = {"marker": "x", "color": PATH_COLOUR, "label": "failed"}
+_MISSED: Style = {
     "marker": "o",
     "markersize": 9,
     "markerfacecolor": "none",
@@ -20,7 +22,7 @@ _MISSED: dict[str, Any] = {
 }
 
 
-def paint(dataset: "Dataset", ax: Any) -> None:
+def paint(dataset: "Dataset", ax: "Axes") -> None:
     """Draw curves if a few show every point, else a map, else ln τ against the row."""
     log_tau = dataset["log_tau"]
     swept = {
@@ -68,19 +70,19 @@ def _is_logarithmic(values: np.ndarray) -> bool:
     return bool(np.diff(np.log(x)).max() / np.ptp(np.log(x)) < np.diff(x).max() / np.ptp(x))
 
 
-def _label(ax: Any, side: str, name: str, values: np.ndarray) -> None:
+def _label(ax: "Axes", side: str, name: str, values: np.ndarray) -> None:
     getattr(ax, f"set_{side}label")(_plain(symbol(name)))
     if _is_logarithmic(values):
         getattr(ax, f"set_{side}scale")("log")
 
 
-def _mark(ax: Any, x: np.ndarray, y: np.ndarray, chosen: np.ndarray, **style: Any) -> None:
+def _mark(ax: "Axes", x: np.ndarray, y: np.ndarray, chosen: np.ndarray, style: Style) -> None:
     if chosen.any():
         ax.plot(x[chosen], y[chosen], linestyle="none", clip_on=False, zorder=3, **style)
 
 
 def _curves(
-    ax: Any,
+    ax: "Axes",
     name: str,
     x: np.ndarray,
     others: dict[str, np.ndarray],
@@ -96,10 +98,10 @@ def _curves(
         ax.plot(x[rows], values[rows], marker=".", linestyle=line, label=_plain(label))
     _label(ax, "x", name, x)
     ax.set_ylabel("ln τ")
-    _mark(ax, x, values, status == "not converged", **_MISSED)
+    _mark(ax, x, values, status == "not converged", _MISSED)
     # A failed point has no height, so it sits on the axis.
     on_axis = ax.get_xaxis_transform()
-    _mark(ax, x, np.zeros(len(x)), status == "failed", transform=on_axis, **_FAILED)
+    _mark(ax, x, np.zeros(len(x)), status == "failed", _FAILED | {"transform": on_axis})
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:
@@ -110,17 +112,19 @@ def _edges(centres: np.ndarray) -> np.ndarray:
     return np.exp(edges) if logarithmic else edges
 
 
-def _map(ax: Any, varied: dict[str, np.ndarray], values: np.ndarray, status: np.ndarray) -> None:
+def _map(ax: "Axes", varied: dict[str, np.ndarray], values: np.ndarray, status: np.ndarray) -> None:
     x, y = varied.values()
     (xs, i), (ys, j) = (np.unique(column, return_inverse=True) for column in (x, y))
     if len(xs) * len(ys) <= len(values):
         cells = np.full((len(ys), len(xs)), np.nan)
         cells[j, i] = values
-        colours = ax.pcolormesh(_edges(xs), _edges(ys), cells, cmap="viridis", rasterized=True)
+        colours: Collection = ax.pcolormesh(
+            _edges(xs), _edges(ys), cells, cmap="viridis", rasterized=True
+        )
     else:
         colours = ax.scatter(x, y, c=values, cmap="viridis")
     ax.figure.colorbar(colours, ax=ax, label="ln τ")
     for side, (name, column) in zip("xy", varied.items(), strict=True):
         _label(ax, side, name, column)
-    _mark(ax, x, y, status == "not converged", **_MISSED)
-    _mark(ax, x, y, status == "failed", **_FAILED)
+    _mark(ax, x, y, status == "not converged", _MISSED)
+    _mark(ax, x, y, status == "failed", _FAILED)

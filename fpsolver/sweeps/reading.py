@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,11 +15,14 @@ from fpsolver.io.tables import columns_in, read_table
 from fpsolver.io.text import encoding_of, matched
 from fpsolver.messages import hint, shown
 from fpsolver.models import examples
+from fpsolver.models.builtin import built_in
 from fpsolver.models.loading import parameter_names
-from fpsolver.sweeps.study import NAMES, Study, check_size, from_model
+from fpsolver.sweeps.records import Json
+from fpsolver.sweeps.study import Study, check_size, from_model
 
-_BUILT_IN_NAMES = (*NAMES["allee"], *NAMES["population"])
-_LARGEST_TOML = 1 << 26
+Value = TypeVar("Value")
+
+_LARGEST_TOML = 1 << 26  # Lists of the most points that a study may have are smaller.
 _EXAMPLE = "{ log = [0.1, 10], points = 20 }"
 
 
@@ -41,9 +44,9 @@ def read_study(
     return read(path, spec, dict(settings or {}), tol)
 
 
-def _spec(text: Any, folder: Path) -> str:
+def _spec(text: object, folder: Path) -> str:
     """A model's name in a form that means the same from every folder."""
-    known = [*NAMES, *examples.__all__]
+    known = [*built_in(), *examples.__all__]
     if isinstance(text, str) and "\0" not in text:
         if (word := text.strip().lower()) in known:
             return word
@@ -58,22 +61,26 @@ def _spec(text: Any, folder: Path) -> str:
 
 def _built_in(path: Path, given: Sequence[str]) -> str:
     """The built-in model that has these names."""
-    rescaled, own = ([x for x in NAMES[spec] if x in given] for spec in ("allee", "population"))
-    if rescaled and own:
+    known = {spec: model for spec, model in built_in().items() if model.by_columns}
+    found = {spec: [x for x in model.names if x in given] for spec, model in known.items()}
+    if len(present := [spec for spec in known if found[spec]]) > 1:
+        choices = "; or ".join(", ".join(known[spec].names) for spec in present)
         raise InputError(
-            f"{path}: {rescaled[0]} and {own[0]} belong to different models. Give N, I (or V) and "
-            "T, or K, delta, D and tau_c, or name the model."
+            f"{path}: {' and '.join(found[spec][0] for spec in present)} belong to different "
+            f"models. Give some of {choices}; or name the model."
         )
-    return "population" if own else "allee"
+    return next(iter(present or known))
 
 
 def _names(spec: str | None, offered: Iterable[str]) -> Sequence[str]:
     if spec is None:
-        return _BUILT_IN_NAMES
-    return NAMES[spec] if spec in NAMES else parameter_names(spec, dict.fromkeys(offered))
+        return list(dict.fromkeys(x for model in built_in().values() for x in model.names))
+    if spec in built_in():
+        return built_in()[spec].names
+    return parameter_names(spec, dict.fromkeys(offered))
 
 
-def _keyed(place: str, given: Mapping[str, Any], known: Sequence[str]) -> dict[str, Any]:
+def _keyed(place: str, given: Mapping[str, Value], known: Sequence[str]) -> dict[str, Value]:
     """The same entries, under the known spelling of their keys."""
     found = {}
     for (key, value), name in zip(given.items(), matched(list(given), known), strict=True):
@@ -89,7 +96,7 @@ def _keyed(place: str, given: Mapping[str, Any], known: Sequence[str]) -> dict[s
     return found
 
 
-def _points(path: Path, spec: str | None, settings: dict[str, Any], tol: float | None) -> Study:
+def _points(path: Path, spec: str | None, settings: dict[str, float], tol: float | None) -> Study:
     names = _names(spec, settings)
     settings = _keyed("--set", settings, names)
     header = columns_in(path, names)
@@ -97,10 +104,14 @@ def _points(path: Path, spec: str | None, settings: dict[str, Any], tol: float |
         # A column n or t beside K and delta is a label, and so is k or d beside N.
         exact = [name for name, spelling in header.items() if name == spelling]
         telling = [*exact, *settings]
-        spec = _built_in(path, telling if {"N", "K"} & {*telling} else [*header, *settings])
-        names = NAMES[spec]
-    if spec == "allee" and "V" not in header and "I" in {*header, *settings}:
-        names = ("N", "I", "T")
+        told = any(model.names[0] in telling for model in built_in().values())
+        spec = _built_in(path, telling if told else [*header, *settings])
+        names = built_in()[spec].names
+    if spec in built_in():
+        # An absent stand-in is not looked for, or a label might be taken for a misspelling of it.
+        replacing = built_in()[spec].stand_ins.items()
+        spare = [x for x, (own, _) in replacing if x not in header and own in {*header, *settings}]
+        names = [name for name in names if name not in spare]
     study = _tabled(path, spec, names, settings, tol)
     # A function without defaults shows its model's parameters only now. They are no labels.
     if ":" in spec and study.labels and (first := study.first_model()) is not None:
@@ -110,7 +121,7 @@ def _points(path: Path, spec: str | None, settings: dict[str, Any], tol: float |
 
 
 def _tabled(
-    path: Path, spec: str, names: Sequence[str], settings: dict[str, Any], tol: float | None
+    path: Path, spec: str, names: Sequence[str], settings: dict[str, float], tol: float | None
 ) -> Study:
     table = read_table(path, names)
     if both := [name for name in table.names if name in settings]:
@@ -119,7 +130,7 @@ def _tabled(
     return from_model(spec, values, product=False, tol=tol, labels=table.labels, where=table.where)
 
 
-def _ranges(path: Path, spec: str | None, settings: dict[str, Any], tol: float | None) -> Study:
+def _ranges(path: Path, spec: str | None, settings: dict[str, float], tol: float | None) -> Study:
     document = _document(path)
     reserved = ("model", "tol", "parameters")
     keys = [key for key in document if key.lower() in reserved]
@@ -151,9 +162,9 @@ def _ranges(path: Path, spec: str | None, settings: dict[str, Any], tol: float |
     return from_model(spec, values, product=True, tol=tol, where=lambda _: str(path))
 
 
-def _undotted(entries: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
+def _undotted(entries: Json, names: Sequence[str]) -> Json:
     """The entries under names such as noise.sigma, which TOML reads as nested tables."""
-    flat: dict[str, Any] = {}
+    flat: Json = {}
     for key, value in entries.items():
         if isinstance(value, dict) and any(x.lower().startswith(f"{key.lower()}.") for x in names):
             flat |= _undotted({f"{key}.{inner}": x for inner, x in value.items()}, names)
@@ -162,7 +173,7 @@ def _undotted(entries: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
     return flat
 
 
-def _document(path: Path) -> dict[str, Any]:
+def _document(path: Path) -> Json:
     encoding = encoding_of(path)
     if path.stat().st_size > _LARGEST_TOML:
         raise InputError(f"{path} is too large for a study. Use ranges, or a CSV of points.")
@@ -198,7 +209,7 @@ class _Range:
         return values
 
 
-def _entry(place: str, value: Any) -> float | list[float] | _Range:
+def _entry(place: str, value: object) -> float | list[float] | _Range:
     if isinstance(value, list) and value:
         return [_number(place, item) for item in value]
     if not isinstance(value, dict):
@@ -218,7 +229,7 @@ def _entry(place: str, value: Any) -> float | list[float] | _Range:
     return _Range(first, last, int(count), "log" in keys)
 
 
-def _number(place: str, value: Any) -> float:
+def _number(place: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308:
         raise InputError(f"{place} is {shown(value)}. Give a finite number, without quotes.")
     return float(value)

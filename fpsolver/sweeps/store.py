@@ -9,11 +9,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fpsolver.errors import InputError
+from fpsolver.io import atomic
 from fpsolver.sweeps import migration, records
 from fpsolver.sweeps.batch import CHUNK
 from fpsolver.sweeps.identity import Identity, same_model, same_values, weighted_mean
@@ -37,7 +37,7 @@ class Manifest:
     chunk: int
     model: str
     tol: float
-    parameters: dict[str, float]  # the model's, at the first point that has one
+    parameters: dict[str, float]  # These are the model's, at the first point that has one.
     fixed: dict[str, float]
     columns: dict[str, list[float]]
     labels: dict[str, list[str]]
@@ -47,7 +47,7 @@ class Manifest:
     @classmethod
     def of(cls, study: Study) -> "Manifest":
         grid = study.grid
-        if (first := study.first_model()) is None:  # each point is recorded as failed in its turn
+        if (first := study.first_model()) is None:  # Each point is recorded as failed in its turn.
             model, parameters = (study.spec or "unknown").rpartition(":")[2], {}
         else:
             model, parameters = type(first).__name__, first.parameters()
@@ -123,10 +123,10 @@ class Store:
         for place in (path, path / CHUNKS):
             try:
                 place.mkdir(exist_ok=True)
-                records.try_writing(place)
+                atomic.try_writing(place)
             except OSError as error:
                 raise records.unwritable(place, error) from None
-            records.tidy(place)
+            atomic.tidy(place)
         return cls(path, found)
 
     def read(self, index: int) -> list[Outcome] | None:
@@ -175,7 +175,7 @@ class Store:
             **{f"mean {k}": float(weighted_mean(np.abs(x))) for k, x in manifest.columns.items()},
         }
 
-    def _owns(self, index: int, content: dict[str, Any]) -> bool:
+    def _owns(self, index: int, content: records.Json) -> bool:
         """Whether a record is this chunk. One from a folder begun elsewhere has to show it."""
         manifest, rows = self.manifest, self.manifest.rows(index)
         if (content.get("start"), content.get("stop")) != (rows.start, rows.stop):
@@ -235,7 +235,7 @@ def _manifest(path: Path) -> Manifest | None:
     content = records.read(path / MANIFEST)
     try:
         return None if content is None else Manifest(**content)
-    except TypeError:  # some other record, such as a chunk
+    except TypeError:  # It is some other record, such as a chunk.
         return None
 
 
@@ -244,7 +244,7 @@ def _number(value: float) -> float | str:
     return float(value) if math.isfinite(value) else str(float(value))
 
 
-def _encode(outcome: Outcome) -> dict[str, Any]:
+def _encode(outcome: Outcome) -> records.Json:
     return {
         "log_tau": _number(outcome.log_tau),
         "error": _number(outcome.error),
@@ -257,7 +257,7 @@ def _encode(outcome: Outcome) -> dict[str, Any]:
     }
 
 
-def _decode(entry: dict[str, Any]) -> Outcome:
+def _decode(entry: records.Json) -> Outcome:
     return Outcome(
         log_tau=float(entry["log_tau"]),
         error=float(entry["error"]),

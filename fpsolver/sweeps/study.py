@@ -8,29 +8,23 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from fpsolver.allee.master import MasterEquation
-from fpsolver.allee.model import Allee
-from fpsolver.allee.population import Population
 from fpsolver.errors import InputError, RangeError
 from fpsolver.messages import hint, shown
 from fpsolver.models.arguments import Build, side_effect
 from fpsolver.models.base import Model
+from fpsolver.models.builtin import built_in
 from fpsolver.models.loading import model_builder
 from fpsolver.refinement.plan import checked_tol
 from fpsolver.sweeps.identity import Identity, identify
 from fpsolver.sweeps.sources import source_digest
 
-MOST_POINTS = 1_000_000
-BUILT_IN: dict[str, Any] = {"allee": Allee, "population": Population, "master": MasterEquation}
-_PAPER = ("K", "delta", "D", "tau_c")
-NAMES = {"allee": ("N", "I", "T", "V"), "population": _PAPER, "master": _PAPER}
+MOST_POINTS = 1_000_000  # The results of so many points take about a gigabyte to merge.
 
 _FORMAT = 1
-_MODELS_TRIED = 32  # of a user's own, besides those at the extremes: each may need compiling
+_MODELS_TRIED = 32  # So many of a user's own are built before a sweep. Each may need compiling.
 _MODELS_SAMPLED = 4  # A change may show at only some points, but each costs a pass over the box.
 
 
@@ -39,7 +33,7 @@ class Study:
     """A model and its points. Make one with `from_model` or `read_study`.
 
     Attributes:
-        spec: "allee", "population", "master", one of `fp.examples` or an absolute "file.py:name".
+        spec: A built-in model's name, one of `fp.examples` or an absolute "file.py:name".
             None for any other model given as an object, which is then `base`.
         fixed: The values that all points share.
         columns: The other values, with one entry per point.
@@ -74,7 +68,7 @@ class Study:
     @cached_property
     def side_effects(self) -> dict[str, str]:
         """For swept parameters that do more than fill their entry of params, what else they do."""
-        if self.spec is None or self.spec in BUILT_IN or self._first is None:
+        if self.spec is None or self.spec in built_in() or self._first is None:
             return {}
         names = (name for name in self.columns if name in self._first[1].parameters())
         found = {name: side_effect(self._builder, *self._first, name) for name in names}
@@ -89,7 +83,7 @@ class Study:
         head = [self.identity, fixed, sorted(self.columns), self.tol]
         digest = hashlib.sha256(json.dumps(head, sort_keys=True).encode())
         for name in sorted(self.columns):
-            digest.update((self.columns[name] + 0.0).astype("<f8").tobytes())  # −0 becomes 0
+            digest.update((self.columns[name] + 0.0).astype("<f8").tobytes())  # −0 becomes 0.
         return digest.hexdigest()
 
     def to_json(self) -> str:
@@ -122,15 +116,15 @@ class Study:
             raise InputError("The stored study is damaged. Sweep into a new folder.") from None
         raise InputError(f"The stored study has format {shown(version)}. Upgrade fpsolver.")
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {
             name: value for name, value in vars(self).items() if name not in ("_builder", "_first")
         }
 
     @cached_property
     def _builder(self) -> Build:
-        if self.spec in BUILT_IN:
-            return lambda values: BUILT_IN[str(self.spec)](**values)
+        if self.spec in built_in():
+            return lambda values: built_in()[str(self.spec)].kind(**values)
         if self.spec is not None:
             return model_builder(self.spec)
         if self.base is None:
@@ -139,7 +133,7 @@ class Study:
 
     @cached_property
     def _first(self) -> tuple[dict[str, float], Model] | None:
-        build = self._builder  # a fault in the model's file is no refusal of a point
+        build = self._builder  # A fault in the model's file is no refusal of a point.
         for values in map(self.values, range(len(self))):
             with contextlib.suppress(InputError):
                 return values, build(values)
@@ -162,7 +156,7 @@ class Study:
 
 def from_model(
     model: Model | str,
-    values: Mapping[str, Any],
+    values: Mapping[str, object],
     *,
     product: bool,
     tol: float | None = None,
@@ -185,12 +179,12 @@ def from_model(
     spec, base = (model, None) if isinstance(model, str) else (None, model)
     if not isinstance(model, Model | str):
         raise InputError(f"{shown(model)} is not a model. Give one such as fp.Allee(40, 1, 1).")
-    for name, kind in BUILT_IN.items():
-        if base is not None and type(base) is kind:
-            replaced = {*arrays, "I"} if "V" in arrays else set(arrays)
+    for name, known in built_in().items():
+        if base is not None and type(base) is known.kind:
+            replaced = {*arrays, *known.replaced(arrays)}
             fixed = {k: float(x) for k, x in base.parameters().items() if k not in replaced} | fixed
             spec, base = name, None
-    if spec in NAMES:
+    if spec in built_in():
         fixed = _completed(str(spec), fixed, list(varied))
     lengths = {name: len(x) for name, x in varied.items()}
     check_size(math.prod(lengths.values()) if product else max(lengths.values(), default=1))
@@ -217,7 +211,7 @@ def check_size(points: int) -> None:
         )
 
 
-def _numbers(name: str, value: Any) -> np.ndarray:
+def _numbers(name: str, value: object) -> np.ndarray:
     if isinstance(value, range):
         check_size(len(value))
     try:
@@ -235,19 +229,22 @@ def _numbers(name: str, value: Any) -> np.ndarray:
 
 def _completed(spec: str, fixed: dict[str, float], varied: list[str]) -> dict[str, float]:
     """The fixed values of a built-in model with its defaults, if the names are the right ones."""
-    given, names = [*fixed, *varied], NAMES[spec]
+    known = built_in()[spec]
+    given, names = dict.fromkeys([*fixed, *varied]), known.names
     for name in given:
         if name not in names:
             raise InputError(
                 f"The {spec} model has no parameter {shown(name)}. {hint(str(name), names)}"
                 f"It has {', '.join(names)}."
             )
-    if "I" in given and "V" in given:
-        raise InputError("Both I and V are given. Give one: V is I/T.")
-    needed = ("N", "V" if "V" in given else "I", "T") if spec == "allee" else ("K", "delta")
+    for name, (other, relation) in known.stand_ins.items():
+        if name in given and other in given:
+            raise InputError(f"Both {other} and {name} are given. Give one: {name} is {relation}.")
+    optional = {*known.defaults, *known.stand_ins, *known.replaced(given)}
+    needed = [name for name in names if name not in optional]
     if missing := [name for name in needed if name not in given]:
         raise InputError(f"The {spec} model needs {' and '.join(missing)}. Add the values.")
-    return fixed | {name: 0.0 for name in ("D", "tau_c") if name in names and name not in given}
+    return fixed | {name: x for name, x in known.defaults.items() if name not in given}
 
 
 def _product(axes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -279,16 +276,11 @@ def _check(study: Study, where: Callable[[int], str]) -> None:
     suspects = {0}
     for column in study.columns.values():
         suspects |= {int(column.argmin()), int(column.argmax())}
-    # Each built-in limit is an interval of one parameter, but for these two.
-    values: dict[str, Any] = study.fixed | study.columns
-    if study.spec == "master":
-        suspects.add(int(np.argmax((values["D"] > 0) & (values["tau_c"] == 0))))
-    elif study.spec == "allee" and "V" in values:
-        with np.errstate(over="ignore"):
-            suspects.add(int(np.argmax(values["V"] * values["T"])))
+    if study.spec in built_in():
+        suspects.add(built_in()[str(study.spec)].suspect({**study.fixed, **study.columns}))
     elif study.spec is None or ":" in study.spec:
         suspects.update(np.linspace(0, len(study) - 1, _MODELS_TRIED).astype(int).tolist())
-    build = study._builder  # a fault in the model's file belongs to no row
+    build = study._builder  # A fault in the model's file belongs to no row.
     for index in sorted(suspects):
         try:
             with _in_range(), np.errstate(over="ignore"):

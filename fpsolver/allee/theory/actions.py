@@ -1,19 +1,18 @@
 """The action S̄ for white, short-correlated, adiabatic and weak noise."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from fpsolver.allee.theory.arguments import noise, positive, together
+from fpsolver.models.base import Real
 
 # B₂, B₄, … B₁₆. With them the series of Φ is exact to rounding up to 2T = 1/_SHIFTS.
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _SHIFTS = 20
 
 
-def white_action(I: Any = None, T: Any = None, *, V: Any = None) -> Array:
+def white_action(I: Real | None = None, T: Real | None = None, *, V: Real | None = None) -> Array:
     """S̄ = 2/(3(1 + I)), exact at T = 0. T is needed only with V.
 
     >>> print(f"{fp.theory.white_action(1):.6f}")
@@ -23,7 +22,9 @@ def white_action(I: Any = None, T: Any = None, *, V: Any = None) -> Array:
     return 2 / 3 / (1 + I)
 
 
-def short_correlated_action(I: Any = None, T: Any = None, *, V: Any = None) -> Array:
+def short_correlated_action(
+    I: Real | None = None, T: Real | None = None, *, V: Real | None = None
+) -> Array:
     """S̄ for T ≪ 1: the white action times 1 + 4IT²/(5(1 + I)). The error is of order T⁴.
 
     >>> print(f"{fp.theory.short_correlated_action(1, 0.1):.6f}")
@@ -37,7 +38,9 @@ def _short_correlated(I: Array, T: Array) -> Array:
     return 2 / 3 / (1 + I) * (1 + 4 / 5 * T**2 * I / (1 + I))
 
 
-def adiabatic_action(I: Any = None, T: Any = None, *, V: Any = None) -> Array:
+def adiabatic_action(
+    I: Real | None = None, T: Real | None = None, *, V: Real | None = None
+) -> Array:
     """S̄ = ⅔(1 + V²)^(3/2) − V − ⅔V³ for T ≫ max(1, I^(3/4)). T is needed only with I.
 
     At I = T = 0, where I/T has no limit, V counts as 0.
@@ -49,7 +52,7 @@ def adiabatic_action(I: Any = None, T: Any = None, *, V: Any = None) -> Array:
     return nu / 2 + nu**3 / 6
 
 
-def barrier(I: Any, T: Any, V: Any) -> tuple[Array, Array]:
+def barrier(I: Real | None, T: Real | None, V: Real | None) -> tuple[Array, Array]:
     """ν₀ = √(V² + 1) − V, the half-width to which slow noise narrows the barrier, and 1 − ν₀²."""
     I, T = noise(I, T, V)
     if V is None:
@@ -68,7 +71,9 @@ def _barrier(I: Array, T: Array) -> tuple[Array, Array]:
     return nu, jnp.where(weak, 2 * ratio * nu, 2 / (root + 1))
 
 
-def weak_noise_action(I: Any = None, T: Any = None, *, V: Any = None) -> Array:
+def weak_noise_action(
+    I: Real | None = None, T: Real | None = None, *, V: Real | None = None
+) -> Array:
     """S̄ = 2/3 − I·Φ(T) for I ≪ max(1, T). The error is of order I².
 
     >>> print(f"{fp.theory.weak_noise_action(0.1, 1):.6f}")
@@ -78,7 +83,7 @@ def weak_noise_action(I: Any = None, T: Any = None, *, V: Any = None) -> Array:
     return 2 / 3 - I * _phi(T)
 
 
-def Phi(T: Any) -> Array:
+def Phi(T: Real) -> Array:
     """Φ(T) = [ψ′(1/(2T))/(2T) − T − 1]/T², with ψ′ the trigamma function: −∂S̄/∂I at I = 0.
 
     >>> print(fp.theory.Phi([0, 1]).round(6))

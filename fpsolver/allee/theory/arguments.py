@@ -1,17 +1,16 @@
 """Checking and broadcasting the arguments of the closed forms."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from fpsolver.errors import InputError
+from fpsolver.models.base import Real
 from fpsolver.runtime.tracing import is_traced, known
 
 
-def real(name: str, value: Any) -> Array:
+def real(name: str, value: object) -> Array:
     """Real numbers as a float64 array."""
     if value is None:
         raise InputError(f"{name} is missing. Give a number or an array.")
@@ -25,7 +24,9 @@ def real(name: str, value: Any) -> Array:
     raise InputError(f"{name} must be a real number or an array of them, not {value!r}.")
 
 
-def positive(name: str, value: Any, *, zero_allowed: bool = True, below: float = np.inf) -> Array:
+def positive(
+    name: str, value: object, *, zero_allowed: bool = True, below: float = np.inf
+) -> Array:
     """Numbers from zero up. Others are refused, or become NaN where nothing can raise."""
     array = real(name, value)
     values = known(array)
@@ -54,7 +55,7 @@ def together(*arrays: Array) -> list[Array]:
     return jnp.broadcast_arrays(*arrays)
 
 
-def noise(I: Any, T: Any, V: Any) -> list[Array]:
+def noise(I: Real | None, T: Real | None, V: Real | None) -> list[Array]:
     """I and T with one shape, from T and either I or V."""
     if I is not None and V is not None:
         raise InputError("Both I and V are given. Give one: V is I/T, and T goes by name with it.")

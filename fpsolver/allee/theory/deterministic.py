@@ -1,6 +1,6 @@
 """The reactions 2A → 3A, 3A → 2A and A → ∅, at rates λ, σ and μ, with no environmental noise."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from fpsolver.allee.reactions import scales
 from fpsolver.allee.theory.arguments import positive, real, together
+from fpsolver.models.base import Real
 from fpsolver.runtime.tracing import known
 
 
@@ -19,11 +20,11 @@ class FixedPoints(NamedTuple):
     established: Array
 
 
-def _rates(lam: Any, sigma: Any, mu: Any) -> list[Array]:
+def _rates(lam: Real, sigma: Real, mu: Real) -> list[Array]:
     return [positive("lam", lam), positive("sigma", sigma), positive("mu", mu)]
 
 
-def rate_equation(n: Any, lam: Any, sigma: Any, mu: Any) -> Array:
+def rate_equation(n: Real, lam: Real, sigma: Real, mu: Real) -> Array:
     """The mean growth rate dn/dt = −μn + λn²/2 − σn³/6.
 
     >>> print(fp.theory.rate_equation(2, lam=4, sigma=3, mu=1))
@@ -33,7 +34,7 @@ def rate_equation(n: Any, lam: Any, sigma: Any, mu: Any) -> Array:
     return n * (n * (lam / 2 - sigma * n / 6) - mu)
 
 
-def potential(n: Any, lam: Any, sigma: Any, mu: Any) -> Array:
+def potential(n: Real, lam: Real, sigma: Real, mu: Real) -> Array:
     """U(n), with dn/dt = −U′(n) and U(0) = 0.
 
     >>> print(fp.theory.potential(2, lam=3, sigma=3, mu=2))
@@ -43,7 +44,7 @@ def potential(n: Any, lam: Any, sigma: Any, mu: Any) -> Array:
     return n**2 * (mu / 2 - n * (lam / 6 - sigma * n / 24))
 
 
-def fixed_points(lam: Any, sigma: Any, mu: Any) -> FixedPoints:
+def fixed_points(lam: Real, sigma: Real, mu: Real) -> FixedPoints:
     """The sizes 0, K(1 − δ) and K(1 + δ). Rates with no Allee effect are refused.
 
     >>> np.round(fp.theory.fixed_points(lam=2, sigma=0.03, mu=37.5), 6)
@@ -60,7 +61,7 @@ def fixed_points(lam: Any, sigma: Any, mu: Any) -> FixedPoints:
     return FixedPoints(jnp.zeros_like(K), 4 * mu / (lam * (1 + delta)), K * (1 + delta))
 
 
-def no_noise_log_tau(K: Any, delta: Any, mu: Any) -> Array:
+def no_noise_log_tau(K: Real, delta: Real, mu: Real) -> Array:
     """ln τ = ⅔Kδ³ + ln(π/(μδ)) in real time, for δ ≪ 1 and Kδ³ ≫ 1.
 
     >>> print(f"{fp.theory.no_noise_log_tau(K=30000, delta=0.1, mu=1):.4f}")

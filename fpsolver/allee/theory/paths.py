@@ -1,6 +1,6 @@
 """The optimal paths for short-correlated and for slow noise."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from fpsolver.allee.theory.actions import barrier
 from fpsolver.allee.theory.arguments import noise, real, together
+from fpsolver.models.base import Real
 
 
 class AnalyticPath(NamedTuple):
@@ -19,7 +20,9 @@ class AnalyticPath(NamedTuple):
     P: Array
 
 
-def short_correlated_path(t: Any, I: Any = None, T: Any = None, *, V: Any = None) -> AnalyticPath:
+def short_correlated_path(
+    t: Real, I: Real | None = None, T: Real | None = None, *, V: Real | None = None
+) -> AnalyticPath:
     """The optimal path at times t for T ≪ 1, with its corrections of relative order T².
 
     >>> print(fp.theory.short_correlated_path(0, I=1, T=0).xi)
@@ -47,7 +50,9 @@ def _short_correlated(t: Array, I: Array, T: Array) -> AnalyticPath:
     )
 
 
-def adiabatic_path(t: Any, I: Any = None, T: Any = None, *, V: Any = None) -> AnalyticPath:
+def adiabatic_path(
+    t: Real, I: Real | None = None, T: Real | None = None, *, V: Real | None = None
+) -> AnalyticPath:
     """The optimal path at times t for T ≫ max(1, I^(3/4)).
 
     q crosses the narrowed barrier in a time 1/ν₀, and otherwise follows ±√(1 − ξ). P jumps at

@@ -1,20 +1,19 @@
 """Strong environmental noise, where S̄ = g(T)/I and the population scale drops out of ln τ."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from fpsolver.allee.instanton import instanton
 from fpsolver.allee.model import Allee
 from fpsolver.allee.theory.arguments import noise, positive
-from fpsolver.paths.instanton import instanton
+from fpsolver.models.base import Real
 
 # I·S̄ differs from its limit by a share of at most (1 + T)/I.
 _STRENGTH = 1e12
 
 
-def g(T: Any) -> Array:
+def g(T: Real) -> Array:
     """The limit of I·S̄ as I → ∞, from one instanton per element. NaN where that fails.
 
     >>> print(f"{fp.theory.g(1):.2f}")
@@ -30,7 +29,7 @@ def _limit(T: Array) -> Array:
     return path.action * jnp.where(path.converged, I, jnp.nan)
 
 
-def g_short(T: Any) -> Array:
+def g_short(T: Real) -> Array:
     """g(T) ≈ 2/3 + 8T²/15 for T ≪ 1, after Bray and McKane.
 
     >>> print(f"{fp.theory.g_short(0.1):.4f}")
@@ -39,7 +38,7 @@ def g_short(T: Any) -> Array:
     return 2 / 3 + 8 / 15 * positive("T", T) ** 2
 
 
-def g_long(T: Any) -> Array:
+def g_long(T: Real) -> Array:
     """g(T) ≈ T/4 for T ≫ 1, after Bray and McKane.
 
     >>> print(fp.theory.g_long(100))
@@ -48,12 +47,15 @@ def g_long(T: Any) -> Array:
     return positive("T", T) / 4
 
 
-def strong_noise_action(I: Any = None, T: Any = None, *, V: Any = None) -> Array:
+def strong_noise_action(
+    I: Real | None = None, T: Real | None = None, *, V: Real | None = None
+) -> Array:
     """S̄ = g(T)/I for I ≫ max(1, T). It is infinite at I = 0.
 
     >>> print(f"{fp.theory.strong_noise_action(100, 1):.4f}")
     0.0090
     """
     I, _ = noise(I, T, V)
+    assert T is not None
     # T keeps its own shape, so that a table over I costs no more instantons than one row.
     return jnp.broadcast_to(g(T), I.shape) / I

@@ -1,14 +1,15 @@
 """Which approximation holds where."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from fpsolver.allee.theory.arguments import noise
+from fpsolver.models.base import Real
 
-_HOLDS = 0.1
-_FAR = 0.5
+# An approximation holds while its small parameter is below the first, and fails past the second.
+_HOLDS, _FAR = 0.1, 0.5
 
 
 class Regime(NamedTuple):
@@ -27,7 +28,9 @@ class Regime(NamedTuple):
     formula: str
 
 
-def regimes(I: Any = None, T: Any = None, *, V: Any = None) -> dict[str, Regime]:
+def regimes(
+    I: Real | None = None, T: Real | None = None, *, V: Real | None = None
+) -> dict[str, Regime]:
     """The small parameter of each approximation, and whether it is small.
 
     The names are those of the functions, without `_action`.

@@ -1,18 +1,20 @@
 """Survival curves, spectra and simulations, as datasets and pictures."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fpsolver.analyses.output.frame import gridded_frame
 from fpsolver.analyses.simulate import Simulation
 from fpsolver.analyses.spectrum import Spectrum
 from fpsolver.analyses.survival import Survival
-from fpsolver.io.datasets import COMMON, GRIDDED, frame, grid_dims, gridded_frame
+from fpsolver.io.datasets import COMMON, GRIDDED, frame, grid_dims
 from fpsolver.io.drawing import legend, symbol, title
 from fpsolver.io.kinds import register
 from fpsolver.models.sde import as_sde
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from xarray import Dataset
 
 _CURVES = ("probability", "absorbed", "absorbed_error", "density_error")
@@ -29,7 +31,7 @@ def _survival(survival: Survival) -> "Dataset":
     return dataset
 
 
-def _paint_survival(dataset: "Dataset", ax: Any) -> None:
+def _paint_survival(dataset: "Dataset", ax: "Axes") -> None:
     dataset = dataset.sortby("time")
     t, lost = dataset["time"].values, dataset["absorbed"].values
     valid = (lost > 0) & (dataset["absorbed_error"].values < 1)
@@ -50,7 +52,7 @@ def _paint_survival(dataset: "Dataset", ax: Any) -> None:
     title(dataset, ax, "Survival")
 
 
-def _profiles(dataset: "Dataset", ax: Any) -> None:
+def _profiles(dataset: "Dataset", ax: "Axes") -> None:
     """With no losses to show, the density along the first axis as it spreads."""
     first, *others = grid_dims(dataset)
     widths = np.diff(dataset[f"{first}_edge"].values)
@@ -76,7 +78,7 @@ def _spectrum(spectrum: Spectrum) -> "Dataset":
     return dataset
 
 
-def _paint_spectrum(dataset: "Dataset", ax: Any) -> None:
+def _paint_spectrum(dataset: "Dataset", ax: "Axes") -> None:
     decay, frequency = dataset["rates_real"].values, dataset["rates_imag"].values
     index = np.arange(len(decay))
     ax.plot(index[decay > 0], decay[decay > 0], "o", label="decay rate")
@@ -105,7 +107,7 @@ def _simulation(runs: Simulation) -> "Dataset":
     return dataset
 
 
-def _paint_simulation(dataset: "Dataset", ax: Any) -> None:
+def _paint_simulation(dataset: "Dataset", ax: "Axes") -> None:
     times = np.sort(dataset["times"].values)
     t = np.linspace(0, min(times[-1], float(dataset["t_max"])), 1000)
     alive = 1 - np.searchsorted(times, t) / len(times)

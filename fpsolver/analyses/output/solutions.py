@@ -1,58 +1,40 @@
 """The result of `solve`, as a dataset and a picture."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from functools import singledispatch
+from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
+from jaxtyping import Array
 
-from fpsolver.allee.master import MasterEquation
-from fpsolver.allee.model import Allee
-from fpsolver.allee.output import add_instanton
-from fpsolver.allee.reactions import PaperUnits
+from fpsolver.analyses.output.frame import gridded_frame
 from fpsolver.analyses.solution import Solution
 from fpsolver.errors import InputError
 from fpsolver.io.datasets import (
     GRIDDED,
     by_parameter,
     grid_dims,
-    gridded_frame,
     name_axes,
-    stored_parameters,
 )
-from fpsolver.io.drawing import MARKER, PATH_COLOUR, draw_field, legend, log10, title
+from fpsolver.io.drawing import MARKER, PATH_COLOUR, Style, draw_field, legend, log10, title
 from fpsolver.io.kinds import register
-from fpsolver.io.plots import draw_dataset
+from fpsolver.io.plots import draw, draw_dataset
 from fpsolver.models.base import Model
-from fpsolver.paths.instanton import Instanton, instanton_or_none
-from fpsolver.result import draw
+from fpsolver.paths.path import Escape, OptimalPath
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
     from xarray import Dataset
 
-
-def own_gradient(model: Model, slopes: dict[str, Any]) -> dict[str, Any]:
-    """Derivatives in N, I and T, as derivatives in the parameters of a model that rescales."""
-    if not isinstance(model, PaperUnits):
-        return slopes
-
-    def linearised(model: PaperUnits) -> Any:
-        return sum(slopes[name] * value for name, value in model.rescaled().parameters().items())
-
-    return jax.grad(linearised)(model).parameters()
-
-
-def _own_points(model: PaperUnits, path: Instanton) -> np.ndarray:
-    """The rescaled path as rows of (q, ξ), or of (n, ξ) for the master equation."""
-    delta, size = float(model.delta), float(model.K) if isinstance(model, MasterEquation) else 1
-    return np.column_stack(
-        [size * (1 + delta * np.asarray(path.q)), delta**2 * np.asarray(path.xi)]
-    )
+# Painters of what a model's own `add_path` has stored.
+OVERLAYS: list[Callable[["Dataset", "Axes"], None]] = []
 
 
 def solution_dataset(
-    solution: Solution, path: Any = None, *, derivatives: bool = True
+    solution: Solution, path: Escape | None = None, *, derivatives: bool = True
 ) -> "Dataset":
-    """A solution with an optimal path. The Allee model's is cheap, so it need not be given."""
+    """A solution with an optimal path."""
     dataset, dims = gridded_frame("solution", solution)
     dataset["log_tau"] = float(solution.log_tau)
     if derivatives:
@@ -62,17 +44,23 @@ def solution_dataset(
     dataset["qsd"] = dims, np.asarray(solution.qsd), {"long_name": "quasi-stationary density"}
     if not solution.model.chooses_box():
         _add_exits(dataset, solution)
-    if path is None and isinstance(solution.model, Allee | PaperUnits):
-        path = instanton_or_none(solution.model)
-    if isinstance(path, Instanton) and isinstance(solution.model, Allee):
-        add_instanton(dataset, path)
-    elif path is not None:
-        model = solution.model
-        points = _own_points(model, path) if isinstance(model, PaperUnits) else np.asarray(path.x)
-        dataset["path"] = ("path_point", "axis"), points.reshape(len(points), -1)[:, : len(dims)]
-        dataset["action"] = float(path.action)
-        dataset["action_gradient"] = by_parameter(dataset, own_gradient(model, path.gradient))
+    add_path(solution.model, dataset, path)
     return name_axes(dataset)
+
+
+@singledispatch
+def add_path(model: Model, dataset: "Dataset", path: Escape | None) -> None:
+    """Add an optimal path. A model with an instanton of its own registers its way here."""
+    if isinstance(path, OptimalPath):
+        add_points(dataset, np.asarray(path.x), float(path.action), path.gradient)
+
+
+def add_points(
+    dataset: "Dataset", points: np.ndarray, action: float, gradient: dict[str, Array]
+) -> None:
+    dataset["path"] = ("path_point", "axis"), points[:, : dataset.sizes["axis"]]
+    dataset["action"] = action
+    dataset["action_gradient"] = by_parameter(dataset, gradient)
 
 
 def _add_exits(dataset: "Dataset", solution: Solution) -> None:
@@ -85,7 +73,7 @@ def _add_exits(dataset: "Dataset", solution: Solution) -> None:
     dataset["exit_share"] = "exit_point", weights
 
 
-def _paint(dataset: "Dataset", ax: Any) -> None:
+def _paint(dataset: "Dataset", ax: "Axes") -> None:
     density, log_tau = dataset["qsd"].values, float(dataset["log_tau"])
     if not np.isfinite(log_tau) or not np.any(density > 0):
         raise InputError("This solve failed, so it has no density to draw. Solve with a new plan.")
@@ -93,23 +81,18 @@ def _paint(dataset: "Dataset", ax: Any) -> None:
     # The density at the saddle is about 1/τ of the peak's. Far below that, nothing matters.
     floor = level.max() - 1.15 * max(log_tau, 0) / np.log(10) - 3
     draw_field(dataset, ax, level, "log₁₀ quasi-stationary density", floor)
-    if density.ndim == 2:
-        _path(dataset, ax)
-    elif "path_q" in dataset.data_vars:
-        _predicted_density(dataset, ax, level.max())
+    if density.ndim == 2 and "path" in dataset.data_vars:
+        draw_path(ax, _wrapped(dataset, dataset["path"].values), "end of the path")
+    for overlay in OVERLAYS:
+        overlay(dataset, ax)
     if "exit_share" in dataset.data_vars:
         _exits(dataset, ax)
     legend(ax)
     title(dataset, ax, f"ln τ = {log_tau:.6g}")
 
 
-def _path(dataset: "Dataset", ax: Any) -> None:
-    if "path" in dataset.data_vars:
-        (u, v), end = _wrapped(dataset, dataset["path"].values).T, "end of the path"
-    elif "path_q" in dataset.data_vars:
-        (u, v), end = (dataset[f"path_{name}"].values for name in grid_dims(dataset)), "saddle"
-    else:
-        return
+def draw_path(ax: "Axes", points: np.ndarray, end: str) -> None:
+    u, v = points.T
     ax.plot(u, v, color=PATH_COLOUR, linewidth=2, label="optimal path")
     ax.plot(u[0], v[0], marker="o", label="attractor", **MARKER)
     ax.plot(u[-1], v[-1], marker="X", markersize=8, label=end, clip_on=False, zorder=4, **MARKER)
@@ -127,16 +110,7 @@ def _wrapped(dataset: "Dataset", points: np.ndarray) -> np.ndarray:
     return points
 
 
-def _predicted_density(dataset: "Dataset", ax: Any, peak: float) -> None:
-    # On one axis the path is only an interval, so show the density that it predicts.
-    ax.lines[-1].set_label("Fokker–Planck")
-    q, p = dataset["path_q"].values, dataset["path_p"].values
-    action = np.concatenate([[0], np.cumsum((p[1:] + p[:-1]) / 2 * np.diff(q))])
-    drop = stored_parameters(dataset)["N"] * np.abs(action) / np.log(10)
-    ax.plot(q, peak - drop, "--", color=PATH_COLOUR, label="optimal path, exp(−N∫p dq)")
-
-
-def _exits(dataset: "Dataset", ax: Any) -> None:
+def _exits(dataset: "Dataset", ax: "Axes") -> None:
     points, shares = dataset["exit_points"].values, dataset["exit_share"].values
     if points.shape[1] == 2 and len(shares):
         # Cells differ in size, so equal stretches of the picture are compared instead.
@@ -145,7 +119,12 @@ def _exits(dataset: "Dataset", ax: Any) -> None:
         total, *moments = (np.histogram2d(u, v, 50, box, weights=shares * w)[0] for w in (1, u, v))
         seen = total > 0.005 * total.max()
         x, y = (moment[seen] / total[seen] for moment in moments)
-        style = {"color": "#ff5fd2", "edgecolors": "black", "linewidths": 0.4, "clip_on": False}
+        style: Style = {
+            "color": "#ff5fd2",
+            "edgecolors": "black",
+            "linewidths": 0.4,
+            "clip_on": False,
+        }
         ax.scatter(x, y, 70 * total[seen] / total.max(), zorder=3, label="exits", **style)
     if dataset.sizes["exit"] > 1:
         for name, share in zip(
@@ -158,6 +137,6 @@ register("solution", Solution, solution_dataset, (*GRIDDED, "log_tau", "gradient
 
 
 @draw.register(Solution)
-def _draw(solution: Solution, ax: Any = None) -> Any:
+def _draw(solution: Solution, ax: "Axes | None" = None) -> "Figure":
     # The picture shows no derivatives, and compiling them can take longer than the solve.
     return draw_dataset(solution_dataset(solution, derivatives=False), ax)

@@ -13,7 +13,7 @@ from fpsolver.errors import ConvergenceWarning, InputError, RangeError
 from fpsolver.linalg.richardson import weights
 from fpsolver.paths.instanton import instanton
 
-TABLE = np.loadtxt(Path(__file__).parent / "reference/action.csv", delimiter=",", skiprows=1)
+TABLE = np.loadtxt(Path(__file__).parents[1] / "reference/action.csv", delimiter=",", skiprows=1)
 POINT = np.array([1.0, 1.0])
 
 
@@ -49,7 +49,7 @@ def test_whole_range_has_zero_hamiltonian(I):
     for T in [0, 1e-9, 0.1, 3, 100, 1e4, 1e9]:
         path, rough = optimal_path(I, T), optimal_path(I, T, rough=True)
         assert path.converged and rough.converged
-        assert abs(rough.action - path.action) < rough.error
+        assert abs(rough.action - path.action) < rough.error < np.inf
         assert rough.action == pytest.approx(path.action, rel=1e-3 if T <= 1e4 else 5e-3)
         _, q, xi, p, P = path[:5]
         u = P / T if T else -p
@@ -71,7 +71,7 @@ def test_path_obeys_hamiltons_equations(I, T):
 @pytest.mark.parametrize("I", [0, 3, 1e6])
 def test_white_noise_is_known_in_closed_form(I):
     path = optimal_path(I, 0)
-    assert abs(path.action - 2 / 3 / (1 + I)) <= path.error
+    assert abs(path.action - 2 / 3 / (1 + I)) <= path.error < 1e-8
     np.testing.assert_allclose(path.q, -np.tanh(path.t), atol=1e-10)
     np.testing.assert_allclose(path.daction_dI, -2 / 3 / (1 + I) ** 2, rtol=1e-10)
     assert path.daction_dT == 0

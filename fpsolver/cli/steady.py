@@ -1,6 +1,6 @@
 """`fpsolver passage`, `committor` and `stationary`."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
@@ -88,7 +88,7 @@ def stationary(
         return _finish(solve_stationary(model.build(), tol=tol, progress=progress()), {}, output)
 
 
-def _finish(result: "Gridded", values: dict[str, Any], output: OutputFlags) -> int:
+def _finish(result: "Gridded", values: dict[str, object], output: OutputFlags) -> int:
     import numpy as np
 
     if output.json:

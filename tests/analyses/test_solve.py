@@ -47,7 +47,7 @@ def test_a_plan_that_no_longer_suits_says_so(plan):
     assert (batch.qsd * batch.volumes)[0].sum() == pytest.approx(1)
     with pytest.warns(fp.ConvergenceWarning, match="plan"):
         narrow = fp.solve(fp.Allee(1, 1, 1), plan)
-    assert abs(narrow.log_tau - fp.solve(fp.Allee(1, 1, 1)).log_tau) <= narrow.error
+    assert abs(narrow.log_tau - fp.solve(fp.Allee(1, 1, 1)).log_tau) <= narrow.error < np.inf
 
 
 def test_the_adjoint_matches_finite_differences_in_a_deep_well():
@@ -127,4 +127,4 @@ def test_running_out_of_room_warns(monkeypatch):
     with pytest.warns(fp.ConvergenceWarning, match="loosen tol"):
         solution = fp.solve(MODEL, tol=1e-9)
     assert not solution.converged
-    assert abs(solution.log_tau - LOG_TAU) <= solution.error
+    assert abs(solution.log_tau - LOG_TAU) <= solution.error < np.inf

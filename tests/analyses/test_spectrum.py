@@ -10,6 +10,7 @@ OU = fp.SDE(lambda x, p: -p * x, lambda x, p: 1.0, 1.0, [fp.Axis("x", -5, 5)])
 
 def test_ornstein_uhlenbeck():
     found = fp.spectrum(OU)
+    assert found.converged
     assert np.all(np.abs(found.rates - np.arange(4)) <= found.errors * np.arange(4) + 1e-7)
     assert found.converged and "one τ" in found.notes[0]
     x = found.coords[0]
@@ -21,6 +22,7 @@ def test_rotation_gives_complex_rates():
     sde = fp.SDE(lambda x, p: -x + 2 * jnp.array([-x[1], x[0]]), lambda x, p: 1.0, axes=axes)
     found = fp.spectrum(sde, 3, tol=1e-2)
     exact = np.array([0, 1 + 2j, 1 - 2j])
+    assert found.converged
     assert found.converged
     assert np.all(np.abs(found.rates - exact) <= found.errors * np.abs(exact))
 

@@ -47,6 +47,8 @@ def listed(columns):
         CLEAN.replace(",", " , "),
         CLEAN.replace("\n", ",,\n"),
         CLEAN.replace("\n", "\n\n,,\n"),
+        "N,I,T,site\n40,0.5,1,a,\n1500,1.25,0,b,\n",
+        "site,N,I,T\na,40,0.5,1\n# c,7,7,7\n# measured in May, after rain\nb,1500,1.25,0\n",
         CLEAN.lower(),
         CLEAN + "#60,1,1\n####\n#and/or more!\n#TODO\n",
         "# " + CLEAN.replace(",", "   "),

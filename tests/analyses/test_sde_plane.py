@@ -41,13 +41,13 @@ def test_correlated_noise_stays_second_order_at_reflecting_walls():
     box = [fp.Axis("x", -1, 0.5), fp.Axis("y", -0.5, 1)]
     sde = linear_model(-noise, np.linalg.cholesky(noise), box)
     errors = []
-    for n in (16, 48):
+    for n in (40, 120):
         state = fp.stationary(sde, shape=(n, n))
         exact = np.exp(-(state.coords[0][:, None] ** 2) - state.coords[1][None] ** 2)
         errors.append(
             (abs(state.density - exact / (exact * state.volumes).sum()) * state.volumes).sum()
         )
-    assert np.log(errors[0] / errors[1]) / np.log(3) > 1.6
+    assert np.log(errors[0] / errors[1]) / np.log(3) == pytest.approx(2, abs=0.15)
 
 
 def test_noise_in_one_variable_only():
@@ -133,4 +133,5 @@ def test_muller_brown():
         axes=[fp.Axis("x", -1.5, 1.2), fp.Axis("y", -0.5, 2)],
         absorbing=lambda x, p: jnp.hypot(x[0] - 0.623, x[1] - 0.028) - 0.1,
     )
+    # The time is from the rate in M. Cameron's finite-element notebooks, good to about 2%.
     assert fp.mean_first_passage(sde, [-0.558, 1.441], tol=1e-3).tau == pytest.approx(198, rel=0.02)

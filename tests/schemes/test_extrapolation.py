@@ -18,7 +18,7 @@ def test_an_even_series_is_summed():
 )
 def test_the_error_holds_when_the_law_does_not(errors):
     limit = extrapolate(errors, SIZES)
-    assert 0 < abs(limit.value) <= limit.error
+    assert 0 < abs(limit.value) <= limit.error < np.inf
 
 
 @pytest.mark.parametrize(

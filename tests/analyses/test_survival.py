@@ -47,7 +47,7 @@ def test_density_when_nothing_absorbs():
     for time, density in zip(t[t > 0], found.density[t > 0], strict=True):
         twice = -np.expm1(-2 * time)
         exact = np.exp(-((found.coords[0] - np.exp(-time)) ** 2) / twice) / np.sqrt(np.pi * twice)
-        assert (np.abs(density - exact) * found.volumes).sum() <= found.error
+        assert (np.abs(density - exact) * found.volumes).sum() <= found.error <= found.tol
 
 
 def test_derivatives_are_refused():

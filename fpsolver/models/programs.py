@@ -1,4 +1,8 @@
-"""An exact digest of what a model computes. It holds for one machine and one version of JAX."""
+"""An exact digest of what a model computes. It holds for one machine and one version of JAX.
+
+`frozen` walks a traced program too. It needs a key within one process, and cannot look into a
+custom derivative. This digest must stay the very text that sweep folders of format 1 have stored.
+"""
 
 import hashlib
 import re

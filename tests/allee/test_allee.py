@@ -3,13 +3,14 @@
 import csv
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from scipy.integrate import quad
 
 import fpsolver as fp
 
-with open(Path(__file__).parent / "reference" / "log_tau.csv") as file:
+with open(Path(__file__).parents[1] / "reference" / "log_tau.csv") as file:
     ROWS = list(csv.DictReader(file))
 
 
@@ -22,7 +23,7 @@ def check(row, tol):
     miss = abs(solution.log_tau - float(row["log_tau"]))
     last_digit = 10.0 ** -len(row["log_tau"].split(".")[1])
     assert solution.converged
-    assert miss <= solution.error + last_digit
+    assert miss <= solution.error + last_digit < np.inf
     assert miss <= tol
     return solution
 
@@ -108,7 +109,7 @@ def test_slow_noise_in_a_shallow_well_shelters_the_survivors_far_from_the_path()
     assert solution.converged
     assert solution.shapes[-1][0] <= 192
     larger = fp.solve(solution.model, tol=1e-7)
-    assert abs(solution.log_tau - larger.log_tau) <= solution.error
+    assert abs(solution.log_tau - larger.log_tau) <= solution.error <= solution.tol
 
 
 def test_a_box_that_proves_too_small_is_enlarged(monkeypatch):
@@ -116,3 +117,16 @@ def test_a_box_that_proves_too_small_is_enlarged(monkeypatch):
     monkeypatch.setattr(fp.Allee, "survey", lambda m, tol: survey(m, min(1e4 * tol, 1e-2)))
     solution = fp.solve(fp.Allee(10, 1, 1), tol=1e-6)
     assert abs(solution.log_tau - 5.4835788) <= solution.error + 1e-7 <= 1.1e-6
+
+
+@pytest.mark.parametrize("planned", [fp.Allee(6, 1, 0), fp.Population(2000, 0.15, 1e-3, 0)])
+def test_a_plan_of_the_model_serves_the_other_analyses(planned):
+    plan, name = fp.plan(planned), next(iter(planned.parameters()))
+    value = 1.05 * planned.parameters()[name]
+
+    def log_time(value, plan):
+        return fp.mean_first_passage(planned.with_parameters({name: value}), [1.0], plan).log_tau
+
+    assert jax.jit(log_time)(value, plan) == pytest.approx(float(log_time(value, None)), abs=1e-4)
+    assert fp.survival(planned, [1.0], [5.0], plan).error < 1e-3
+    assert fp.spectrum(planned, 1, plan).rates[0] * fp.solve(planned).tau == pytest.approx(1, 1e-3)

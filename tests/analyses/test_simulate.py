@@ -12,7 +12,11 @@ BROWNIAN = fp.SDE(
 def test_agrees_with_the_grids_for_the_allee_model():
     model, start, times = fp.Allee(5, 1, 1), [1.0, 0.0], np.array([3.0, 10.0, 20.0])
     runs = fp.simulate(model, start, n=3000, t_max=1000)
-    assert abs(runs.mean - fp.mean_first_passage(model, start, tol=1e-2).tau) < 3 * runs.error
+    assert (
+        abs(runs.mean - fp.mean_first_passage(model, start, tol=1e-2).tau)
+        < 3 * runs.error
+        < runs.mean / 3
+    )
     exact = fp.survival(model, start, times, tol=1e-2).probability
     assert np.all(np.abs(runs.survival(times) - exact) < 3 * np.sqrt(exact * (1 - exact) / 3000))
 
@@ -20,21 +24,21 @@ def test_agrees_with_the_grids_for_the_allee_model():
 def test_coarse_steps_miss_no_crossing():
     # Without the bridge, the mean would be 17% too long.
     runs = fp.simulate(BROWNIAN, [0.0], n=8000, t_max=50, dt=0.02)
-    assert abs(runs.mean - 1) < 3 * runs.error
+    assert abs(runs.mean - 1) < 3 * runs.error < runs.mean / 3
 
 
 def test_region_on_a_ring():
     axis = fp.Axis("x", 0, 2 * np.pi, "periodic", "periodic")
     ring = fp.SDE(lambda x, p: 0 * x, lambda x, p: 1.0, None, [axis], lambda x, p: jnp.cos(x))
     runs = fp.simulate(ring, [0.0], n=8000, t_max=100)
-    assert abs(runs.mean - np.pi**2 / 4) < 3 * runs.error
+    assert abs(runs.mean - np.pi**2 / 4) < 3 * runs.error < runs.mean / 3
 
 
 def test_stratonovich_noise():
     axis = fp.Axis("x", 1 / np.e, np.e, "absorbing", "absorbing")
     sde = fp.SDE(lambda x, p: 0 * x, lambda x, p: x, axes=[axis], stratonovich=True)
     runs = fp.simulate(sde, [np.exp(0.5)], n=8000, t_max=50)
-    assert abs(runs.mean - 0.75) < 3 * runs.error
+    assert abs(runs.mean - 0.75) < 3 * runs.error < runs.mean / 3
 
 
 def test_censored_paths_are_not_averaged_and_seeds_repeat():

@@ -1,6 +1,6 @@
 """Passage times, committors and stationary states, as datasets and pictures."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +8,15 @@ import numpy as np
 from jaxtyping import Array
 
 from fpsolver.analyses.committor import Committor
+from fpsolver.analyses.output.frame import gridded_frame
 from fpsolver.analyses.passage import Passage
 from fpsolver.analyses.stationary import Stationary
-from fpsolver.io.datasets import GRIDDED, grid_dims, gridded_frame
+from fpsolver.io.datasets import GRIDDED, grid_dims
 from fpsolver.io.drawing import draw_field, legend, log10, mark_start, title
 from fpsolver.io.kinds import register
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from xarray import Dataset
 
 
@@ -27,7 +29,7 @@ def _passage(passage: Passage) -> "Dataset":
     return dataset
 
 
-def _paint_passage(dataset: "Dataset", ax: Any) -> None:
+def _paint_passage(dataset: "Dataset", ax: "Axes") -> None:
     draw_field(dataset, ax, dataset["field"].values, "mean first-passage time")
     mark_start(dataset, ax)
     legend(ax)
@@ -43,7 +45,7 @@ def _committor(committor: Committor) -> "Dataset":
     return dataset
 
 
-def _paint_committor(dataset: "Dataset", ax: Any) -> None:
+def _paint_committor(dataset: "Dataset", ax: "Axes") -> None:
     field, label = dataset["field"].values, "probability to exit at the target"
     started = "log_probability" in dataset.data_vars
     log_probability = float(dataset["log_probability"]) if started else 0.0
@@ -77,7 +79,7 @@ def _flux_scale(state: Stationary) -> float:
     return float(np.max(np.asarray(speeds) * np.ravel(state.density)))
 
 
-def _paint_stationary(dataset: "Dataset", ax: Any) -> None:
+def _paint_stationary(dataset: "Dataset", ax: "Axes") -> None:
     density, current = dataset["density"].values, dataset["current"].values
     draw_field(dataset, ax, density, "stationary density")
     # In detailed balance only the grid's error is left, and its streamlines would mislead.
@@ -93,7 +95,7 @@ def _paint_stationary(dataset: "Dataset", ax: Any) -> None:
     title(dataset, ax, headline)
 
 
-def _streamlines(dataset: "Dataset", ax: Any, weakest: float) -> None:
+def _streamlines(dataset: "Dataset", ax: "Axes", weakest: float) -> None:
     from scipy.interpolate import RegularGridInterpolator
 
     # Matplotlib needs even spacing.

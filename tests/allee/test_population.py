@@ -10,7 +10,7 @@ import fpsolver as fp
 def test_population_and_its_derivatives():
     K, delta, D, tau_c = 5000, 0.2, 4e-4, 5
     solution = fp.solve(fp.Population(K, delta, D, tau_c))
-    assert abs(solution.log_tau - 18.682498) <= solution.error + 1e-6
+    assert abs(solution.log_tau - 18.682498) <= solution.error + 1e-6 < 1.1e-4
     assert solution.converged
     by_N, by_I, by_T = 0.387485, -6.31781, 2.5516
     wanted = {

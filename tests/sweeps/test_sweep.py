@@ -23,7 +23,8 @@ from fpsolver.cli.counter import counter
 from fpsolver.io.plots import draw_dataset
 from fpsolver.linalg import elimination
 from fpsolver.schemes import contract
-from fpsolver.sweeps import batch, devices, sweep
+from fpsolver.sweeps import batch, devices
+from fpsolver.sweeps import running as sweep
 from fpsolver.sweeps.outcomes import Outcome
 from fpsolver.sweeps.store import Store
 from fpsolver.sweeps.study import from_model

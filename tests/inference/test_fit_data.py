@@ -23,7 +23,7 @@ def read(tmp_path, monkeypatch, capsys):
 
     def run(content, *flags):
         path = tmp_path / "data"
-        path.write_text(content) if isinstance(content, str) else content.save(path)
+        path.write_text(content, "utf-8") if isinstance(content, str) else content.save(path)
         try:
             assert cli.main(["fit", str(path), "--free", "I", "--T", "0", *flags]) == 2
         except Read as done:
@@ -50,6 +50,10 @@ def table(heading, alive, dead, times=TIMES):
         ("died", "", "x"),
         ("z", "1", "2"),
         ("cens", "1", "0"),
+        ("k", "C", "E"),
+        ("group", "survived", "died"),
+        ("finalCount", "37", "0"),
+        ("notes", "still alive at the end", "dried out"),
     ],
 )
 @pytest.mark.parametrize("times", [TIMES, sorted(TIMES)])
@@ -65,7 +69,17 @@ def test_a_column_that_marks_the_end_of_the_experiment_stops_the_fit(read, headi
     assert "marks the longest times" in read(table(heading, "B", "A"))
 
 
-@pytest.mark.parametrize("column", [("site", "north", "south"), ("batch", "1", "2"), ("k", *"AB")])
+@pytest.mark.parametrize(
+    "column",
+    [
+        ("site", "Dead Sea", "Lost Lake"),
+        ("batch", "1", "2"),
+        ("PlateID", "0", "1"),
+        ("census", "May", "June"),
+        ("town", "Deadwood", "Preventry"),
+        ("k", *"AB"),
+    ],
+)
 def test_a_plain_label_does_not(read, column):
     assert len(read(table(*column, times=[5, 9, 1, 3, 8, 4, 2])).times) == 7
 
@@ -80,8 +94,14 @@ def test_spellings_of_censored(read, codes):
 @pytest.mark.parametrize(
     ("text", "flags", "message"),
     [
-        ("time,status\n1,NA\n2,1\n3,0", ["--event", "status=1"], "row 2: status is 'na'"),
+        ("time,status\n1,NA\n2,1\n3,0", ["--event", "status=1"], "row 2: status is 'NA'"),
         ("time,status\n1,\n2,1\n3,0", ["--event", "status=1"], "row 2: status is empty"),
+        ("time,fate\n1,dead\n2,unknown", ["--event", "fate=dead"], "row 3: fate is 'unknown'"),
+        ("time,status\n1,1\n2,#REF!", ["--event", "status=1"], "row 3: status is '#REF!'"),
+        ("time,k\n1,dead\n2,gone\n3,alive", ["--event", "k=dead,gnoe"], "names 'gnoe'"),
+        ("time,censored\n1,0\n2+,0", [], "row 3: the time '2+' marks a survivor"),
+        ("time\n1\n<2", [], "row 3: time is '<2'"),
+        ("time,,site\n5,1,a\n2,0,a\n3,0,b\n9,0,b", [], "--event 'column 2=VALUE'"),
         ("time,status\n1,1\n2,0", ["--event", "status=2"], "holds only '0', '1'"),
         ("time,status\n1,1\n2,0", ["--event", "statsu=1"], "Did you mean status"),
         ("time,status\n1,1\n2,0", ["--event", "status"], "such as status=2"),
@@ -100,6 +120,35 @@ def test_a_column_in_another_case_is_named_or_can_be_ignored(read, capsys):
     assert read(text, N=False).conditions == [{"N": 3}, {"N": 5}]
     assert "the column n is read as N" in capsys.readouterr().err
     assert read(text, "--ignore", "n").conditions == [{}]
+    assert read(text, "--ignore", "N").conditions == [{}]
+
+
+@pytest.mark.parametrize("mark", ["{}+", "{} +", ">{}", ">= {}", "≥{}"])
+@pytest.mark.parametrize(("header", "row"), [("time\n", "{}"), ("", "{}"), ("id;time\n", "a;{}")])
+def test_a_marked_time_is_a_survivor(read, mark, header, row):
+    cells = (mark.format(t) if alive else t for t, alive in zip(TIMES, ALIVE, strict=True))
+    data = read(header + "\n".join(map(row.format, cells)))
+    assert (data.times.tolist(), data.censored.tolist()) == (TIMES, ALIVE)
+
+
+def test_several_codes_and_those_left_for_survivors(read, capsys):
+    text = "time,Fate\n1,dead\n2,Gone\n3,alive\n4,moved"
+    assert read(text, "--event", "fate=dead,gone").censored.tolist() == [False, False, True, True]
+    assert "'alive', 'moved' count as survivors" in capsys.readouterr().err
+    assert read(table("fate", "alive", "dead"), "--event", "fate=dead,gone").events == [4]
+    assert read(table("censored", 0, 1), "--event", "Censored=1").censored.tolist() == ALIVE
+
+
+def test_a_code_is_the_same_however_it_was_typed(read):
+    text = "time,fate\n1,Dead.\n2,**dead**\n3,ｄｅａｄ\n4,alive"
+    assert read(text, "--event", "fate=dead").counted() == "3 extinctions and 1 survivor"
+
+
+def test_a_size_marks_the_longest_times_but_a_site_may_outlive_another(read):
+    rows = "\n".join(f"{t},{t * (t > 10)}" for t in range(1, 21))
+    assert "marks the longest times" in read("time,size\n" + rows)
+    rows = "\n".join(f"{t},{'north' if t > 10 else 'south'}" for t in range(1, 21))
+    assert read("time,site\n" + rows).counted() == "20 extinctions and 0 survivors"
 
 
 @pytest.mark.parametrize(
@@ -115,6 +164,8 @@ def test_a_column_in_another_case_is_named_or_can_be_ignored(read, capsys):
         "time\tnote\n1\t120.5\t\n2\t310.2\t\n3\t550.1\t",
         "time\tnote\n120.5\ta\t\n310.2\tb\t\n550.1\tc\t",
         "# time censored\n1.205e+02 0.0e+00\n3.102e+02 0.0e+00\n5.501e+02 0.0e+00",
+        "# time censored\n1.205e+02,0.0e+00\n3.102e+02,0.0e+00\n5.501e+02,0.0e+00",
+        "# time, censored\n120.5 0\n310.2 0\n550.1 0",
         "1.205e+02\n3.102e+02\n5.501e+02",
         "time\n120,5\n310,2\n550,1",
     ],

@@ -10,7 +10,8 @@ import pytest
 
 import fpsolver as fp
 from fpsolver.cli.slurm import SlurmFlags
-from fpsolver.sweeps import cluster, sweep
+from fpsolver.sweeps import cluster
+from fpsolver.sweeps import running as sweep
 from fpsolver.sweeps.cluster import Resources
 from fpsolver.sweeps.study import from_model
 
