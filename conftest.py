@@ -29,5 +29,12 @@ def _doctest_names(doctest_namespace):
     doctest_namespace.update(fp=fp, jax=jax, jnp=jnp, np=np)
 
 
+def pytest_collection_modifyitems(items):
+    # Most examples in docstrings solve a model.
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker(pytest.mark.large)
+
+
 def pytest_unconfigure():
     _cache.cleanup()

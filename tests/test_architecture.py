@@ -122,6 +122,7 @@ print(json.dumps({
 """
 
 
+@pytest.mark.large
 def test_importing_changes_only_the_precision_and_loads_nothing_slow(monkeypatch):
     monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
     found = json.loads(subprocess.check_output([sys.executable, "-c", IMPORT]))
@@ -138,6 +139,7 @@ def test_importing_changes_only_the_precision_and_loads_nothing_slow(monkeypatch
         "import fpsolver, importlib.util; importlib.util.find_spec('jax')",
     ],
 )
+@pytest.mark.large
 def test_jax_has_64_bits_before_any_name_is_used(monkeypatch, imports):
     monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
     code = (
@@ -154,6 +156,7 @@ def test_the_package_lists_its_names_and_has_no_others():
     assert not hasattr(fp, "dissolve") and not hasattr(fp, "__wrapped__")
 
 
+@pytest.mark.large
 def test_an_unpickled_result_can_be_stored(tmp_path):
     result = pickle.dumps(fp.instanton(fp.Allee(40, 0, 0)))
     code = "import pickle, sys; pickle.load(sys.stdin.buffer).save('a.nc')"

@@ -25,6 +25,13 @@ PUBLIC = {
 }
 
 
+RESULTS = [
+    getattr(fp, name)
+    for name in fp.__all__
+    if name[0].isupper() and not issubclass(getattr(fp, name), fp.Model | fp.Axis | Exception)
+]
+
+
 def read(page):
     return page.read_text(encoding="utf-8")
 
@@ -57,6 +64,7 @@ def each(pages):
 
 @each([page for page in PAGES if blocks(page, "python")])
 @pytest.mark.filterwarnings("error::fpsolver.ConvergenceWarning")
+@pytest.mark.large
 def test_examples_run_and_print_what_they_show(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # The README has to stand alone. It names the imports that the other pages assume.
@@ -107,9 +115,8 @@ def test_the_reference_has_every_public_name_and_no_other():
 
 def test_the_reference_has_the_signatures_of_the_code():
     text, missing = read(DOCS / "reference.md"), []
-    returned = (fp.Instanton, fp.Plan, fp.Solution)  # users never construct these
     for name, value in PUBLIC.items():
-        if not callable(value) or value in returned:
+        if not callable(value) or value in [*RESULTS, fp.Model]:
             continue
         if inspect.isclass(value) and issubclass(value, Exception):
             continue

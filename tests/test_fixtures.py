@@ -116,6 +116,7 @@ def users(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("change", ["none", "comment", "libraries", "last digit"])
+@pytest.mark.large
 def test_a_users_model_resumes(users, monkeypatch, change):
     kept = chunks("sweep")
     if change == "libraries":
@@ -132,6 +133,7 @@ def test_a_users_model_resumes(users, monkeypatch, change):
     assert users("0.05", "0.050001") == 2
 
 
+@pytest.mark.large
 def test_a_changed_model_does_not_resume(users):
     before = Path("sweep/sweep.json").read_bytes()
     assert users("0.05", "0.0500001") == 2
@@ -169,12 +171,13 @@ def test_no_stored_file_names_a_folder_of_its_machine():
         assert not re.search(rb"/(home|Users|root|work|tmp|usr|opt)/", path.read_bytes()), path
 
 
+@pytest.mark.large
 def test_released_pickles_of_models_load_in_a_fresh_process():
     code = """if True:
-        import pickle, sys, numpy as np
+        import pickle, sys, jax.numpy as jnp, numpy as np
         for model, x, drift, diffusivity in pickle.load(sys.stdin.buffer).values():
-            np.testing.assert_allclose(model.velocity(np.array(x)), drift, rtol=1e-11)
-            np.testing.assert_allclose(model.diffusivity(np.array(x)), diffusivity, rtol=1e-11)
+            np.testing.assert_allclose(model.velocity(jnp.array(x)), drift, rtol=1e-11)
+            np.testing.assert_allclose(model.diffusivity(jnp.array(x)), diffusivity, rtol=1e-11)
             print(type(model).__name__)
         from fpsolver.theory import Phi
     """

@@ -51,6 +51,7 @@ def test_stored_output_is_complete_and_clean(path):
 
 
 @each_notebook
+@pytest.mark.large
 def test_runs_without_warnings(path):
     fresh = SCRIPT["execute"](path)
     assert not complaints(fresh)

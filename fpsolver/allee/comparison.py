@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import PyTree
 
 from fpsolver.allee.instanton import instanton
 from fpsolver.allee.model import Allee
@@ -19,7 +19,7 @@ from fpsolver.allee.theory import actions, strong
 from fpsolver.allee.theory.validity import regimes
 from fpsolver.analyses.solve import solve
 from fpsolver.errors import InputError, RangeError
-from fpsolver.models.base import Model
+from fpsolver.models.base import Model, Real
 from fpsolver.refinement.plan import checked_tol
 from fpsolver.runtime.tracing import is_traced
 
@@ -170,7 +170,7 @@ def _attempt(method: Callable[..., Row], *arguments: object) -> Row:
         return Row(math.nan, math.nan, math.nan, "refused", str(error))
 
 
-def _numerical(result: PyTree, by_I: ArrayLike, by_T: ArrayLike, note: str) -> Row:
+def _numerical(result: PyTree, by_I: Real, by_T: Real, note: str) -> Row:
     status = "ok" if result.converged else "not converged"
     return Row(float(result.log_tau), float(by_I), float(by_T), status, note)
 

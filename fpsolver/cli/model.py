@@ -104,6 +104,7 @@ class ModelFlags:
         from fpsolver.allee.master import MasterEquation
         from fpsolver.allee.model import Allee
         from fpsolver.allee.population import Population
+        from fpsolver.allee.reactions import PaperUnits
         from fpsolver.models.loading import load_model
 
         if self.spec is not None:
@@ -119,8 +120,8 @@ class ModelFlags:
                     "either --N, --I (or --V) and --T, or --K, --delta, --D and --tau-c."
                 )
             _require(own, ("K", "delta"), "--K 1e5 --delta 0.1 --D 2e-5 --tau-c 10")
-            kind = MasterEquation if self.master else Population
-            return kind(own["K"], own["delta"], own.get("D", 0), own.get("tau_c", 0))
+            kind: type[PaperUnits] = MasterEquation if self.master else Population
+            return kind(**own)
         if "I" in rescaled and "V" in rescaled:
             raise InputError("Both --I and --V are given. Give one: V is I/T.")
         values = defaults | rescaled

@@ -29,6 +29,7 @@ def check(row, tol):
 
 
 @pytest.mark.parametrize("row", ROWS, ids=label)
+@pytest.mark.large
 def test_table_with_default_settings(row):
     solution = check(row, 1e-4)
     errors = solution.gradient_error
@@ -45,6 +46,7 @@ def test_table_with_default_settings(row):
 
 
 @pytest.mark.parametrize("row", [r for r in ROWS if float(r["log_tau"]) < 45], ids=label)
+@pytest.mark.large
 def test_table_with_a_tight_tolerance(row):
     check(row, 1e-6)
 
@@ -64,6 +66,7 @@ def white_noise_log_tau(N):
 
 
 @pytest.mark.parametrize(("N", "I", "T"), [(60, 0, 1), (60, 0, 0), (180, 2, 0), (900, 0, 0)])
+@pytest.mark.large
 def test_without_colour(N, I, T):
     solution = fp.solve(fp.Allee(N, I, T), tol=1e-6)
     assert abs(solution.log_tau - white_noise_log_tau(N / (1 + I))) <= solution.error <= 1e-6
@@ -72,6 +75,7 @@ def test_without_colour(N, I, T):
 
 
 @pytest.mark.parametrize(("name", "step"), [("I", 1e-4), ("T", 2e-3)])
+@pytest.mark.large
 def test_derivatives_at_zero_continue_those_beside_it(name, step):
     def slope(value):
         model = fp.Allee(**{"N": 10, "I": 1, "T": 1, name: value})
@@ -104,6 +108,7 @@ def test_bad_parameters(arguments, message):
         fp.Allee(*arguments)
 
 
+@pytest.mark.large
 def test_slow_noise_in_a_shallow_well_shelters_the_survivors_far_from_the_path():
     solution = fp.solve(fp.Allee(2.14815, 0.801176, 352.505))
     assert solution.converged
@@ -120,6 +125,7 @@ def test_a_box_that_proves_too_small_is_enlarged(monkeypatch):
 
 
 @pytest.mark.parametrize("planned", [fp.Allee(6, 1, 0), fp.Population(2000, 0.15, 1e-3, 0)])
+@pytest.mark.large
 def test_a_plan_of_the_model_serves_the_other_analyses(planned):
     plan, name = fp.plan(planned), next(iter(planned.parameters()))
     value = 1.05 * planned.parameters()[name]

@@ -33,6 +33,7 @@ def test_population_is_compared_in_its_unit_of_time(table):
         assert row[1:3] == pytest.approx(table[name][1:3], rel=1e-3)
 
 
+@pytest.mark.large
 def test_a_refused_solve_leaves_the_other_rows():
     table = fp.compare(fp.Allee(1e6, 0.2, 0.05))
     statuses = ["refused", "ok", "ok", "holds", "holds", "far outside", "marginal", "far outside"]

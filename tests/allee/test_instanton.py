@@ -88,6 +88,7 @@ def test_slope_without_environmental_noise_is_the_limit():
     )
 
 
+@pytest.mark.large
 def test_derivatives_of_the_action():
     expected = differences(action, POINT)
     np.testing.assert_allclose(jax.grad(action)(POINT), expected, rtol=1e-9)

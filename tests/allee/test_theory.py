@@ -75,6 +75,7 @@ def test_Phi_keeps_its_digits(T):
     assert float(theory.Phi(T)) == pytest.approx(sum(parts), rel=1e-12, abs=0)
 
 
+@pytest.mark.large
 def test_limits_have_values_and_derivatives():
     assert jax.grad(theory.Phi)(1e-9) == pytest.approx(-16e-9 / 15, rel=1e-12, abs=0)
     assert theory.adiabatic_action(V=1e12) == pytest.approx(2.5e-13, rel=1e-14, abs=0)

@@ -29,12 +29,14 @@ def covariance(state):
     return np.einsum("ixy,jxy,xy->ij", points, points, state.density * state.volumes)
 
 
+@pytest.mark.large
 def test_correlated_noise():
     noise = np.array([[1, -0.9], [-0.9, 1]])
     state = fp.stationary(linear_model(-np.eye(2), np.linalg.cholesky(noise)), tol=5e-3)
     np.testing.assert_allclose(covariance(state), noise / 2, atol=1e-3)
 
 
+@pytest.mark.large
 def test_correlated_noise_stays_second_order_at_reflecting_walls():
     noise = np.array([[1, 0.6], [0.6, 1]])
     # With drift −D∇V the density is exp(−V) whatever the walls. Here V = x² + y².
@@ -50,6 +52,7 @@ def test_correlated_noise_stays_second_order_at_reflecting_walls():
     assert np.log(errors[0] / errors[1]) / np.log(3) == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.large
 def test_noise_in_one_variable_only():
     state = fp.stationary(linear_model([[-1, -1], [1, 0]], [1, 0]))
     assert state.converged
@@ -58,6 +61,7 @@ def test_noise_in_one_variable_only():
     np.testing.assert_allclose(state.current, np.exp(-(x**2) - y**2) / np.pi * [-y, x], atol=1e-4)
 
 
+@pytest.mark.large
 def test_no_negative_density_on_a_coarse_grid():
     sde = linear_model(-100 * np.eye(2), [1, 1], [fp.Axis("x", -1, 1), fp.Axis("y", -1, 1)])
     state = fp.stationary(sde, shape=(32, 32))
@@ -92,11 +96,13 @@ ALLEE = {
 
 
 @pytest.mark.parametrize("name", ALLEE)
+@pytest.mark.large
 def test_a_change_of_variables_leaves_tau_as_it_is(name):
     solution = fp.solve(ALLEE[name](), tol=1e-3)
     assert abs(solution.log_tau - 17.0730596) <= solution.error <= 1e-3
 
 
+@pytest.mark.large
 def test_a_round_edge_inside_the_cells():
     box = [fp.Axis("x", -1.1, 1.2), fp.Axis("y", -1.2, 1.1)]
     disc = fp.SDE(lambda x, p: jnp.zeros(2), lambda x, p: 1.0, 1.0, box, lambda x, r: r**2 - x @ x)
@@ -108,6 +114,7 @@ def test_a_round_edge_inside_the_cells():
     assert shares[points[:, 0] > 0].sum() == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.large
 def test_a_periodic_axis_beside_an_absorbing_one():
     axes = [
         fp.Axis("angle", 0, 1, "periodic", "periodic"),
@@ -126,6 +133,7 @@ def muller_brown(x):
     return np.array([-200, -100, -170, 15]) @ jnp.exp(a * dx**2 + b * dx * dy + c * dy**2)
 
 
+@pytest.mark.large
 def test_muller_brown():
     sde = fp.SDE(
         lambda x, p: -jax.grad(muller_brown)(x),

@@ -9,6 +9,7 @@ BROWNIAN = fp.SDE(
 )
 
 
+@pytest.mark.large
 def test_agrees_with_the_grids_for_the_allee_model():
     model, start, times = fp.Allee(5, 1, 1), [1.0, 0.0], np.array([3.0, 10.0, 20.0])
     runs = fp.simulate(model, start, n=3000, t_max=1000)
@@ -21,12 +22,14 @@ def test_agrees_with_the_grids_for_the_allee_model():
     assert np.all(np.abs(runs.survival(times) - exact) < 3 * np.sqrt(exact * (1 - exact) / 3000))
 
 
+@pytest.mark.large
 def test_coarse_steps_miss_no_crossing():
     # Without the bridge, the mean would be 17% too long.
     runs = fp.simulate(BROWNIAN, [0.0], n=8000, t_max=50, dt=0.02)
     assert abs(runs.mean - 1) < 3 * runs.error < runs.mean / 3
 
 
+@pytest.mark.large
 def test_region_on_a_ring():
     axis = fp.Axis("x", 0, 2 * np.pi, "periodic", "periodic")
     ring = fp.SDE(lambda x, p: 0 * x, lambda x, p: 1.0, None, [axis], lambda x, p: jnp.cos(x))
@@ -34,6 +37,7 @@ def test_region_on_a_ring():
     assert abs(runs.mean - np.pi**2 / 4) < 3 * runs.error < runs.mean / 3
 
 
+@pytest.mark.large
 def test_stratonovich_noise():
     axis = fp.Axis("x", 1 / np.e, np.e, "absorbing", "absorbing")
     sde = fp.SDE(lambda x, p: 0 * x, lambda x, p: x, axes=[axis], stratonovich=True)

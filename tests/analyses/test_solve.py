@@ -9,6 +9,7 @@ from jax import export
 import fpsolver as fp
 from fpsolver.linalg import elimination
 from fpsolver.schemes import contract
+from fpsolver.schemes.volumes import sequence
 
 MODEL = fp.Allee(10, 1, 1)
 LOG_TAU, SLOPES = 5.4835788, [0.384934, -1.39117, 0.689795]
@@ -23,6 +24,7 @@ def log_tau(x, plan=None):
     return fp.solve(fp.Allee(*x), plan).log_tau
 
 
+@pytest.mark.large
 def test_derivatives_need_no_plan():
     x = jnp.array([10.0, 1.0, 1.0])
     g = jax.grad(lambda m: fp.solve(m).log_tau)(MODEL)
@@ -31,6 +33,7 @@ def test_derivatives_need_no_plan():
     np.testing.assert_allclose(jax.jvp(log_tau, (x,), (x,))[1], x @ np.array(SLOPES), rtol=1e-4)
 
 
+@pytest.mark.large
 def test_jit_of_vmap_of_grad(plan):
     points = jnp.array([[10.0, 1.0, 1.0], [9.0, 1.1, 1.2]])
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda x: log_tau(x, plan))))(points)
@@ -38,6 +41,7 @@ def test_jit_of_vmap_of_grad(plan):
     np.testing.assert_allclose(slopes, [SLOPES, jax.grad(log_tau)(points[1])], rtol=1e-3)
 
 
+@pytest.mark.large
 def test_a_plan_that_no_longer_suits_says_so(plan):
     N = jnp.array([10.0, 300.0, 1.0, -10.0, 10.0, np.nan])
     T = jnp.array([1.0, 1.0, 1.0, 1.0, 0.0, 1.0])
@@ -50,6 +54,7 @@ def test_a_plan_that_no_longer_suits_says_so(plan):
     assert abs(narrow.log_tau - fp.solve(fp.Allee(1, 1, 1)).log_tau) <= narrow.error < np.inf
 
 
+@pytest.mark.large
 def test_the_adjoint_matches_finite_differences_in_a_deep_well():
     x = np.array([400.0, 1.0, 1.0])
     plan = fp.plan(fp.Allee(*x), shape=(192, 48))
@@ -58,6 +63,7 @@ def test_the_adjoint_matches_finite_differences_in_a_deep_well():
     np.testing.assert_allclose(jax.grad(log_tau)(x, plan), differences, rtol=1e-6)
 
 
+@pytest.mark.large
 def test_second_derivatives_and_those_of_the_density():
     x = np.array([100.0, 1.0, 1.0])
     plan = fp.plan(fp.Allee(*x), shape=(192, 48))
@@ -120,7 +126,7 @@ def test_refusals_carry_the_instanton_estimate(monkeypatch):
 
 
 def test_running_out_of_room_warns(monkeypatch):
-    monkeypatch.setattr(contract, "compiler_memory", lambda shape, rung: 0)
+    monkeypatch.setattr(sequence, "compiler_memory", lambda shape, quick_compile: 0)
     monkeypatch.setattr(
         contract, "free_memory", lambda: elimination.memory((256, 48), quick_compile=True)
     )

@@ -8,6 +8,7 @@ import fpsolver as fp
 OU = fp.SDE(lambda x, p: -p * x, lambda x, p: 1.0, 1.0, [fp.Axis("x", -5, 5)])
 
 
+@pytest.mark.large
 def test_ornstein_uhlenbeck():
     found = fp.spectrum(OU)
     assert found.converged
@@ -17,6 +18,7 @@ def test_ornstein_uhlenbeck():
     np.testing.assert_allclose(np.abs(found.modes[1]), np.abs(x) * np.exp(-(x**2)), atol=5e-3)
 
 
+@pytest.mark.large
 def test_rotation_gives_complex_rates():
     axes = [fp.Axis(name, -4, 4) for name in "xy"]
     sde = fp.SDE(lambda x, p: -x + 2 * jnp.array([-x[1], x[0]]), lambda x, p: 1.0, axes=axes)
@@ -27,6 +29,7 @@ def test_rotation_gives_complex_rates():
     assert np.all(np.abs(found.rates - exact) <= found.errors * np.abs(exact))
 
 
+@pytest.mark.large
 def test_deep_double_well():
     axis = fp.Axis("x", -1.7, 1.6, upper="absorbing")
     sde = fp.SDE(lambda x, p: x - x**3, lambda x, p: 0.08, axes=[axis])

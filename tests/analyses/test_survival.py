@@ -10,6 +10,7 @@ DRIFTING = fp.SDE(lambda x, p: p["v"] + 0 * x, lambda x, p: p["s"], {"v": 0, "s"
 TIMES = np.array([1.0, 0.0, 0.026, 10.0, 0.2])
 
 
+@pytest.mark.large
 def test_brownian_motion_from_a_risk_of_1e_9_on():
     found = fp.survival(DRIFTING, [0.0], TIMES)
     j = np.arange(60)[:, None]
@@ -20,6 +21,7 @@ def test_brownian_motion_from_a_risk_of_1e_9_on():
     assert exact[2] < 2e-9 and found.absorbed_error.max() < 1e-2
 
 
+@pytest.mark.large
 def test_a_front_carried_by_strong_drift():
     t, s = np.array([0.9, 1.4, 1.5, 1.6, 2.5]), 0.07
     found = fp.survival(DRIFTING.with_parameters({"v": 1, "s": s}), [-0.5], t, tol=1e-3)
@@ -28,6 +30,7 @@ def test_a_front_carried_by_strong_drift():
     assert np.abs(found.absorbed - exact).max() <= found.error < 1e-3
 
 
+@pytest.mark.large
 def test_a_well_with_tau_beyond_1e100():
     axis = fp.Axis("x", -1.6, 0, upper="absorbing")
     well = fp.SDE(lambda x, p: x - x**3, lambda x, p: 0.045, axes=[axis])
@@ -39,6 +42,7 @@ def test_a_well_with_tau_beyond_1e100():
     np.testing.assert_allclose(found.probability[3], np.exp(-20), rtol=2e-3)
 
 
+@pytest.mark.large
 def test_density_when_nothing_absorbs():
     sde = fp.SDE(lambda x, p: -x, lambda x, p: 1.0, axes=[fp.Axis("x", -5, 5)])
     t = np.array([1e30, 0.3, 0.0, 1.0, 2.0])

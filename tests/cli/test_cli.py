@@ -37,6 +37,7 @@ def strict_json(text):
     return json.loads(text, parse_constant=lambda word: pytest.fail(f"{word} is not JSON"))
 
 
+@pytest.mark.large
 def test_solve_prints_stores_and_draws_one_result(run, tmp_path):
     status, out, _ = run("solve", *MODEL, "--json", "--out", "a.nc", "--plot", "first.png")
     record, model = strict_json(out), fp.Allee(40, 1, 1)
@@ -65,6 +66,7 @@ def test_table_sets_the_instanton_beside_the_solution(run, monkeypatch):
         assert leading == pytest.approx(exact, rel=0.1)
 
 
+@pytest.mark.large
 def test_one_grid_gives_valid_json_with_no_error_estimate(run):
     status, out, _ = run("solve", *MODEL, "--shape", "64x32", "--json")
     record = strict_json(out)
@@ -99,6 +101,7 @@ def test_variance_stands_in_for_intensity(run):
     assert record["parameters"] == {"I": 2, "T": 4}
 
 
+@pytest.mark.large
 def test_population_is_reported_and_stored_in_its_own_units(run):
     flags = ["--K", "80", "--delta", "0.5", "--D", "0.025", "--tau-c", "2"]  # Allee(10, 1, 1)
     status, out, _ = run("solve", *flags, "--json", "--out", "a.nc", "--plot", "a.png")
@@ -117,12 +120,14 @@ def test_population_is_reported_and_stored_in_its_own_units(run):
     assert float(rows["∂ln τ/∂delta"][-1]) == pytest.approx(by_delta, rel=1e-4)
 
 
+@pytest.mark.large
 def test_master_equation_stores_its_path_in_individuals(run):
     status, out, _ = run("solve", "--K", "200", "--delta", "0.3", "--master", "--out", "a.nc")
     assert status == 0 and "Master equation" in out
     np.testing.assert_allclose(fp.load("a.nc").path.values[[0, -1], 0], [260, 140])
 
 
+@pytest.mark.large
 def test_asymptotic_estimate_and_comparison_need_no_grid(run):
     flags = ["--N", "1e6", "--I", "1", "--T", "1"]
     status, out, _ = run("solve", *flags, "--asymptotic")
@@ -235,6 +240,7 @@ def test_progress_waits_for_a_long_run(capsys):
     assert capsys.readouterr() == ("", "fpsolver: [0 s] late\n")
 
 
+@pytest.mark.large
 def test_start_up_leaves_slow_imports_out():
     slow = "{'matplotlib', 'xarray', 'optax', 'diffrax', 'h5py'}"
     code = f"import sys, fpsolver.cli.solutions, fpsolver.exports; print({slow} & set(sys.modules))"
@@ -244,6 +250,7 @@ def test_start_up_leaves_slow_imports_out():
 @pytest.mark.skipif(sys.platform != "linux", reason="moves the cache with XDG_CACHE_HOME")
 @pytest.mark.parametrize("variable", ["XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR"])
 @pytest.mark.parametrize("usable", [True, False])
+@pytest.mark.large
 def test_cache_is_filled_if_it_can_be(tmp_path, variable, usable):
     if not usable:
         (tmp_path / "home").write_text("a file, where a folder should be")
@@ -256,6 +263,7 @@ def test_cache_is_filled_if_it_can_be(tmp_path, variable, usable):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.large
 def test_ctrl_c_leaves_no_traceback():
     code = (
         "import time; from fpsolver import cli; from fpsolver.analyses import solve\n"
@@ -292,6 +300,7 @@ def user_file(tmp_path, monkeypatch):
     return tmp_path / "my model.py"
 
 
+@pytest.mark.large
 def test_a_function_gets_its_arguments_and_the_model_the_rest(run, user_file):
     flags = ["--model", "my model.py:make", "--set", "half=1", "--set", "speed=2.2"]
     status, out, _ = run("solve", *flags, "--json", "--out", "a.nc", "--plot", "a.png")
@@ -313,6 +322,7 @@ def make(half=1.0, sigma=1.5):
 """
 
 
+@pytest.mark.large
 def test_an_argument_that_moves_a_wall_gets_no_derivative(run, user_file):
     user_file.write_text(WALLED)
     flags = ["--model", "my model.py:make"]
@@ -345,6 +355,7 @@ def test_comparison_breaks_its_lines_between_words(run, monkeypatch, width):
     assert out.split() == repr(fp.compare(fp.Allee(1e6, 1, 1))).split()
 
 
+@pytest.mark.large
 def test_passage_and_committor_commands(run, user_file):
     flags = ["--model", "my model.py:channel", "--set", "speed=2.2", "--start", "0", "--json"]
     assert strict_json(run("passage", *flags)[1])["tau"] == pytest.approx(0.39577256, rel=1e-4)
@@ -352,6 +363,7 @@ def test_passage_and_committor_commands(run, user_file):
     assert record["probability"] == pytest.approx(0.89577256, rel=1e-4)
 
 
+@pytest.mark.large
 def test_instanton_and_stationary_state_of_a_users_model(run, user_file):
     flags = ["--model", "my model.py:well"]
     status, out, _ = run("instanton", *flags, "--start", "-1", "--end", "-0.5")

@@ -135,6 +135,7 @@ PLUGINS = {
     ],
 )
 @pytest.mark.skipif(os.path.exists("/dev/nvidiactl"), reason="needs a machine with no GPU")
+@pytest.mark.large
 def test_a_broken_gpu_plugin_is_named_and_spares_the_cpu(tmp_path, failure, device, status):
     (tmp_path / "jax_plugins").mkdir()
     (tmp_path / "jax_plugins" / "broken.py").write_text(PLUGINS[failure])
@@ -163,6 +164,7 @@ print(repr(options.xla_gpu_per_fusion_autotune_cache_dir))
 """
 
 
+@pytest.mark.large
 def test_a_truncated_cache_entry_is_replaced_and_xla_keeps_no_cache(tmp_path):
     settings = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),

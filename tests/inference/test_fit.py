@@ -22,6 +22,7 @@ def draw(model, sizes, count, seed=0):
     return np.random.default_rng(seed).exponential(np.repeat(taus, count)), np.repeat(sizes, count)
 
 
+@pytest.mark.large
 def test_recovers_I_and_T_within_the_standard_errors():
     # ln τ is nearly linear in N, so I and T separate only with many observations.
     times, N = draw(fp.Allee(10, 1, 1), [4, 8, 16], 40_000)
@@ -61,6 +62,7 @@ def tilted(tilt, left=-2.5):
     return fp.SDE(lambda x, p: x - x**3 + p["tilt"], lambda x, p: 0.6, {"tilt": tilt}, axes)
 
 
+@pytest.mark.large
 def test_notes_name_a_small_box_and_a_parameter_that_would_turn_negative():
     times = [float(fp.solve(tilted(-0.1)).tau)] * 100
     found = fp.fit(tilted(0.1), times, free="tilt")
@@ -170,6 +172,7 @@ def channel(narrowing, width=1.0, sigma=1.0):
 
 
 @pytest.mark.parametrize(("free", "value"), [("sigma", 1 / 3), ("width", 3)])
+@pytest.mark.large
 def test_command_builds_a_functions_model_for_each_point(
     tmp_path, monkeypatch, capsys, free, value
 ):

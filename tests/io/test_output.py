@@ -67,6 +67,7 @@ def test_an_unwritable_folder_is_tried_once(tmp_path, monkeypatch):
     assert len(tries) == 1
 
 
+@pytest.mark.large
 def test_axes_get_names_that_netcdf_reads():
     axes = [fp.Axis("e\u0301" * 200, 0, 1, upper="absorbing")]
     data = fp.solve(fp.SDE(lambda x, p: 0 * x, lambda x, p: 1.0, axes=axes)).to_xarray()
@@ -93,6 +94,7 @@ def test_instanton_survives_the_round_trip(tmp_path):
         (lambda d: d.drop_vars("log_tau"), "lacks log_tau"),
     ],
 )
+@pytest.mark.large
 def test_load_refuses_other_datasets(stored, change, cause):
     save_dataset(change(fp.load(stored)), stored)
     with pytest.raises(InputError, match=cause):
@@ -195,6 +197,7 @@ def round_trip(result, folder):
     return dataset, draw_dataset(dataset).axes[0]
 
 
+@pytest.mark.large
 def test_solution_of_an_sde_holds_and_shows_its_exits(tmp_path):
     dataset, ax = round_trip(fp.solve(channel("t")), tmp_path)
     assert dataset.qsd.dims == ("t",) and dataset.gradient_error.size == 0
@@ -207,6 +210,7 @@ def test_solution_of_an_sde_holds_and_shows_its_exits(tmp_path):
     assert {"absorbing", "absorbing region"} < set(ax.get_legend_handles_labels()[1])
 
 
+@pytest.mark.large
 def test_passage_and_committor_keep_their_values(tmp_path):
     dataset, ax = round_trip(fp.mean_first_passage(channel("t"), [0.0]), tmp_path)
     assert np.exp(float(dataset.log_tau)) == pytest.approx(0.39577256, rel=1e-4)
@@ -221,6 +225,7 @@ def turning(x, p):
 
 
 @pytest.mark.parametrize("rotation", [0.0, 1.0])
+@pytest.mark.large
 def test_only_a_real_current_is_drawn_and_names_do_not_collide(tmp_path, rotation):
     axes = [fp.Axis("error", -5, 5), fp.Axis("parameter", -5, 5)]
     state = fp.stationary(fp.SDE(turning, constant, {"error": rotation}, axes), tol=1e-2)

@@ -173,6 +173,7 @@ def test_a_million_points_are_the_limit(saved, monkeypatch):
         tracemalloc.stop()
 
 
+@pytest.mark.large
 def test_a_model_file_is_part_of_the_study(saved):
     source = saved(WELL, "m.py")
     study = read_study(saved("A,sigma\n1,0.2\n"), model=f"{source}:well")
@@ -226,6 +227,7 @@ NOISE = st.lists(st.sampled_from(PIECES) | st.text(max_size=2), max_size=12).map
 @seed(6)
 @settings(max_examples=150, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 @given(st.sampled_from([(CLEAN, "a.csv"), (RANGES, "a.toml")]), st.slices(80), NOISE)
+@pytest.mark.large
 def test_any_text_gives_a_study_or_a_message(saved, sample, cut, noise):
     text, name = sample
     try:

@@ -56,6 +56,7 @@ def exact_inverse(operator):
         (Dissection, (6, 6), NINE, (True, True)),
     ],
 )
+@pytest.mark.large
 def test_every_entry_of_the_inverse(method, shape, offsets, periodic):
     units = jnp.eye(np.prod(shape)).reshape(-1, *shape)
 
@@ -77,6 +78,7 @@ def test_every_entry_of_the_inverse(method, shape, offsets, periodic):
 @pytest.mark.parametrize(
     ("shape", "periodic"), [((150, 131), (False, False)), ((48, 32), (True, False))]
 )
+@pytest.mark.large
 def test_dissection_with_every_kind_of_level(shape, periodic):
     operator = random_operator(0, shape, NINE, periodic, 4)
     f = jnp.asarray(np.random.default_rng(1).random((1, *shape)))
@@ -114,6 +116,7 @@ def test_levels_grow_with_the_logarithm_of_the_grid():
 
 
 @pytest.mark.parametrize("shape", [(256, 64), (512, 256)])
+@pytest.mark.large
 def test_memory_is_estimated_from_above(shape):
     model = fp.Allee(40, 1, 1)
     grid = fp.plan(model, shape=shape).meshes[0]
@@ -125,6 +128,7 @@ def test_memory_is_estimated_from_above(shape):
     )
 
 
+@pytest.mark.large
 def test_a_batch_of_dissections_lowers_for_cuda_as_batched_products():
     plan = fp.plan(fp.Allee(40, 1, 1), shape=(128, 128))
     function = jax.vmap(jax.value_and_grad(lambda I: fp.solve(fp.Allee(40, I, 1), plan).log_tau))

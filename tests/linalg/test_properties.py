@@ -55,6 +55,7 @@ def both_ways(operator, anchors, source, weight):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.large
 def test_probability_is_lost_only_to_absorption(seed):
     operator, anchors = discretised(random_model(seed))
     mass = np.random.default_rng(seed).random(SHAPE) * operator.live
@@ -65,6 +66,7 @@ def test_probability_is_lost_only_to_absorption(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.large
 def test_forward_and_backward_solves_give_the_same_tau(seed):
     operator, anchors = discretised(random_model(seed))
     mode = read_operator(operator, anchors).detail
@@ -76,6 +78,7 @@ def test_forward_and_backward_solves_give_the_same_tau(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.large
 def test_rescaling_time_or_reflecting_an_axis_changes_nothing_else(seed):
     plain = fp.solve(random_model(seed), shape=SHAPE)
     for speed in (1e-9, 7.0):

@@ -15,6 +15,7 @@ WELL = fp.SDE(
 )
 
 
+@pytest.mark.large
 def test_coloured_noise_reproduces_the_allee_model():
     # Its ξ has the intensity 2I/N.
     solution = fp.solve(fp.with_coloured_noise(WELL, intensity=0.1, correlation_time=1))
@@ -34,6 +35,7 @@ def test_the_range_holds_the_escape_path(N, I, T):
     assert axis.max == pytest.approx(6 * deviation, rel=1e-2)
 
 
+@pytest.mark.large
 def test_coupling_regions_and_stratonovich_carry_over():
     own = fp.SDE(
         lambda x, p: -p[0] * x,
@@ -79,6 +81,7 @@ def test_repeated_calls_share_compiled_code(name):
     assert make().parameters() == make.__kwdefaults__
 
 
+@pytest.mark.large
 def test_kramers_matches_a_finite_element_value():
     """The time is from the rate in M. Cameron's finite-element notebooks, good to about 2%."""
     passage = fp.mean_first_passage(fp.examples.kramers(), [-1, 0], tol=2e-2)

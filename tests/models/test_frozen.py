@@ -33,6 +33,7 @@ def well(a, left=-2.5):
     return fp.SDE(lambda x, p: jnp.where(x < 9, p * x - x**3, 0), lambda x, p: 0.3, a, axes)
 
 
+@pytest.mark.large
 def test_a_changed_global_reaches_a_new_model_and_not_an_old_one(monkeypatch):
     old = fp.SDE(drift, noise, axes=AXES)
     monkeypatch.setitem(SETTINGS, "a", 2.0)
@@ -55,6 +56,7 @@ def test_a_changed_global_reaches_functions_that_jax_has_traced_before(monkeypat
         assert model.velocity(X) == -a
 
 
+@pytest.mark.large
 def test_plain_models_add_nothing_to_the_caches_of_jax():
     def programs():
         gc.collect()
@@ -79,6 +81,7 @@ def test_whole_numbers_in_params_are_explained():
         fp.SDE(lambda x, p: jnp.ones(3)[p], noise, 1, AXES)
 
 
+@pytest.mark.large
 def test_a_changed_global_reaches_a_committors_target(monkeypatch):
     def target(x, p):
         return SETTINGS["a"] * (0.5 - x[0])

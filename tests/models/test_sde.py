@@ -42,6 +42,7 @@ def agrees(result, value, exact, digits=1e-8):
         ([0, 160, 0, -160], -2, 1, 1.51529376e-16),
     ],
 )
+@pytest.mark.large
 def test_decay_rates(c, low, high, rate):
     solution = fp.solve(model(c, 2**0.5, low, high, "reflecting", ABSORBING), tol=1e-6)
     assert agrees(solution, solution.log_tau, -np.log(rate))
@@ -55,6 +56,7 @@ def test_passage_from_an_unstable_point_notes_the_wall():
     assert "x = -2" in passage.notes[0]
 
 
+@pytest.mark.large
 def test_constant_drift_between_two_exits():
     sde, v, D, L = drifting(2.2), 2.2, 1.5**2 / 2, 1.1
     passage = fp.mean_first_passage(sde, [0.0], tol=1e-6)
@@ -75,6 +77,7 @@ def test_constant_drift_between_two_exits():
     np.testing.assert_allclose(solution.exit_points[0][:, 0], [-L, L])
 
 
+@pytest.mark.large
 def test_two_derivatives_of_the_rate():
     def rate(v):
         return 1 / fp.solve(drifting(v)).tau
@@ -83,6 +86,7 @@ def test_two_derivatives_of_the_rate():
     assert jax.hessian(rate)(2.2) == pytest.approx(0.444444, rel=1e-5)
 
 
+@pytest.mark.large
 def test_a_tiny_exit_probability_keeps_its_digits():
     sde = model([-30, 0, 0, 0], 2**0.5, 0, 1, ABSORBING, ABSORBING)
     chance = fp.committor(sde, lambda x, p: 0.5 - x[0], start=[0.1])
@@ -92,6 +96,7 @@ def test_a_tiny_exit_probability_keeps_its_digits():
     np.testing.assert_allclose(everywhere.field, np.expm1(30 * x) / np.expm1(30), rtol=2e-3)
 
 
+@pytest.mark.large
 def test_wells_that_exchange_once_in_e_to_the_555():
     state = fp.stationary(model([0, 1, 0, -1], 0.03, -2.5, 2.5))
     assert state.converged
@@ -102,6 +107,7 @@ def test_wells_that_exchange_once_in_e_to_the_555():
 
 
 @pytest.mark.parametrize(("stratonovich", "power"), [(False, -2), (True, -1.5)])
+@pytest.mark.large
 def test_noise_that_depends_on_the_state(stratonovich, power):
     axes = [fp.Axis("x", -30, 30)]
     sde = fp.SDE(
@@ -112,6 +118,7 @@ def test_noise_that_depends_on_the_state(stratonovich, power):
     assert (abs(state.density - exact) * state.volumes).sum() <= state.error <= 1e-4
 
 
+@pytest.mark.large
 def test_the_current_round_a_tilted_ring():
     ring = fp.Axis("x", 0, 2 * np.pi, "periodic", "periodic")
     state = fp.stationary(fp.SDE(lambda x, p: 0.5 + jnp.sin(x), lambda x, p: 1.0, axes=[ring]))
@@ -141,6 +148,7 @@ def edge(x, p):
     ],
     ids=["solve", "passage", "committor"],
 )
+@pytest.mark.large
 def test_derivatives_with_three_deep_wells_and_a_moving_edge(quantity):
     params = {"tilt": 0.01, "sigma": 0.2, "edge": 18.7}
     sde = fp.SDE(washboard, constant, params, [fp.Axis("x", 0, 20, ABSORBING)], edge)
@@ -151,6 +159,7 @@ def test_derivatives_with_three_deep_wells_and_a_moving_edge(quantity):
         assert slopes[name] == pytest.approx(float(up - down) / 2e-6, rel=1e-4, abs=1e-6)
 
 
+@pytest.mark.large
 def test_passage_under_jit_and_vmap_flags_a_start_outside():
     sde = drifting(2.2)
     plan = fp.mean_first_passage(sde, [0.0]).plan
@@ -159,6 +168,7 @@ def test_passage_under_jit_and_vmap_flags_a_start_outside():
     assert batch.converged.tolist() == [True, False]
 
 
+@pytest.mark.large
 def test_a_model_that_is_nan_inside_its_absorbing_region():
     # Branching noise: from x, the chance to reach 1 before 0 is (1 − e⁻²ʳˣ)/(1 − e⁻²ʳ).
     axes = [fp.Axis("x", -0.3, 1, upper=ABSORBING)]

@@ -42,6 +42,7 @@ def wave(x):
     return jnp.sin(x @ np.array([1.0, 2.0, -1.5]))
 
 
+@pytest.mark.large
 def test_three_axes_give_the_generator_to_second_order():
     model, centre = Space(), jnp.full(3, 0.5)
     exact = model.velocity(centre) @ jax.grad(wave)(centre)
@@ -55,6 +56,7 @@ def test_three_axes_give_the_generator_to_second_order():
     assert np.log(error(grid(7)) / error(grid(21))) / np.log(3) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.large
 def test_each_exit_of_three_axes_has_a_number_of_its_own():
     outflow = jax.jit(lambda mesh: mesh.outflow(Space()))(grid(7))
     numbers = [NO_EXIT, REGION, *(wall_exit(axis, 0) for axis in range(3))]

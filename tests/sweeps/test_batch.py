@@ -24,6 +24,7 @@ def batches(monkeypatch):
     return seen
 
 
+@pytest.mark.large
 def test_a_batch_gives_what_single_solves_give(monkeypatch, batches):
     monkeypatch.setattr(devices, "_CPU_BATCH_BYTES", 48e6)  # room for 2D grids, as on a GPU
     models = [fp.Allee(N, I, 1) for N in (5, 10) for I in (0.5, 1, 2)]
@@ -50,7 +51,7 @@ def test_batches_shrink_with_the_memory(monkeypatch):
     grid = fp.plan(fp.Allee(10, 1, 0)).meshes[0]
     assert devices.batch_size(grid, 100, 8) == 8
     assert devices.batch_size(grid, 7, 8) == 1
-    needed = devices.memory(grid.capacity, rung=True)
+    needed = grid.memory()
     monkeypatch.setattr(devices, "free_memory", lambda: 5 * needed)
     assert devices.batch_size(grid, 100, 8) == 2
 
@@ -91,6 +92,7 @@ for sizes in range(10, 18), range(18, 21):  # full batches, then ones with empty
 """
 
 
+@pytest.mark.large
 def test_points_are_spread_over_all_devices():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     output = subprocess.check_output([sys.executable, "-c", SHARDED], env=environment, text=True)

@@ -49,6 +49,7 @@ def wait_for_jobs(folder):
         time.sleep(0.1)
 
 
+@pytest.mark.large
 def test_a_local_job_computes_only_what_is_missing(study, tmp_path):
     folder = tmp_path / AWKWARD
     sweep.run(study, folder, shard=(1, 2))
@@ -75,6 +76,7 @@ def model(I):
 """
 
 
+@pytest.mark.large
 def test_a_preemption_inside_a_users_function_fails_no_point(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "m.py").write_text(PREEMPTED)

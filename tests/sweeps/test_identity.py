@@ -62,6 +62,7 @@ def claim(tmp_path, monkeypatch):
         {"sigma": np.nextafter(SIGMA, 1)},
     ],
 )
+@pytest.mark.large
 def test_the_same_study_is_accepted(claim, tmp_path, change):
     assert claim(**change).read(0) == [OUTCOME]
     (tmp_path / "out" / "sweep.json").unlink()
@@ -81,6 +82,7 @@ def test_the_same_study_is_accepted(claim, tmp_path, change):
         {"sigma": SIGMA * (1 + 1e-9 * (np.arange(9) == 4))},
     ],
 )
+@pytest.mark.large
 def test_a_real_change_is_refused(claim, tmp_path, change):
     with pytest.raises(fp.InputError, match="different study"):
         claim(**change)
@@ -89,6 +91,7 @@ def test_a_real_change_is_refused(claim, tmp_path, change):
         claim(**change)
 
 
+@pytest.mark.large
 def test_another_cpu_accepts_the_study(claim, tmp_path):
     features = np.show_config("dicts")["SIMD Extensions"].get("found")
     if not features:

@@ -22,7 +22,9 @@ from fpsolver.cli import main
 from fpsolver.cli.counter import counter
 from fpsolver.io.plots import draw_dataset
 from fpsolver.linalg import elimination
+from fpsolver.refinement import pilot
 from fpsolver.schemes import contract
+from fpsolver.schemes.volumes import sequence
 from fpsolver.sweeps import batch, devices
 from fpsolver.sweeps import running as sweep
 from fpsolver.sweeps.outcomes import Outcome
@@ -112,7 +114,7 @@ def test_points_that_were_not_at_fault_are_tried_again(tmp_path, monkeypatch, wh
 
     module, name, stand_in = {
         "planning": (contract, "free_memory", lambda: 1),
-        "pilot": (batch.pilot, "survey", exhausted),
+        "pilot": (pilot, "survey", exhausted),
         "solve": (devices, "_read", exhausted),
         "elsewhere": (batch, "finished", lambda *_: 1 / 0),
     }[where]
@@ -140,7 +142,7 @@ def test_a_point_that_lacked_memory_to_converge_is_refined_once_there_is_more(
         )
         return data, steps
 
-    monkeypatch.setattr(contract, "compiler_memory", lambda shape, rung: 0)
+    monkeypatch.setattr(sequence, "compiler_memory", lambda shape, quick_compile: 0)
     little = elimination.memory((256, 48), quick_compile=True)
     assert run(little)[0].status.item() == "not converged"
     assert run(little)[1] == [1]  # The same memory would give the same result.
@@ -318,6 +320,7 @@ def assert_same(folder, reference):
     xarray.testing.assert_identical(*(fp.load(f / "results.nc") for f in (folder, reference)))
 
 
+@pytest.mark.large
 def test_a_sweep_matches_a_single_solve(undisturbed):
     data, single = fp.load(undisturbed / "results.nc"), fp.solve(MODEL)
     assert data.log_tau.values.ravel()[0] == pytest.approx(float(single.log_tau), abs=1e-4)
@@ -350,6 +353,7 @@ def channel(tmp_path, monkeypatch):
     return tmp_path / "channel.py"
 
 
+@pytest.mark.large
 def test_a_toml_study_of_a_users_model(channel, tmp_path):
     text = 'model = "channel.py:unit"\n[parameters]\nsigma = { linear = [1, 2], points = 2 }\n'
     (tmp_path / "study.toml").write_text(text)
@@ -374,6 +378,7 @@ def test_a_refused_first_point_stops_no_other(channel, tmp_path, capsys):
     assert "set no parameter: site." in notes and "not in params: width." in notes
 
 
+@pytest.mark.large
 def test_a_box_that_is_too_small_is_noted():
     axes = [fp.Axis("x", -1.5, 0, upper="absorbing")]
     well = fp.SDE(lambda x, p: x - x**3, lambda x, p: p["sigma"], {"sigma": 0.2}, axes)
@@ -416,6 +421,7 @@ def test_such_a_derivative_is_left_out_with_its_reason(channel, tmp_path, capsys
     assert row["reason"] in capsys.readouterr().err
 
 
+@pytest.mark.large
 def test_a_sweep_killed_at_random_moments_ends_the_same(undisturbed, tmp_path, start):
     command, out = arguments(tmp_path, POINTS), tmp_path / "out"
     kept = {}
@@ -433,6 +439,7 @@ def test_a_sweep_killed_at_random_moments_ends_the_same(undisturbed, tmp_path, s
     assert_same(out, undisturbed)
 
 
+@pytest.mark.large
 def test_two_shards_at_once_end_the_same(undisturbed, tmp_path, start):
     command = arguments(tmp_path, POINTS)
     processes = [start([*command, "--shard", shard]) for shard in ("1/2", "2/2")]
