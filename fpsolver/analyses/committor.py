@@ -25,7 +25,8 @@ from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, by_value, field_limit, limit
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.tracing import Numbers, known
-from fpsolver.schemes.contract import NO_EXIT, REGION, Field, Mesh, Reading, operator_on
+from fpsolver.schemes.choice import Method
+from fpsolver.schemes.contract import NO_EXIT, REGION, Field, Goal, Mesh, Reading, operator_on
 
 Target = tuple[int, ...] | Frozen  # The numbers of the exits that count, or a function.
 
@@ -69,6 +70,7 @@ def committor(
     tol: float | None = None,
     shape: Sequence[int] | None = None,
     progress: Progress | None = None,
+    method: Method = "auto",
 ) -> Committor:
     """Solve L†u = 0, with u = 1 on the target and 0 on the other exits, to relative accuracy.
 
@@ -88,8 +90,16 @@ def committor(
     read = partial(_read, target=_checked_target(sde, target))
     point = None if start is None else checked_start(sde, start)
     judge = _field_error if point is None else by_value
-    options = driver.Options(plan, tol, shape, progress)
-    plan, readings, tol = driver.evaluate(read, sde, options, point, start=point, judge=judge)
+    options = driver.Options(plan, tol, shape, progress, method)
+    plan, readings, tol = driver.evaluate(
+        read,
+        sde,
+        options,
+        point,
+        start=point,
+        judge=judge,
+        quantity="" if point is None else "ln P",
+    )
     value, error = limit(plan, readings).value, judge(plan, readings)
     error = error if point is None else unless_outside(sde, point, error)
     error, converged = driver.verdict(sde, plan, error, tol)
@@ -102,7 +112,7 @@ def committor(
 
 def _field_error(plan: Plan, readings: Sequence[Reading]) -> Numbers:
     found = field_limit(plan, [reading.detail for reading in readings], relative=True)
-    return found.error + readings[-1].solver_error
+    return found.error + readings[-1].solver_error + readings[-1].indicated_error
 
 
 def _checked_target(sde: SDE, target: str | Sequence[str] | UserFunction) -> Target:
@@ -161,4 +171,14 @@ def _probability(
         value = (field.values * volumes).sum() / volumes.sum()
     else:
         value = mesh.value_at(u, live, start)
-    return Reading(jnp.log(value), factors.rounding(factors.reduce(live.astype(float))), field)
+
+    def goal() -> Goal:
+        if start is None:
+            return Goal(*factors.escapes(reduced), relative=u)
+        occupation = factors.solve_transposed(mesh.unit_mass(live, start), reduced)
+        return Goal(
+            occupation, jnp.concatenate([u[None], reduced.offsets(reduced.values())]), value
+        )
+
+    rounding = factors.rounding(factors.reduce(live.astype(float)))
+    return Reading(jnp.log(value), rounding, field, mesh.resolution(operator, goal))

@@ -1,9 +1,10 @@
 """The decay rate on the meshes of a plan: compiled kernels, and the derivatives of ln τ."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from fpsolver.linalg import adjoint
@@ -14,7 +15,7 @@ from fpsolver.models.kernels import model_kernel
 from fpsolver.refinement.plan import Plan
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.tracing import is_traced, namespace
-from fpsolver.schemes.contract import Mesh, Reading, operator_on
+from fpsolver.schemes.contract import Goal, Mesh, Reading, operator_on
 
 
 @kernel
@@ -26,7 +27,14 @@ def read_operator(operator: Operator, anchors: Array) -> Reading:
 
 def read(model: Model, mesh: Mesh) -> Reading:
     """ln τ on one mesh. Derivatives do not pass through it."""
-    return read_operator(operator_on(model, mesh), mesh.anchors)
+    operator = operator_on(model, mesh)
+    return with_resolution(read_operator(operator, mesh.anchors), mesh, operator)
+
+
+def with_resolution(reading: Reading, mesh: Mesh, operator: Operator) -> Reading:
+    mode = reading.detail
+    goal = Goal(mode.mass, mode.offsets, mode.rate, shown=mode.mass)
+    return reading._replace(resolution=mesh.resolution(operator, lambda: goal))
 
 
 def slope(model: Model, mesh: Mesh, mode: Mode) -> Model:
@@ -44,15 +52,15 @@ def _slope(model: Model, mesh: Mesh, mode: Mode) -> Model:
 
 def gradient(model: Model, plan: Plan, modes: Sequence[Mode]) -> Model:
     """The derivatives of the limit of ln τ."""
-    used = zip(plan.meshes[: len(plan.shapes)], modes, strict=False)
-    return combined(plan, [slope(model, mesh, mode) for mesh, mode in used])
+    return combined(plan, lambda index: slope(model, plan.meshes[index], modes[index]))
 
 
-def combined(plan: Plan, slopes: Sequence[Model]) -> Model:
-    """The limit of the derivatives on a plan's meshes."""
-    slopes = slopes[: len(plan.shapes)]
+def combined(plan: Plan, slope_on: Callable[[int], Model]) -> Model:
+    """The limit of the derivatives, from those on each of a plan's meshes that has a weight."""
+    weights = plan.scheme.weights(plan.shapes)
+    slopes = [slope_on(int(index)) for index in np.flatnonzero(weights)]
     slopes = slopes if is_traced(slopes) else jax.device_get(slopes)
-    xp, weights = namespace(slopes), plan.scheme.weights(plan.shapes)
+    xp, weights = namespace(slopes), weights[weights != 0]
     return jax.tree.map(lambda *parts: xp.tensordot(weights, xp.stack(parts), 1)[()], *slopes)
 
 

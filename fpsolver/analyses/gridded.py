@@ -8,14 +8,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from fpsolver.analyses import walls
-from fpsolver.models.base import Model
+from fpsolver.models.base import Model, sample
+from fpsolver.models.kernels import model_kernel
 from fpsolver.refinement.plan import Plan
 from fpsolver.result import Result
 from fpsolver.runtime.tracing import Numbers, known
-from fpsolver.schemes.contract import Shape, describe
+from fpsolver.schemes.contract import Mesh, Shape, describe, trimmed
 
 Value = TypeVar("Value")
 Kind = TypeVar("Kind", bound="Gridded")
@@ -45,6 +46,11 @@ class Gridded(Result):
     converged: Array
     tol: float = eqx.field(static=True)
     plan: Plan
+
+    @property
+    def method(self) -> str:
+        """The scheme that was used: "elements", "volumes" or, for whole numbers, "lattice"."""
+        return self.plan.method
 
     @property
     def shapes(self) -> tuple[Shape, ...]:
@@ -84,6 +90,13 @@ class Gridded(Result):
         """Where the probability is, for the notes."""
         return None
 
+    def _outside_region(self, field: Numbers, inside: ArrayLike = 0.0) -> Array:
+        """A field, with another value in an absorbing region, where a polynomial would ripple."""
+        if self.model.level() is None:
+            return jnp.asarray(field)
+        free = trimmed(_free(self.model, self.plan.finest), self.shapes[-1])
+        return jnp.where(jnp.broadcast_to(free, field.shape), field, inside)
+
     def _shown(self, per_axis: Sequence[Value]) -> tuple[Value, ...]:
         return tuple(x for axis, x in enumerate(per_axis) if axis not in self.model.hidden_axes())
 
@@ -102,8 +115,18 @@ class Gridded(Result):
         status = "converged" if values.converged else "NOT converged"
         line = f"{self.model!r}: {values._headline()}, {status}"
         return "\n".join(
-            [f"{kind}({line}, finest grid {describe(self.shapes[-1])})", *values.notes]
+            [
+                f"{kind}({line}, {self.method}, finest grid {describe(self.shapes[-1])})",
+                *values.notes,
+            ]
         )
+
+
+@model_kernel
+def _free(model: Model, mesh: Mesh) -> Array:
+    level = model.level()
+    assert level is not None
+    return sample(level, mesh.points(mesh.centres)) > 0
 
 
 def wall_notes(result: Gridded) -> list[str]:

@@ -18,7 +18,8 @@ from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, field_limit, limit
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.tracing import Numbers
-from fpsolver.schemes.contract import Field, Mesh, Reading, operator_on, trimmed
+from fpsolver.schemes.choice import Method
+from fpsolver.schemes.contract import Field, Goal, Mesh, Reading, operator_on, trimmed
 
 
 class Passage(Gridded):
@@ -50,7 +51,9 @@ class Passage(Gridded):
     @batched
     def field(self) -> Array:
         """The mean time from each point of the finest mesh. It is 0 in an absorbing region."""
-        return jnp.maximum(field_limit(self.plan, self._fields, relative=True).value, 0)
+        return jnp.maximum(
+            self._outside_region(field_limit(self.plan, self._fields, relative=True).value), 0
+        )
 
     def _density(self) -> Numbers:
         return trimmed(self._occupation, self.shapes[-1]) / self.volumes
@@ -68,6 +71,7 @@ def mean_first_passage(
     tol: float | None = None,
     shape: Sequence[int] | None = None,
     progress: Progress | None = None,
+    method: Method = "auto",
 ) -> Passage:
     """Solve L†T = −1 for the mean time T until absorption, and likewise for its variance.
 
@@ -83,8 +87,8 @@ def mean_first_passage(
     require_exit(model)
     sde, plan = on_definite_box(model, plan)
     point = checked_start(sde, start)
-    options = driver.Options(plan, tol, shape, progress)
-    plan, readings, tol = driver.evaluate(_read, sde, options, point, start=point)
+    options = driver.Options(plan, tol, shape, progress, method)
+    plan, readings, tol = driver.evaluate(_read, sde, options, point, start=point, quantity="ln T")
     value, error, _ = limit(plan, readings)
     error, converged = driver.verdict(sde, plan, unless_outside(sde, point, error), tol)
     driver.report("passage time", value[0], error, tol, plan)
@@ -112,4 +116,11 @@ def _moments(operator: Operator, mesh: Mesh, start: Array) -> Reading:
     logs = jnp.stack([jnp.log(mean), jnp.log(mean_square - mean**2) / 2]) + jnp.log(unit)
     occupation = jax.lax.stop_gradient(factors.solve_transposed(mesh.unit_mass(live, start), first))
     detail = mesh.field(time, live), mesh.masses(occupation)
-    return Reading(logs, jnp.full(2, factors.rounding(first)), detail)
+
+    def goal() -> Goal:
+        backward = jnp.concatenate([time[None], first.offsets(first.values())])
+        return Goal(occupation, backward, mean * unit)
+
+    return Reading(
+        logs, jnp.full(2, factors.rounding(first)), detail, mesh.resolution(operator, goal)
+    )

@@ -7,16 +7,24 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from fpsolver.analyses.solve import solve
-from fpsolver.analyses.stationary import stationary
+from fpsolver.analyses.solve import solved
+from fpsolver.analyses.stationary import steady
 from fpsolver.models.base import Model
 from fpsolver.models.checks import known_values
 from fpsolver.models.sde import SDE, as_sde
+from fpsolver.refinement.driver import Options
 from fpsolver.refinement.loop import single
 from fpsolver.refinement.plan import Plan, checked_tol
+from fpsolver.schemes.choice import Method, checked_method
 
 
-def plan(model: Model, *, tol: float | None = None, shape: Sequence[int] | None = None) -> Plan:
+def plan(
+    model: Model,
+    *,
+    tol: float | None = None,
+    shape: Sequence[int] | None = None,
+    method: Method = "auto",
+) -> Plan:
     """Choose the box and meshes for a model, so that it can be solved under `jit` and `vmap`.
 
     The plan serves nearby parameter values too. Where it does not, `error` and `converged` say so.
@@ -27,10 +35,12 @@ def plan(model: Model, *, tol: float | None = None, shape: Sequence[int] | None 
     [5.48 5.35]
     """
     (values,), tol = known_values((model,)), checked_tol(tol)
+    method = checked_method(method)
     with jax.core.eval_context():
         if shape is not None:
-            return single(values, shape, tol)
-        return (solve(values, tol=tol) if values.absorbs() else stationary(values, tol=tol)).plan
+            return single(values, shape, tol, method)
+        options = Options(tol=tol, method=method, spare=True)
+        return (solved(values, options) if values.absorbs() else steady(values, options)).plan
 
 
 def on_definite_box(model: Model, given: Plan | None) -> tuple[SDE, Plan | None]:
@@ -42,14 +52,20 @@ def on_definite_box(model: Model, given: Plan | None) -> tuple[SDE, Plan | None]
     if not (isinstance(given, Plan) and model.chooses_box() and type(given.model) is type(model)):
         return as_sde(model), given
     shape = given.shapes[0] if len(given.shapes) == 1 else None
-    found = _plan_of_sde(jax.tree.structure(model), given.planned_values, given.tol, shape)
+    method: Method = "auto" if given.scheme.adaptive and not shape else "volumes"
+    method = "elements" if given.scheme.adaptive and shape else method
+    found = _plan_of_sde(jax.tree.structure(model), given.planned_values, given.tol, shape, method)
     return as_sde(found.model).with_parameters(model.sde_parameters(len(found.axes))), found
 
 
 @lru_cache(maxsize=16)
 def _plan_of_sde(
-    structure: PyTreeDef, values: tuple[float, ...], tol: float, shape: tuple[int, ...] | None
+    structure: PyTreeDef,
+    values: tuple[float, ...],
+    tol: float,
+    shape: tuple[int, ...] | None,
+    method: Method,
 ) -> Plan:
     with jax.core.eval_context():
         sde = as_sde(jax.tree.unflatten(structure, map(np.asarray, values)))
-        return plan(sde, tol=tol, shape=shape and shape[: len(sde.axes)])
+        return plan(sde, tol=tol, shape=shape and shape[: len(sde.axes)], method=method)

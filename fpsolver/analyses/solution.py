@@ -26,7 +26,8 @@ class Solution(Gridded):
         log_tau: ln τ, in the limit of fine meshes.
         error: Its estimated absolute error, from mesh, box and iteration. Infinite for one mesh.
         converged: Whether `error` is within `tol`.
-        order: The order of convergence seen on the three finest meshes.
+        order: The order of convergence seen on the three finest grids of volumes. For cells,
+            whose error bar assumes no order, it is the formal one.
     """
 
     log_tau: Array
@@ -59,7 +60,9 @@ class Solution(Gridded):
     @batched
     def qsd(self) -> Array:
         """The quasi-stationary density on the finest mesh: sum(qsd * volumes) is 1."""
-        mass = jnp.maximum(self._shown_mass(), 0).sum(self.model.hidden_axes())
+        mass = jnp.maximum(self._outside_region(self._shown_mass()), 0).sum(
+            self.model.hidden_axes()
+        )
         return mass / mass.sum() / self.volumes
 
     @property

@@ -12,6 +12,7 @@ from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, limit
 from fpsolver.runtime.tracing import is_traced
+from fpsolver.schemes.choice import Method
 
 
 def solve(
@@ -21,6 +22,7 @@ def solve(
     tol: float | None = None,
     shape: Sequence[int] | None = None,
     progress: Progress | None = None,
+    method: Method = "auto",
 ) -> Solution:
     """Find τ in L π = −π/τ, the slowest decay of the Fokker–Planck operator L.
 
@@ -29,15 +31,24 @@ def solve(
         plan: Meshes from `fp.plan`, which `jax.jit` and `jax.vmap` need. Without one, meshes are
             chosen and refined here.
         tol: The absolute tolerance in ln τ. The default is the plan's, or 1e-4.
-        shape: Cells per axis. Solves on exactly that grid, which gives no error estimate.
-        progress: Called with a line of text before each mesh.
+        shape: Points per axis of exactly one mesh, which gives no error estimate. It is a grid of
+            finite volumes, unless `method` is "elements": then it is rounded up to whole cells.
+        progress: Called with a line of text before each mesh. Without it, a long solve shows a
+            live line in a terminal or a notebook.
+        method: "elements" for cells of high degree, "volumes" for finite volumes of second order,
+            or "auto" for cells wherever they serve.
 
     >>> print(f"{fp.solve(fp.Allee(N=40, I=1, T=1)).log_tau:.3f}")
     17.073
     """
     require_exit(model)
-    options = driver.Options(plan, tol, shape, progress)
-    plan, readings, tol = driver.evaluate(decay.read, model, options, differentiate=False)
+    return solved(model, driver.Options(plan, tol, shape, progress, method))
+
+
+def solved(model: Model, options: driver.Options) -> Solution:
+    plan, readings, tol = driver.evaluate(
+        decay.read, model, options, differentiate=False, quantity="ln τ"
+    )
     log_tau, error, order = jax.device_put(limit(plan, readings))
     error, converged = driver.verdict(model, plan, error, tol)
     driver.report("ln τ", log_tau, error, tol, plan)

@@ -12,16 +12,20 @@ from jaxtyping import Array
 from fpsolver.analyses.gridded import Gridded
 from fpsolver.analyses.plans import on_definite_box
 from fpsolver.errors import InputError, RangeError
+from fpsolver.linalg.anchored import Anchored
 from fpsolver.linalg.modes import slowest_modes
+from fpsolver.linalg.operator import Operator
 from fpsolver.models.base import Model
 from fpsolver.models.checks import require_model
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, limit
+from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import LARGEST_LOG_TAU, TINY
 from fpsolver.runtime.tracing import is_traced, staging
 from fpsolver.runtime.underived import without_derivatives
-from fpsolver.schemes.contract import Mesh, Reading, operator_on, trimmed
+from fpsolver.schemes.choice import Method
+from fpsolver.schemes.contract import Goal, Mesh, Reading, operator_on, trimmed
 
 _MOST = 16  # Higher modes need finer meshes than the slowest ones are planned on.
 _SPARE = 6  # So many further modes are found, since their order may differ from mesh to mesh.
@@ -89,6 +93,7 @@ def spectrum(
     tol: float | None = None,
     shape: Sequence[int] | None = None,
     progress: Progress | None = None,
+    method: Method = "auto",
 ) -> Spectrum:
     """Find the k slowest decay rates. The first is 1/τ, or 0 if nothing absorbs.
 
@@ -112,7 +117,7 @@ def spectrum(
             return np.zeros(1)
         return _limit(plan, readings, k, 0)[1]
 
-    options = driver.Options(plan, tol, shape, progress)
+    options = driver.Options(plan, tol, shape, progress, method)
     plan, readings, tol = driver.evaluate(partial(_read, k=k), sde, options, judge=judge)
     rates, errors, chosen = _limit(plan, readings, k, 1)
     if len(chosen) < k:
@@ -140,7 +145,21 @@ def _read(model: Model, mesh: Mesh, *, k: int) -> Reading:
     modes = slowest_modes(operator, np.asarray(mesh.anchors), k + _SPARE, model.absorbs())
     # The value only serves to share the cells between the axes.
     value = np.log(np.append(modes.rates.real + TINY, np.full(k, np.nan))[:k])
-    return Reading(value, np.zeros(k), modes)
+
+    def goal() -> Goal:
+        shown = np.zeros((2 * k, *mesh.capacity))
+        for index, mass in enumerate(modes.masses[:k]):
+            shown[2 * index : 2 * index + 2] = np.stack([mass.real, mass.imag]) / np.abs(mass).sum()
+        return _escapes(operator, mesh.anchors)._replace(shown=jnp.asarray(shown))
+
+    return Reading(value, np.zeros(k), modes, mesh.resolution(operator, goal))
+
+
+@kernel
+def _escapes(operator: Operator, anchors: Array) -> Goal:
+    """The slow modes are made of the wells' rates of escape."""
+    factors = Anchored(operator, anchors)
+    return Goal(*factors.escapes(factors.reduce(jnp.zeros_like(operator.kill))))
 
 
 def _limit(
@@ -162,6 +181,7 @@ def _limit(
         current[rows], residual[rows] = candidates[columns], modes.residuals[columns]
         residual = np.where(np.isinf(residual), np.inf, caution * np.minimum(residual, 1))
         matched.append(Reading(np.stack([current.real, current.imag]), residual))
+    matched[0] = matched[0]._replace(resolution=readings[-1].resolution)
     # The residual bounds each mesh's error generously, so it needs no further caution.
     value, error, _ = limit(plan, matched[::-1], caution=1)
     zero = solved[-1].rates[followed] == 0

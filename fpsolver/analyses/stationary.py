@@ -16,7 +16,8 @@ from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, field_limit, on_finest
 from fpsolver.runtime.compiling import kernel
-from fpsolver.schemes.contract import Field, Mesh, Reading, operator_on, trimmed
+from fpsolver.schemes.choice import Method
+from fpsolver.schemes.contract import Field, Goal, Mesh, Reading, operator_on, trimmed
 
 
 class Stationary(Gridded):
@@ -54,6 +55,7 @@ def stationary(
     tol: float | None = None,
     shape: Sequence[int] | None = None,
     progress: Progress | None = None,
+    method: Method = "auto",
 ) -> Stationary:
     """Solve L P = 0. The weights of wells keep their accuracy however rarely they exchange.
 
@@ -71,7 +73,10 @@ def stationary(
             "This model absorbs, so it has no stationary state. Use fp.solve for its "
             "quasi-stationary distribution, or make every side reflecting or periodic."
         )
-    options = driver.Options(plan, tol, shape, progress)
+    return steady(model, driver.Options(plan, tol, shape, progress, method))
+
+
+def steady(model: Model, options: driver.Options) -> Stationary:
     plan, readings, tol = driver.evaluate(_read, model, options, judge=lambda *a: _limit(*a)[1])
     density, error = _limit(plan, readings)
     error, converged = driver.verdict(model, plan, error, tol)
@@ -85,7 +90,8 @@ def _limit(plan: Plan, readings: Sequence[Reading]) -> tuple[Array, Array]:
     density = jnp.maximum(found.value, 0)
     mass = (density * trimmed(plan.finest.volumes(), plan.shapes[-1])).sum()
     # The volumes are a quadrature rule, whose own error the normalisation takes on.
-    return density / mass, jnp.abs(mass - 1) + found.error + readings[-1].solver_error
+    own = readings[-1].solver_error + readings[-1].indicated_error
+    return density / mass, jnp.abs(mass - 1) + found.error + own
 
 
 def _read(model: Model, mesh: Mesh) -> Reading:
@@ -106,4 +112,5 @@ def _state(operator: Operator, mesh: Mesh) -> Reading:
         x = mesh.spread(axis, centres)
         variances.append((shown * (x - (shown * x).sum()) ** 2).sum())
     detail = Field(shown / mesh.volumes(), operator.live), mesh.current(operator, mass)
-    return Reading(jnp.log(jnp.stack(variances)), factors.rounding(reduced), detail)
+    resolution = mesh.resolution(operator, lambda: Goal(*factors.escapes(reduced), masses=mass))
+    return Reading(jnp.log(jnp.stack(variances)), factors.rounding(reduced), detail, resolution)

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from fpsolver.analyses.gridded import Gridded, batched
 from fpsolver.analyses.plans import on_definite_box
 from fpsolver.errors import InputError, RangeError
+from fpsolver.linalg.anchored import Anchored
 from fpsolver.linalg.evolution import State, evolve
 from fpsolver.linalg.operator import Operator, totals
 from fpsolver.models.base import Model, Point
@@ -24,7 +25,8 @@ from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.tracing import Numbers, known
 from fpsolver.runtime.underived import without_derivatives
-from fpsolver.schemes.contract import Field, Mesh, Reading, operator_on, trimmed
+from fpsolver.schemes.choice import Method
+from fpsolver.schemes.contract import Field, Goal, Mesh, Reading, operator_on, trimmed
 
 _MOST_TIMES = 500  # A density is kept for each time on each mesh.
 _LONGEST = 1e280  # A time and its inverse must leave room for the rates that multiply them.
@@ -47,6 +49,7 @@ class _Evolution(NamedTuple):
     hazard: Array  # This is ln(−ln S), which is smooth in h for a tiny risk and far beyond τ.
     hazard_error: Array
     steady: Array  # Whether the risk has left its first steep rise.
+    indicated: Numbers | float = 0.0  # The error that the mesh sees in itself.
 
 
 class Survival(Gridded):
@@ -71,7 +74,9 @@ class Survival(Gridded):
     @batched
     def density(self) -> Array:
         """The density at each time, which is the first axis. Its integral is S."""
-        return _densities(self.plan, self._evolutions)[0][np.array(self._order)]
+        return self._outside_region(
+            _densities(self.plan, self._evolutions)[0][np.array(self._order)]
+        )
 
     @property
     @batched
@@ -97,6 +102,7 @@ def survival(
     tol: float | None = None,
     shape: Sequence[int] | None = None,
     progress: Progress | None = None,
+    method: Method = "auto",
 ) -> Survival:
     """Evolve the density from `start`, and give the probability to survive to each of `times`.
 
@@ -122,7 +128,7 @@ def survival(
     sde, plan = on_definite_box(without_derivatives("survival", model), plan)
     point = without_derivatives("survival", checked_start(sde, start))
     ordered, order = np.unique(times.ravel(), return_inverse=True)
-    options = driver.Options(plan, tol, shape, progress)
+    options = driver.Options(plan, tol, shape, progress, method)
     absorbs = sde.absorbs()
 
     def judge(plan: Plan, readings: Sequence[Reading]) -> Numbers:
@@ -163,14 +169,16 @@ def _limit(
     """
     if not absorbs:
         error = jnp.where(times > 0, _densities(plan, evolutions, caution)[1], 0).max()
+        error += evolutions[-1].indicated
         return np.ones(len(times)), 0 * times, 0 * times, error, error
     parts = [(one.hazard, one.hazard_error, one.steady) for one in evolutions]
-    values = known(parts)
+    values = known((parts, evolutions[-1].indicated))
     xp = jnp if values is None else np
-    hazards, in_time, steady = (xp.stack(part) for part in zip(*(values or parts), strict=True))
+    parts, indicated = values or (parts, evolutions[-1].indicated)
+    hazards, in_time, steady = (xp.stack(part) for part in zip(*parts, strict=True))
     with np.errstate(all="ignore"):
         best, log_error, _ = plan.scheme.limit(plan.shapes, hazards)
-        log_error = log_error + caution * in_time.max(0) + ROUNDING
+        log_error = log_error + caution * in_time.max(0) + ROUNDING + indicated
         # Where the meshes agree on no digit of the hazard, they still bound S by their spread.
         sound = log_error < _ONE_DIGIT
         best = xp.where(sound, best, hazards[-1])
@@ -204,8 +212,38 @@ def _densities(
 
 def _read(model: Model, mesh: Mesh, start: Array, *, times: np.ndarray, target: float) -> Reading:
     operator = operator_on(model, mesh)
-    state = evolve(operator, _unit_mass(mesh, operator.live, start), times, target)
-    return _reading(operator, mesh, state, times, model.absorbs())
+    anchors, mass = jnp.asarray(mesh.anchors), _unit_mass(mesh, operator.live, start)
+    state = evolve(operator, anchors, mass, times, target)
+
+    def goal() -> Goal:
+        later = state.mass[np.flatnonzero(times > 0) if times[-1] > 0 else np.array([0])]
+        if not model.absorbs():
+            return Goal(masses=later * (times[-1] > 0))
+        ends = np.array([times[times > 0][0], times[-1]] if times[-1] > 0 else [1.0, 1.0])
+        return _risks(operator, anchors, mass, _STEADY_POWER / ends)._replace(shown=later)
+
+    reading = _reading(operator, mesh, state, times, model.absorbs())
+    resolution = mesh.resolution(operator, goal)
+    detail = reading.detail._replace(indicated=0.0 if resolution is None else resolution.error)
+    return reading._replace(detail=detail, resolution=resolution)
+
+
+@kernel
+def _risks(operator: Operator, anchors: Array, mass: Array, rates: Array) -> Goal:
+    """The goal of the risks within exponential times, which stand in for those by given times."""
+
+    def within(rate: Array) -> Goal:
+        factors = Anchored(operator.shifted(-rate), anchors)
+        reduced = factors.reduce(jnp.where(operator.live, operator.kill, 0))
+        risk = reduced.extend(reduced.values())
+        backward = jnp.concatenate([risk[None], reduced.offsets(reduced.values())])
+        scale = jnp.abs((risk * mass).sum())
+        # A risk that is mostly gathered after the time itself is still in its first steep rise.
+        occupation = factors.solve_transposed(mass, reduced)
+        early = rate * (occupation * risk).sum() > _STEADY_POWER * scale
+        return Goal(occupation, backward, scale + early * _SMALLEST_EARLY_RISK + TINY)
+
+    return jax.lax.map(within, rates)
 
 
 @kernel

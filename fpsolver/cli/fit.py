@@ -75,7 +75,8 @@ def fit(
         observed, unused = file.observations(table, space)
         if unused:
             say(f"These columns are not used: {', '.join(unused)}.")
-        found = estimate(space, observed, tol, progress())
+        with progress() as report:
+            found = estimate(space, observed, tol, report)
     _print(found, output.json, observed)
     output.write(found.to_xarray)
     return int(not (found.converged and found.identifiable))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
 
@@ -160,6 +160,10 @@ def _require(values: dict[str, float], names: tuple[str, ...], example: str) -> 
         raise InputError(f"Missing {', '.join(missing)}. An example is {example}.")
 
 
+MethodFlag = Annotated[
+    Literal["auto", "elements", "volumes"],
+    Parameter(help="Cells of high degree, finite volumes, or cells wherever they serve."),
+]
 NO_FLAGS = ModelFlags()
 
 

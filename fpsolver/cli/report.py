@@ -9,11 +9,13 @@ import textwrap
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import SupportsFloat
 
 from fpsolver.cli.cache import TROUBLE, discard_damaged
 from fpsolver.cli.streams import legible
 from fpsolver.errors import ConvergenceWarning
+from fpsolver.runtime.live import QUIET_SECONDS, live_line, watched
 
 
 def say(message: str) -> None:
@@ -39,16 +41,17 @@ def plain_warnings() -> Iterator[None]:
         yield
 
 
-def progress(quiet_for: float = 2.0) -> Callable[[str], None]:
-    """A reporter of steps that stays silent for the first seconds, so short runs print none."""
+@contextmanager
+def progress(quiet_for: float = QUIET_SECONDS) -> Iterator[Callable[[str], None]]:
+    """A reporter of steps: a live line on a terminal, and else a line each. Short runs get none."""
     start = time.monotonic()
 
     def report(message: str) -> None:
-        elapsed = time.monotonic() - start
-        if elapsed >= quiet_for:
+        if (elapsed := time.monotonic() - start) >= quiet_for:
             say(f"[{elapsed:.0f} s] {message}")
 
-    return report
+    with live_line() as show:
+        yield show if watched() else report
 
 
 def print_json(record: Mapping[str, object]) -> None:

@@ -33,6 +33,7 @@ def record(
         "action": None if path is None else path.action,
         "action_gradient": slopes,
         "order": solution.order,
+        "method": solution.method,
         "shapes": solution.shapes,
         "notes": [*solution.notes, *left_out.values()],
     }
@@ -70,6 +71,7 @@ def print_summary(
         print(f"\nSolved on {grids} cells.")
     else:
         status = "Converged" if solution.converged else "NOT CONVERGED"
-        print_prose(f"\n{status} to {float(solution.tol):g} on grids of {grids} cells.")
+        how = f"on grids of {grids} points, by {solution.method}"
+        print_prose(f"\n{status} to {float(solution.tol):g} {how}.")
     for note in (*solution.notes, *left_out.values()):
         print_prose(note)

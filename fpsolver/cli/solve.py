@@ -5,7 +5,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from fpsolver.cli.model import NO_FLAGS, ModelFlags
+from fpsolver.cli.model import NO_FLAGS, MethodFlag, ModelFlags
 from fpsolver.cli.outputs import TABLE_ONLY, OutputFlags
 from fpsolver.cli.report import print_json, progress, say
 from fpsolver.cli.runtime import Device, on_device
@@ -30,6 +30,7 @@ def solve(
             show_default=False,
         ),
     ] = False,
+    method: MethodFlag = "auto",
     device: Device = None,
     output: OutputFlags = TABLE_ONLY,
 ) -> int:
@@ -50,22 +51,22 @@ def solve(
 
     if asymptotic:
         unused = {"--tol": tol, "--shape": shape, "--out": output.out, "--plot": output.plot}
+        unused["--method"] = None if method == "auto" else method
         if given := [flag for flag, value in unused.items() if value is not None]:
             raise InputError(f"{given[0]} needs a grid, and --asymptotic uses none. Give only one.")
         with on_device(device):
             return print_estimate(model.build(), json=output.json)
     output.check()
     cells = None if shape is None else _cells(shape)
-    report = progress()
     with on_device(device):
         built, left_out = build_and_check(model)
         try:
-            solution = solve_model(built, tol=tol, shape=cells, progress=report)
+            with progress() as report:
+                solution = solve_model(built, tol=tol, shape=cells, progress=report, method=method)
         except RangeError as error:
             if not has_estimate(built):
                 raise
             raise RangeError(f"{error} --asymptotic gives N·S̄ + ln C with no grid.") from None
-        report("instanton and derivatives")
         path = instanton_or_none(
             solution.model, lambda why: say(f"The instanton is left out. {why}")
         )

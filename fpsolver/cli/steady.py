@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from fpsolver.cli.model import NO_FLAGS, ModelFlags, point
+from fpsolver.cli.model import NO_FLAGS, MethodFlag, ModelFlags, point
 from fpsolver.cli.outputs import TABLE_ONLY, OutputFlags
 from fpsolver.cli.report import print_json, print_prose, progress
 from fpsolver.cli.runtime import Device, on_device
@@ -24,6 +24,7 @@ def passage(
     start: Annotated[str, _START],
     model: ModelFlags = NO_FLAGS,
     tol: Tolerance = None,
+    method: MethodFlag = "auto",
     device: Device = None,
     output: OutputFlags = TABLE_ONLY,
 ) -> int:
@@ -37,7 +38,10 @@ def passage(
     output.check()
     at = point("--start", start)
     with on_device(device):
-        result = mean_first_passage(model.build(), at or [], tol=tol, progress=progress())
+        with progress() as report:
+            result = mean_first_passage(
+                model.build(), at or [], tol=tol, progress=report, method=method
+            )
         values = {
             name: getattr(result, name) for name in ("log_tau", "tau", "log_std", "std_error")
         }
@@ -52,6 +56,7 @@ def committor(
     start: Annotated[str | None, _START] = None,
     model: ModelFlags = NO_FLAGS,
     tol: Tolerance = None,
+    method: MethodFlag = "auto",
     device: Device = None,
     output: OutputFlags = TABLE_ONLY,
 ) -> int:
@@ -65,7 +70,10 @@ def committor(
     output.check()
     at = point("--start", start)
     with on_device(device):
-        result = solve_committor(model.build(), target, at, tol=tol, progress=progress())
+        with progress() as report:
+            result = solve_committor(
+                model.build(), target, at, tol=tol, progress=report, method=method
+            )
         values = {name: getattr(result, name) for name in ("log_probability", "probability")}
         return _finish(result, {"target": target, "start": at, **values}, output)
 
@@ -74,6 +82,7 @@ def stationary(
     *,
     model: ModelFlags = NO_FLAGS,
     tol: Tolerance = None,
+    method: MethodFlag = "auto",
     device: Device = None,
     output: OutputFlags = TABLE_ONLY,
 ) -> int:
@@ -85,7 +94,9 @@ def stationary(
 
     output.check()
     with on_device(device):
-        return _finish(solve_stationary(model.build(), tol=tol, progress=progress()), {}, output)
+        with progress() as report:
+            result = solve_stationary(model.build(), tol=tol, progress=report, method=method)
+        return _finish(result, {}, output)
 
 
 def _finish(result: "Gridded", values: dict[str, object], output: OutputFlags) -> int:
@@ -100,6 +111,7 @@ def _finish(result: "Gridded", values: dict[str, object], output: OutputFlags) -
                 "error": np.max(result.error),
                 "converged": bool(result.converged),
                 "tol": result.tol,
+                "method": result.method,
                 "shapes": result.shapes,
                 "notes": result.notes,
             }

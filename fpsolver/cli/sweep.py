@@ -2,13 +2,14 @@
 
 import functools
 import re
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
 from fpsolver.cli.cache import keep_compiled_code
 from fpsolver.cli.counter import counter
-from fpsolver.cli.model import NO_FLAGS, ModelFlags
+from fpsolver.cli.model import NO_FLAGS, MethodFlag, ModelFlags
 from fpsolver.cli.outputs import names_a_file
 from fpsolver.cli.report import plain_warnings, print_json, say
 from fpsolver.cli.runtime import Device, on_device
@@ -41,6 +42,7 @@ def sweep(
             help="Absolute tolerance in ln τ. The study's, or 1e-4, if left out.",
         ),
     ] = None,
+    method: MethodFlag = "auto",
     device: Device = None,
     model: ModelFlags = NO_FLAGS,
     slurm: SlurmFlags = NO_SLURM,
@@ -60,7 +62,7 @@ def sweep(
         )
     part = (1, 1) if shard is None else _shard(shard)
     spec, settings = model.fixed()
-    read = functools.partial(_read, file, spec, settings, tol)
+    read = functools.partial(_read, file, spec, settings, tol, method)
     if (resources := slurm.resources()) is not None:
         if shard is not None:
             raise InputError("--slurm makes its own shards. Leave out --shard, and give --jobs.")
@@ -127,7 +129,9 @@ def _merge(folder: str) -> int:
     return int(len(wrong) > 0)
 
 
-def _read(file: str, spec: str | None, settings: dict[str, float], tol: float | None) -> "Study":
+def _read(
+    file: str, spec: str | None, settings: dict[str, float], tol: float | None, method: MethodFlag
+) -> "Study":
     from fpsolver.sweeps.reading import read_study
 
     study = read_study(file, model=spec, settings=settings, tol=tol)
@@ -137,7 +141,7 @@ def _read(file: str, spec: str | None, settings: dict[str, float], tol: float | 
     if ":" in (study.spec or "") and (first := study.first_model()) is not None:
         if hidden := [name for name in study.columns if name not in first.parameters()]:
             say(f"These get no derivative, since they are not in params: {', '.join(hidden)}.")
-    return study
+    return study if method == "auto" else replace(study, method=method)
 
 
 def _submit(study: "Study", out: str, resources: "Resources", device: str | None) -> int:

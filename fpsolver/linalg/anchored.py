@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from fpsolver.linalg.elimination import factor
 from fpsolver.linalg.elimination.inverse import inverse
 from fpsolver.linalg.operator import Factors, Operator, combination, totals
+from fpsolver.linalg.stencil import StencilOperator
 
 # A sink over its anchor's traffic. Any value gives the same result; this stops most first visits.
 _SINK = 16
@@ -119,3 +120,41 @@ class Anchored(eqx.Module):
     def solve_transposed(self, g: Float[Array, "*box"], reduced: Reduced) -> Float[Array, "*box"]:
         """A⁻ᵀg, given the reduction of any source."""
         return self.occupy(totals(reduced.reach * g[None]) @ reduced.times(), g)
+
+    def escapes(self, reduced: Reduced) -> tuple[Array, Array, Float[Array, " k"]]:
+        """Per well, the forward and backward solutions behind its rate of escape, and that rate.
+
+        They are the time spent on excursions from its anchor, and the chance of ending elsewhere.
+        """
+        others = 1 - jnp.eye(len(self.anchors))
+        elsewhere = reduced.lost[None] + jax.vmap(combination, (0, None))(others, reduced.reach)
+        rates = reduced.kill + (reduced.rates * others).sum(1)
+        # A sole well that nothing leaves has no such rate to get wrong.
+        return self._solve(self.sinks, True), elsewhere, jnp.where(rates == 0, jnp.inf, rates)
+
+
+class _Resolvent(eqx.Module):
+    """Factors whose accuracy rests on their anchors."""
+
+    anchored: Anchored
+    reduced: Reduced
+    times: Float[Array, "k k"]
+
+    def solve(self, f: Float[Array, "c *box"], transpose: bool = False) -> Float[Array, "c *box"]:
+        sinks, reach, factors = self.anchored.sinks, self.reduced.reach, self.anchored.factors
+        spread = jax.vmap(combination, (0, None))
+        if transpose:
+            values = jax.vmap(lambda g: totals(reach * g[None]))(f) @ self.times
+            return factors.solve(f + spread(values, sinks), True)
+        gathered = factors.solve(f)
+        sources = jax.vmap(lambda u: totals(sinks * u[None]))(gathered)
+        return gathered + spread(sources @ self.times.T, reach)
+
+
+def accurate_factors(operator: Operator, anchors: Int[Array, " k"]) -> Factors:
+    """Factors that keep relative accuracy however deep the wells are. Not differentiable."""
+    if isinstance(operator, StencilOperator):  # Its eliminations never subtract.
+        return factor(operator)
+    anchored = Anchored(operator, anchors)
+    reduced = anchored.reduce(jnp.zeros_like(operator.kill))
+    return _Resolvent(anchored, reduced, reduced.times())

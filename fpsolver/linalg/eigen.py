@@ -67,7 +67,9 @@ def lowest_mode(operator: Operator, anchors: Int[Array, " k"]) -> Mode:
         return state._replace(steps=outer.steps + 1)
 
     def unsettled(state: _State) -> Array:
-        return (state.mode.residual > _SETTLED) & (state.steps < _SHIFTS)
+        # A mesh that is far too coarse can give a negative rate, which no shift will mend.
+        hopeful = (state.steps < _SHIFTS) & (state.mode.rate >= 0)
+        return (state.mode.residual > _SETTLED) & hopeful
 
     ones = operator.live.astype(float)
     zero, one = jnp.zeros(()), jnp.ones(())

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from fpsolver.linalg.elimination import factor
+from fpsolver.linalg.anchored import accurate_factors
 from fpsolver.linalg.krylov import ARNOLDI_ROUNDING, arnoldi
 from fpsolver.linalg.operator import Operator, totals
 from fpsolver.runtime.compiling import kernel
@@ -34,7 +34,9 @@ class State(NamedTuple):
     absorbed_error: Float[Array, " t"]
 
 
-def evolve(operator: Operator, mass: Array, times: np.ndarray, target: float) -> State:
+def evolve(
+    operator: Operator, anchors: Array, mass: Array, times: np.ndarray, target: float
+) -> State:
     """The state at each of some increasing times, with `mass_error` below `target` if possible.
 
     Every window of times starts afresh from 0. The error that an early one leaves in the tails,
@@ -45,7 +47,7 @@ def evolve(operator: Operator, mass: Array, times: np.ndarray, target: float) ->
         window = times[first : first + _WINDOW]
         window = window[window <= _WINDOW * window[0]]
         padded = np.pad(window, (0, _WINDOW - len(window)), mode="edge")
-        parts.append((_window(operator, mass, padded, target), len(window)))
+        parts.append((_window(operator, anchors, mass, padded, target), len(window)))
         first += len(window)
     rows = np.concatenate([_WINDOW * i + np.arange(count) for i, (_, count) in enumerate(parts)])
     return _joined([state for state, _ in parts], rows)
@@ -57,14 +59,14 @@ def _joined(states: list[State], rows: Array) -> State:
 
 
 @kernel
-def _window(operator: Operator, mass: Array, times: Array, target: Array) -> State:
+def _window(operator: Operator, anchors: Array, mass: Array, times: Array, target: Array) -> State:
     """One step to the last time, or as many as it takes where drift carries the density far."""
     none = jnp.zeros(len(times))
     alive = jnp.where(operator.live, mass, 0)
     start = State(jnp.stack([alive] * len(times)), none + (mass - alive).sum(), none, none)
 
     def attempt(previous: tuple[Array, State]) -> tuple[Array, State]:
-        return _MORE_STEPS * previous[0], _march(operator, start, times, previous[0])
+        return _MORE_STEPS * previous[0], _march(operator, anchors, start, times, previous[0])
 
     def unsettled(previous: tuple[Array, State]) -> Array:
         count, state = previous
@@ -74,9 +76,9 @@ def _window(operator: Operator, mass: Array, times: Array, target: Array) -> Sta
     return lax.while_loop(unsettled, attempt, (jnp.asarray(1), start))[1]
 
 
-def _march(operator: Operator, start: State, times: Array, count: Array) -> State:
+def _march(operator: Operator, anchors: Array, start: State, times: Array, count: Array) -> State:
     shift = _SHIFT * count / times[-1]
-    factors = factor(operator.shifted(-shift))
+    factors = accurate_factors(operator.shifted(-shift), anchors)
     # The chance of absorption within an exponential time of rate `shift`. Being a sum of positive
     # terms, it carries the absorbed probability with relative accuracy.
     risk = factors.solve(jnp.where(operator.live, operator.kill, 0)[None])[0]

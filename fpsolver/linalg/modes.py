@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fpsolver.linalg.elimination import factor
+from fpsolver.linalg.anchored import accurate_factors
 from fpsolver.linalg.krylov import ARNOLDI_ROUNDING, arnoldi
 from fpsolver.linalg.operator import Operator
 from fpsolver.runtime.compiling import kernel
@@ -44,7 +44,7 @@ def slowest_modes(operator: Operator, anchors: np.ndarray, count: int, absorbs: 
     found: list[tuple[complex, float, np.ndarray]] = []
     ceiling = np.inf
     while shift > SMALLEST_ACCURATE:
-        basis, matrix = map(np.asarray, _space(operator, shift, starts, steps))
+        basis, matrix = map(np.asarray, _space(operator, anchors, shift, starts, steps))
         if not np.isfinite(matrix).all():
             break
         theta, vectors = np.linalg.eig(matrix[:steps])
@@ -79,9 +79,11 @@ def slowest_modes(operator: Operator, anchors: np.ndarray, count: int, absorbs: 
     return Modes(np.zeros(0, complex), np.zeros(0), np.zeros((0, *live.shape), complex))
 
 
-@partial(kernel, static=(3,))
-def _space(operator: Operator, shift: Array, starts: Array, steps: int) -> tuple[Array, Array]:
-    factors = factor(operator.shifted(-shift))
+@partial(kernel, static=(4,))
+def _space(
+    operator: Operator, anchors: Array, shift: Array, starts: Array, steps: int
+) -> tuple[Array, Array]:
+    factors = accurate_factors(operator.shifted(-shift), anchors)
     # One solve first moves the random starts to where the probability is.
     return arnoldi(factors, shift, shift * factors.solve(starts, True), steps)
 
@@ -92,7 +94,7 @@ def _scales(operator: Operator, anchors: Array) -> Array:
     stop = jnp.zeros(operator.kill.size).at[anchors].set(_CERTAIN_STOP * operator.traffic().max())
 
     def rate(extra: Array) -> Array:
-        factors = factor(operator.shifted(-extra.reshape(operator.kill.shape)))
+        factors = accurate_factors(operator.shifted(-extra.reshape(operator.kill.shape)), anchors)
         return 1 / factors.solve(operator.live[None].astype(float)).max()
 
     return jax.lax.map(rate, jnp.stack([stop, jnp.zeros_like(stop)]))

@@ -78,6 +78,9 @@ class Survey:
         open_sides: Per axis, whether its lower and upper walls only stand in for infinity.
         fallback: Gives a sentence with an estimate of ln τ, for when the solve is refused.
         proportioned: Whether the cells must keep the proportions that the wavenumbers give them.
+        slopes: If the wavenumbers are only a pilot's guess: per axis, the slope of the density's
+            logarithm on the way out, which any mesh must resolve.
+        edge_weight: About how much ln τ depends on the exact edge of an absorbing region.
     """
 
     axes: tuple[Axis, ...]
@@ -88,6 +91,8 @@ class Survey:
     open_sides: tuple[tuple[bool, bool], ...]
     fallback: Callable[[], str] = str
     proportioned: bool = False
+    slopes: tuple[np.ndarray, ...] = ()
+    edge_weight: float = 0.0
 
     @property
     def truncated(self) -> bool:

@@ -17,7 +17,9 @@ from fpsolver.refinement import loop
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Judge, Plan, by_value, checked_tol
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
+from fpsolver.runtime.live import live_line
 from fpsolver.runtime.tracing import Numbers, is_traced, known
+from fpsolver.schemes.choice import Method, checked_method, schemes_for
 from fpsolver.schemes.contract import Mesh, Reading, describe
 
 
@@ -28,6 +30,8 @@ class Options(NamedTuple):
     tol: float | None = None
     shape: Sequence[int] | None = None
     progress: Progress | None = None
+    method: Method = "auto"
+    spare: bool = False
 
     def tolerance(self) -> float:
         inherited = isinstance(self.plan, Plan) and self.tol is None
@@ -42,25 +46,30 @@ def evaluate(
     start: Numbers | None = None,
     judge: Judge = by_value,
     differentiate: bool = True,
+    quantity: str = "",
 ) -> tuple[Plan, list[Reading], float]:
     """read(model, mesh, *arguments) on each mesh of a plan, with that plan and the tolerance.
 
     Without a plan, meshes are refined until the errors from `judge` meet the tolerance, and resolve
     the point `start`. Derivatives pass through `read`, unless `differentiate` is false.
+    `quantity` names a reading's first value in the progress.
     """
     plan, inputs = options.plan, (model, *arguments)
+    method = checked_method(options.method)
     if plan is not None:
-        check_plan(model, plan, options.shape)
+        _check_plan(model, plan, options.shape, method)
     tol = options.tolerance()
     if plan is None:
         values, *fixed = known_values(inputs)
-        with jax.core.eval_context():
+        with jax.core.eval_context(), live_line() as show:
             if options.shape is not None:
-                plan = loop.single(values, options.shape, tol, known(start))
+                plan = loop.single(values, options.shape, tol, method, known(start))
             else:
-                steps = loop.refinement(values, tol, judge, known(start))
+                steps = loop.refinement(
+                    values, tol, judge, method, known(start), spare=options.spare
+                )
                 plan, readings = loop.run(
-                    steps, lambda m: read(values, m, *fixed), options.progress
+                    steps, lambda m: read(values, m, *fixed), options.progress or show, quantity
                 )
                 if not (differentiate and is_traced(inputs)):
                     return plan, readings, tol
@@ -75,11 +84,13 @@ def evaluate(
     return plan, [read(inputs[0], mesh, *inputs[1:]) for mesh in concrete[1]], tol
 
 
-def check_plan(model: Model, plan: Plan, shape: Sequence[int] | None) -> None:
+def _check_plan(model: Model, plan: Plan, shape: Sequence[int] | None, method: Method) -> None:
     if not isinstance(plan, Plan):
         raise InputError(f"{plan!r} is not a plan. Make one with fp.plan, or pass tol= by name.")
     if shape is not None:
         raise InputError("A plan already fixes the grids. Give shape to fp.plan instead.")
+    if method not in ("auto", plan.method) and plan.scheme not in schemes_for(model, method):
+        raise InputError(f"The plan uses {plan.method}. Give method={method!r} to fp.plan instead.")
     if type(model) is not type(plan.model) or model.box() != plan.model.box():
         raise InputError(
             "The plan was made for another kind of model or another box. Make one with fp.plan "

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,12 +10,13 @@ from fpsolver.errors import InputError, RangeError
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Survey
 from fpsolver.refinement import pilot
-from fpsolver.refinement.plan import Judge, Plan, make_plan
+from fpsolver.refinement.plan import Judge, Plan, limit, make_plan
 from fpsolver.runtime.memory import NoRoomError, free_memory
 from fpsolver.runtime.tracing import Numbers
-from fpsolver.schemes.choice import scheme_for
+from fpsolver.schemes.choice import Method, schemes_for
 from fpsolver.schemes.contract import Mesh, Reading, Request, Scheme, describe
 
+Value = TypeVar("Value")
 Progress = Callable[[str], None]
 Refined = tuple[Plan, list[Reading]]
 Refinement = Generator[Request, Reading, Refined]
@@ -26,9 +28,11 @@ _BOX_SHARE = 0.8
 _LARGER_BOX, _MOST_BOXES = 1e-5, 3
 
 
-def single(model: Model, shape: Sequence[int], tol: float, start: Numbers | None = None) -> Plan:
+def single(
+    model: Model, shape: Sequence[int], tol: float, method: Method, start: Numbers | None = None
+) -> Plan:
     """A plan of exactly one mesh."""
-    survey, scheme = pilot.survey(model, tol, start), scheme_for(model)
+    scheme, survey = schemes_for(model, method)[-1], pilot.survey(model, tol, start)
     sizes = np.atleast_1d(shape)
     whole = all(isinstance(n, np.integer) and n >= _FEWEST_CELLS for n in sizes)
     if len(sizes) != len(survey.axes) or not whole:
@@ -40,43 +44,85 @@ def single(model: Model, shape: Sequence[int], tol: float, start: Numbers | None
     return make_plan(model, scheme, survey.axes, [mesh], tol)
 
 
-def run(steps: Refinement, read: Callable[[Mesh], Reading], progress: Progress | None) -> Refined:
-    """Serve a refinement's requests until it ends."""
-    mesh = next(steps).mesh
+def run(
+    steps: Refinement, read: Callable[[Mesh], Reading], progress: Progress, quantity: str = ""
+) -> Refined:
+    """Serve a refinement's requests until it ends. `quantity` names the first value, if any."""
+    request = next(steps)
     while True:
-        if progress:
-            progress(f"grid {describe(mesh.shape)}")
-        reading = read(mesh)
+        progress(f"grid {describe(request.mesh.shape)}{_so_far(request.best, quantity)}")
+        reading = read(request.mesh)
         try:
-            mesh = steps.send(reading).mesh
+            request = steps.send(reading)
         except StopIteration as end:
             return end.value
 
 
-def refinement(model: Model, tol: float, judge: Judge, start: Numbers | None = None) -> Refinement:
-    """Ask for readings on finer and finer meshes, until `tol` is met or there is no more room.
+def _so_far(best: tuple[float, float] | None, quantity: str) -> str:
+    if best is None or not np.isfinite(best[0]):
+        return ""
+    value, error = best
+    if not quantity:
+        return f"; so far the error is {error:.0e}" if np.isfinite(error) else ""
+    return f"; so far {quantity} = {value:.7g}" + (f" ± {error:.0e}" if np.isfinite(error) else "")
+
+
+def refinement(
+    model: Model,
+    tol: float,
+    judge: Judge,
+    method: Method = "auto",
+    start: Numbers | None = None,
+    *,
+    spare: bool = False,
+) -> Refinement:
+    """Ask for readings on finer and finer meshes, until `tol` is met or no scheme can go on.
 
     It is a generator, so that a sweep can serve the requests of many points in one batch. The
-    meshes resolve the point `start` too.
+    meshes resolve the point `start` too. With `spare`, those of an adaptive scheme go one step
+    further than `tol` needs, so that they serve other parameters and questions as well.
     """
+    *preferred, last = schemes_for(model, method)
     survey = pilot.survey(model, tol, start)
-    return (yield from on_survey(model, scheme_for(model), survey, tol, judge))
+    attempts: list[tuple[float, Refined]] = []
+    for scheme in [*(scheme for scheme in preferred if scheme.serves(survey, tol)), last]:
+        try:
+            found = yield from on_survey(model, scheme, survey, tol, judge, spare=spare)
+        except NoRoomError:
+            if scheme is last and not attempts:
+                raise
+            continue
+        if (error := float(np.max(judge(*found)))) <= tol:
+            return found
+        attempts.append((error if np.isfinite(error) else np.inf, found))
+    return min(attempts[::-1], key=lambda attempt: attempt[0])[1]
 
 
 def on_survey(
-    model: Model, scheme: Scheme, survey: Survey, tol: float, judge: Judge, boxes: int = 1
+    model: Model,
+    scheme: Scheme,
+    survey: Survey,
+    tol: float,
+    judge: Judge,
+    boxes: int = 1,
+    *,
+    spare: bool = False,
 ) -> Refinement:
     """`refinement` with one scheme. `boxes` counts the boxes tried, this one included."""
-    sequence = scheme.sequence(survey, tol)
+    sequence, best, enough = scheme.sequence(survey, tol), None, None
     while True:
-        stage = yield from sequence.advance()
+        stage = yield from _telling(best, sequence.advance())
         plan, readings = make_plan(model, scheme, survey.axes, stage.meshes, tol), [*stage.readings]
-        error = mesh_error = np.max(judge(plan, readings))
-        needed = stage.memory_needed
-        if survey.truncated and (stage.last or error <= tol):
-            mesh, reading = yield from sequence.widened()
+        error = mesh_error = float(np.max(judge(plan, readings)))
+        best, needed = (float(np.ravel(limit(plan, readings).value)[0]), error), stage.memory_needed
+        met = error <= tol and not stage.provisional
+        if enough is not None:
+            return (plan, readings) if met else enough
+        if survey.truncated and (stage.last or met) and (wider := sequence.widened()):
+            mesh, reading = yield from _telling(best, wider)
             plan, readings = replace(plan, meshes=(*plan.meshes, mesh)), [*readings, reading]
-            error = np.max(judge(plan, readings))
+            error = float(np.max(judge(plan, readings)))
+            met = error <= tol
         small_box = not stage.last and error - mesh_error > _BOX_SHARE * tol
         if small_box and boxes < _MOST_BOXES:
             try:
@@ -84,5 +130,19 @@ def on_survey(
                 return (yield from on_survey(model, scheme, larger, tol, judge, boxes + 1))
             except RangeError as refusal:  # Without a larger box, this one must do.
                 needed = free_memory() + 1 if isinstance(refusal, NoRoomError) else 0
-        if small_box or stage.last or error <= tol:
-            return replace(plan, memory_needed=needed if error > tol else 0), readings
+        if met and spare and scheme.adaptive and not stage.last:
+            enough = plan, readings
+        elif small_box or stage.last or met:
+            return replace(plan, memory_needed=0 if met else needed), readings
+
+
+def _telling(
+    best: tuple[float, float] | None, steps: Generator[Request, Reading, Value]
+) -> Generator[Request, Reading, Value]:
+    """The same requests, each with the best value and error so far."""
+    try:
+        request = next(steps)
+        while True:
+            request = steps.send((yield request._replace(best=best)))
+    except StopIteration as end:
+        return end.value

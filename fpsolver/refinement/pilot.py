@@ -1,24 +1,22 @@
 """Cheap, robust solves that find a model's wells and scales when it does not know them itself.
 
 The pilot is a finite-volume grid with every rate kept positive. That is only first order, but it
-cannot oscillate.
+cannot oscillate. It is solved by SciPy on the host, which needs no compilation. Once every well
+has its anchor, an ordinary elimination keeps the relative accuracy that a survey needs.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from fpsolver.errors import InputError
-from fpsolver.linalg.elimination import factor
-from fpsolver.linalg.stencil import StencilOperator
+from fpsolver.linalg.stencil import opposite
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Survey
-from fpsolver.refinement.scales import Excursions, axis_scales, proportioned
-from fpsolver.runtime.compiling import kernel
-from fpsolver.runtime.floats import NEGLIGIBLE_RATE, SMALLEST_ACCURATE
+from fpsolver.refinement.scales import Excursions, axis_scales, proportioned, slopes
+from fpsolver.runtime.floats import NEGLIGIBLE_RATE, SMALLEST_ACCURATE, TINY
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import operator_on
 from fpsolver.schemes.volumes.mesh import VolumeMesh
@@ -44,16 +42,6 @@ def survey(model: Model, tol: float, start: Numbers | None = None) -> Survey:
     return found
 
 
-@kernel
-def _visits(operator: StencilOperator, stop: Array, sources: Array) -> Array:
-    """How often each cell is left or stopped at, on the way from each source to a stop."""
-    rates = jnp.where(stop[None], 0, jnp.maximum(operator.rates, 0))
-    kill = jnp.where(stop, 1, jnp.maximum(operator.kill, 0))
-    kill += _LEAK * rates.sum(0) + NEGLIGIBLE_RATE
-    stopped = replace(operator, rates=rates, kill=kill)
-    return factor(stopped).solve(sources[None], True)[0] * (kill + rates.sum(0))
-
-
 class _Pilot:
     """One pass, with cells placed by the survey `graded`."""
 
@@ -71,13 +59,37 @@ class _Pilot:
             point = self._point(int(np.argmax(~np.isfinite(self.out))))
             raise InputError(f"drift or noise is NaN or infinite near {point}. Guard it there.")
         self.stop = np.zeros(shape, bool)
+        self._factor()
+
+    def _factor(self) -> None:
+        """Factor the chain of jumps from cell to cell, which ends at the stops."""
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        cells = np.arange(self.out.size).reshape(self.out.shape)
+        ends = np.stack(
+            [np.roll(cells, opposite(o), range(cells.ndim)) for o in self.operator.offsets]
+        )
+        chances = np.where(self.stop, 0, self.rates / self.out / (1 + _LEAK))
+        used = chances > 0
+        places = ends[used], np.broadcast_to(cells, ends.shape)[used]
+        matrix = sparse.eye_array(cells.size) - sparse.coo_array(
+            (chances[used], places), (cells.size,) * 2
+        )
+        options = {"SymmetricMode": True}
+        self._factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
 
     def _point(self, cell: int) -> list[float]:
         index = np.unravel_index(cell, self.out.shape)
         return [float(x[i]) for x, i in zip(self.grid.centres, index, strict=True)]
 
     def _from(self, source: np.ndarray) -> np.ndarray:
-        return np.asarray(_visits(self.operator, self.stop, source * self.operator.live))
+        """How often each cell is left or stopped at, on the way from a source to a stop."""
+        return self._factors.solve((source * self.operator.live).ravel()).reshape(source.shape)
+
+    def _ending(self, chance: np.ndarray) -> np.ndarray:
+        """From each cell, the chance of an end, given the chance of it at each visit."""
+        return self._factors.solve(chance.ravel(), "T").reshape(chance.shape)
 
     def _wells(self) -> list[int]:
         """Stop the process at the most visited cell, until no cell is visited very often."""
@@ -90,23 +102,43 @@ class _Pilot:
                 break
             wells.append(int(visits.argmax()))
             self.stop.flat[wells[-1]] = True
+            self._factor()
         return wells
 
-    def _excursion(self, well: int) -> tuple[np.ndarray, float]:
-        """Visits on one excursion from a well's anchor, and the chance that it does not return."""
+    def _excursion(self, well: int) -> tuple[np.ndarray, float, np.ndarray]:
+        """Visits on one excursion from a well's anchor, and the chance that it does not return.
+
+        Last comes that chance from each cell.
+        """
         here = np.zeros(self.out.shape)
         here.flat[well] = 1
         jumps = zip(self.operator.offsets, self.rates, strict=True)
         source = sum(np.roll(here * rate, offset, range(here.ndim)) for offset, rate in jumps)
         visits = self._from(np.asarray(source) / self.out.flat[well])
-        ends = np.where(self.stop, 1, self.operator.kill / self.out)
-        escape = (visits * ends * (1 - here)).sum()
-        return np.where(self.stop, here, visits), escape if escape > 0 else _NO_ESCAPE
+        ends = np.where(self.stop, 1, self.operator.kill / self.out) * (1 - here)
+        escape = (visits * ends).sum()
+        found = np.where(self.stop, here, visits), escape if escape > 0 else _NO_ESCAPE
+        return *found, self._ending(ends)
+
+    def _edge_weight(self, visits: Sequence[np.ndarray]) -> float:
+        """Beside an absorbing region: the share of the time, and the chance of turning back."""
+        dead = ~self.operator.live
+        near = [np.roll(dead, offset, range(dead.ndim)) for offset in self.operator.offsets]
+        beside = np.any(near, axis=0) & ~dead
+        if not beside.any():
+            return 0.0
+        back, weights = self._ending(self.stop.astype(float)), []
+        for own in visits:
+            time, arrivals = own / self.out, (own * self.operator.kill / self.out)[beside]
+            turning = arrivals @ back[beside] / (arrivals.sum() + TINY)
+            weights.append(time[beside].sum() / time.sum() + turning)
+        return max(weights)
 
     def survey(self, start: Numbers | None) -> Survey:
         wells = self._wells()
-        visits, escapes = zip(*map(self._excursion, wells), strict=True)
+        visits, escapes, leaving = zip(*map(self._excursion, wells), strict=True)
         per_escape = [v / max(e, SMALLEST_ACCURATE) for v, e in zip(visits, escapes, strict=True)]
+        escaping = [v * chance for v, chance in zip(per_escape, leaving, strict=True)]
         if start is not None:
             source = np.zeros(self.out.shape)
             nearest = (
@@ -118,7 +150,7 @@ class _Pilot:
         # With no deep well, the rare exits that a committor asks about may lie anywhere.
         matters = (most > _RARE) | (min(escapes) > _SHALLOW)
         times = [v / self.out for v in visits]
-        seen = Excursions(self.grid, self.operator, times, most, matters)
+        seen = Excursions(self.grid, self.operator, times, most, matters, escaping)
         scales = [axis_scales(seen, self.prior, axis) for axis in range(self.out.ndim)]
         wavenumbers, peclet_limits, drift_scales = zip(*scales, strict=True)
         found = replace(
@@ -127,5 +159,7 @@ class _Pilot:
             peclet_limits=peclet_limits,
             drift_scales=drift_scales,
             anchors=np.array([self._point(well) for well in wells]),
+            slopes=tuple(slopes(seen, self.prior, axis) for axis in range(self.out.ndim)),
+            edge_weight=self._edge_weight(visits),
         )
         return proportioned(self.model, found, seen) if self.model.correlated() else found

@@ -44,11 +44,17 @@ class Plan(eqx.Module):
     memory_needed: int = eqx.field(static=True, default=0)
 
     @property
+    def method(self) -> str:
+        """The scheme: "elements", "volumes" or, for whole numbers, "lattice"."""
+        return self.scheme.name
+
+    @property
     def finest(self) -> Mesh:
         return self.meshes[len(self.shapes) - 1]
 
     def __repr__(self) -> str:
-        return f"Plan(grids {', '.join(map(describe, self.shapes))}, tol={self.tol:g})"
+        grids = ", ".join(map(describe, self.shapes))
+        return f"Plan({self.method} on grids {grids}, tol={self.tol:g})"
 
 
 Judge = Callable[[Plan, Sequence[Reading]], Numbers]  # It gives the errors that must meet `tol`.
@@ -84,12 +90,13 @@ def limit(
     `logarithms` have an absolute rounding error as well. `caution` multiplies the solver's error.
     """
     pairs = [(reading.value, reading.solver_error) for reading in readings]
-    xp = namespace(pairs)
+    xp = namespace((pairs, readings[-1].indicated_error))
     values, solver_errors = (xp.stack(part) for part in zip(*pairs, strict=True))
     count, curved = len(plan.shapes), plan.model.level() is not None
     with np.errstate(all="ignore"):
         value, error, order = plan.scheme.limit(plan.shapes, values[:count], curved=curved)
     error = error + caution * solver_errors[:count].max(0) + ROUNDING * (logarithms + xp.abs(value))
+    error = error + xp.asarray(readings[count - 1].indicated_error)
     if len(plan.meshes) > count:
         error = error + _BOX_CAUTION * xp.abs(values[count] - values[1])
     return Limit(value, xp.where(xp.isnan(error), np.inf, error), order)

@@ -36,6 +36,7 @@ class Excursions(NamedTuple):
         times: Per well, the time that one excursion spends in each cell.
         visits: The most visits to each cell per escape from any well, or from the start.
         matters: The cells that the answer depends on.
+        escaping: Per well, the visits to each cell by the one excursion that escapes.
     """
 
     grid: Mesh
@@ -43,6 +44,7 @@ class Excursions(NamedTuple):
     times: Sequence[np.ndarray]
     visits: np.ndarray
     matters: np.ndarray
+    escaping: Sequence[np.ndarray]
 
 
 def axis_scales(seen: Excursions, prior: Survey, axis: int) -> tuple[np.ndarray, float, float]:
@@ -88,6 +90,23 @@ def axis_scales(seen: Excursions, prior: Survey, axis: int) -> tuple[np.ndarray,
     limit = _PECLET_MARGIN * max(slope, wavenumber)
     fitted = len(prior.axes) == 1 or not peclet.size or np.quantile(peclet, _ADVECTIVE) < limit
     return graded, np.inf if fitted else limit, drift_scale
+
+
+def slopes(seen: Excursions, prior: Survey, axis: int) -> np.ndarray:
+    """Along an axis, the steepest slope of the density's logarithm on any way out."""
+    x, width = np.asarray(seen.grid.centres[axis]), np.diff(seen.grid.edges[axis])[:, None]
+    steepest = np.zeros(len(x) - 1)
+    for time, escaping in zip(seen.times, seen.escaping, strict=True):
+        # The anchor and the cells that absorb leave kinks.
+        smooth = (time > SMALLEST_ACCURATE) & (seen.operator.kill <= 0) & (escaping > 0)
+        density, visits, smooth = (
+            np.moveaxis(a, axis, 0).reshape(len(x), -1) for a in (time, escaping, smooth)
+        )
+        gradient = np.abs(np.diff(np.log(np.where(smooth, density, 1) / width), axis=0))
+        weights = np.where(smooth[1:] & smooth[:-1], np.minimum(visits[1:], visits[:-1]), 0)
+        mean = (gradient * weights).sum(1) / np.maximum(weights.sum(1), _TRAVELLED)
+        steepest = np.maximum(steepest, mean / np.diff(x))
+    return np.interp(prior.axes[axis].samples(), (x[1:] + x[:-1]) / 2, steepest)
 
 
 def proportioned(model: Model, survey: Survey, seen: Excursions) -> Survey:

@@ -1,10 +1,32 @@
-"""Which scheme serves a model."""
+"""Which schemes to try for a model."""
 
+from typing import Literal, get_args
+
+from fpsolver.errors import InputError
+from fpsolver.messages import hint
 from fpsolver.models.base import JumpModel, Model
 from fpsolver.schemes.contract import Scheme
+from fpsolver.schemes.elements.scheme import Elements
 from fpsolver.schemes.lattice import Lattice
 from fpsolver.schemes.volumes.scheme import Volumes
 
+Method = Literal["auto", "elements", "volumes"]
 
-def scheme_for(model: Model) -> Scheme:
-    return Lattice(len(model.changes()[0])) if isinstance(model, JumpModel) else Volumes()
+
+def checked_method(method: object) -> Method:
+    for known in (methods := get_args(Method)):
+        if isinstance(method, str) and method == known:
+            return known
+    raise InputError(f"method is {method!r}. {hint(str(method), methods)}Use one of {methods}.")
+
+
+def schemes_for(model: Model, method: Method) -> list[Scheme]:
+    """The schemes in the order to try them. The last is the most robust."""
+    if isinstance(model, JumpModel):
+        if method == "elements":
+            raise InputError(
+                "Whole numbers are solved as they are, not on cells. Leave out method."
+            )
+        return [Lattice(len(model.changes()[0]))]
+    both: list[Scheme] = [Elements(), Volumes()]
+    return [scheme for scheme in both if method in ("auto", scheme.name)]

@@ -6,7 +6,7 @@ meshes, and says how the readings on a sequence of them give a value and an erro
 
 import abc
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import ClassVar, NamedTuple, Protocol
@@ -15,7 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from fpsolver.linalg.operator import Operator
 from fpsolver.models.base import Model
@@ -50,6 +50,33 @@ class Field(NamedTuple):
     live: Bool[Array, "*box"]
 
 
+class Goal(NamedTuple):
+    """What an answer depends on, for a mesh to adapt to. Each may be a stack of several.
+
+    Attributes:
+        forward, backward: Vectors such that a small change δA of the operator changes the logarithm
+            of the answer by forward·δA·backward/scale. The backward one may be given several times,
+            less a different constant each.
+        masses: A forward vector whose absolute error the tolerance bounds.
+        relative: A backward vector whose mean relative error the tolerance bounds.
+        shown: A forward vector that the result shows, but whose error nothing bounds.
+    """
+
+    forward: Array | None = None
+    backward: Array | None = None
+    scale: ArrayLike = 1.0
+    masses: Array | None = None
+    relative: Array | None = None
+    shown: Array | None = None
+
+
+class Resolution(NamedTuple):
+    """The error that one mesh sees in itself, and for its scheme, where that error lies."""
+
+    error: Float[Array, ""]
+    by_axis: PyTree
+
+
 class Reading(NamedTuple):
     """What an analysis reads on one mesh.
 
@@ -62,6 +89,11 @@ class Reading(NamedTuple):
     value: Numbers
     solver_error: Numbers
     detail: PyTree = None
+    resolution: Resolution | None = None
+
+    @property
+    def indicated_error(self) -> Numbers | float:
+        return 0.0 if self.resolution is None else self.resolution.error
 
 
 class Limit(NamedTuple):
@@ -122,6 +154,10 @@ class Mesh(eqx.Module):
     def memory(self) -> int:
         """The peak bytes of an eigen-solve with derivatives."""
 
+    def resolution(self, operator: Operator, goal: Callable[[], Goal]) -> Resolution | None:
+        """How well this mesh resolves an answer. Only a mesh that adapts asks for the goal."""
+        return None
+
     @property
     def capacity(self) -> Shape:
         return tuple(np.shape(centres)[-1] for centres in self.centres)
@@ -169,10 +205,14 @@ def operator_on(model: Model, mesh: Mesh) -> Operator:
 
 
 class Request(NamedTuple):
-    """A mesh to read. A trial only tests the box or the ratio of sides, and gives no value."""
+    """A mesh to read. A trial only tests the box or the ratio of sides, and gives no value.
+
+    `best` is the value so far with its error, to show as progress.
+    """
 
     mesh: Mesh
     trial: bool = False
+    best: tuple[float, float] | None = None
 
 
 class Stage(NamedTuple):
@@ -181,12 +221,14 @@ class Stage(NamedTuple):
     Attributes:
         last: Whether the scheme has nothing finer to offer.
         memory_needed: If a lack of memory is the reason, the bytes for the next mesh.
+        provisional: Whether the meshes are too alike or too coarse to confirm one another.
     """
 
     meshes: tuple[Mesh, ...]
     readings: tuple[Reading, ...]
     last: bool
     memory_needed: int = 0
+    provisional: bool = False
 
 
 class MeshSequence(Protocol):
@@ -195,15 +237,23 @@ class MeshSequence(Protocol):
     def advance(self) -> Generator[Request, Reading, Stage]:
         """Ask for the readings that the next stage needs."""
 
-    def widened(self) -> Generator[Request, Reading, tuple[Mesh, Reading]]:
-        """Ask for a reading on the stage's second mesh, with a margin on its open sides."""
+    def widened(self) -> Generator[Request, Reading, tuple[Mesh, Reading]] | None:
+        """Ask for a reading on the stage's second mesh, with a margin on its open sides.
+
+        None if the stage's meshes already differ in their boxes.
+        """
 
 
 @dataclass(frozen=True)
 class Scheme(abc.ABC):
-    """A way to discretise."""
+    """A way to discretise. If it is `adaptive`, its meshes suit one answer rather than a model."""
 
     name: ClassVar[str]
+    adaptive: ClassVar[bool] = False
+
+    def serves(self, survey: Survey, tol: float) -> bool:
+        """Whether it is worth trying, when another scheme could be tried instead."""
+        return True
 
     @abc.abstractmethod
     def single(self, survey: Survey, shape: Shape) -> Mesh:

@@ -17,6 +17,7 @@ from fpsolver.models.base import Model
 from fpsolver.models.checks import require_exit
 from fpsolver.refinement.loop import Refinement, refinement
 from fpsolver.refinement.plan import by_value
+from fpsolver.schemes.choice import Method
 from fpsolver.schemes.contract import Reading, Request
 from fpsolver.sweeps import devices
 from fpsolver.sweeps.outcomes import Outcome, failed, finished
@@ -39,12 +40,12 @@ class _Waiting(NamedTuple):
 _Answer = tuple[_Point, Reading | Exception | None]  # None starts the point.
 
 
-def solve_many(models: Sequence[Model], tol: float) -> list[Outcome]:
+def solve_many(models: Sequence[Model], tol: float, method: Method = "auto") -> list[Outcome]:
     """ln τ, its derivatives and the action of each model. A point that fails stops no other."""
     # Other equations share no batch, and taking them in turn needs the code of one at a time.
     alike: dict[Hashable, list[_Point]] = defaultdict(list)
     for number, model in enumerate(jax.device_get(list(models))):
-        point = _Point(number, model, _steps(model, tol))
+        point = _Point(number, model, _steps(model, tol, method))
         alike[jax.tree.structure(model.equations())].append(point)
     outcomes = dict(chain.from_iterable(map(_solve_alike, alike.values())))
     return [outcomes[number] for number in range(len(models))]
@@ -64,10 +65,10 @@ def _solve_alike(points: Sequence[_Point]) -> Iterator[tuple[int, Outcome]]:
         answers = wait()
 
 
-def _steps(model: Model, tol: float) -> Refinement:
+def _steps(model: Model, tol: float, method: Method) -> Refinement:
     require_exit(model)
     model.check()
-    return (yield from refinement(model, tol, by_value))
+    return (yield from refinement(model, tol, by_value, method))
 
 
 def _advance(point: _Point, answer: Reading | Exception | None) -> Request | Outcome:

@@ -88,6 +88,9 @@ def sweep_dataset(results: Results) -> "Dataset":
     dataset["action"] = variable(results.action)
     dataset["status"] = variable(results.status, object)
     dataset["reason"] = variable(list(map(storable, results.reason)), object)
+    dataset[free_name("method", set(map(str, dataset.variables)))] = variable(
+        results.method, object
+    )
     if manifest.fixed:
         dataset.coords["fixed"] = list(manifest.fixed)
         dataset["fixed_value"] = "fixed", list(manifest.fixed.values())

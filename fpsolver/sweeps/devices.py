@@ -11,6 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from fpsolver.analyses import decay, walls
+from fpsolver.linalg.operator import Operator
 from fpsolver.models.base import Model
 from fpsolver.models.kernels import model_kernel
 from fpsolver.runtime.compiling import kernel
@@ -97,7 +98,13 @@ def _marginals(mesh: Mesh, mass: Array) -> list[Numbers]:
 def _kernels(layout: jax.sharding.Mesh) -> tuple[Callable[..., Reading], Callable[..., Model]]:
     def read(model: Model, mesh: Mesh) -> Reading:
         operators, axes = jax.vmap(lambda m, g: g.operator(m))(model, mesh).for_vmap()
-        return jax.vmap(decay.read_operator, (axes, 0))(operators, mesh.anchors)
+
+        def one(operator: Operator, mesh: Mesh) -> Reading:
+            return decay.with_resolution(
+                decay.read_operator(operator, mesh.anchors), mesh, operator
+            )
+
+        return jax.vmap(one, (axes, 0))(operators, mesh)
 
     def spread(local: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return model_kernel(

@@ -60,7 +60,7 @@ def reproduces(study: Study, solved: Sequence[tuple[int, Outcome]]) -> bool:
         models = [study.model(row) for row in rows]
     except InputError:
         return False
-    return all(map(_agree, stored, batch.solve_many(models, study.tol)))
+    return all(map(_agree, stored, batch.solve_many(models, study.tol, "volumes")))
 
 
 def _agree(old: Outcome, new: Outcome) -> bool:

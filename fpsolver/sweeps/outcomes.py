@@ -34,6 +34,7 @@ class Outcome(NamedTuple):
     reason: str
     retry: bool = False
     memory_needed: int = 0
+    method: str = ""
 
     def without_derivatives(self, causes: Mapping[str, str]) -> "Outcome":
         """The outcome less some derivatives, each given with what else its parameter does."""
@@ -49,7 +50,7 @@ def finished(model: Model, plan: Plan, readings: Sequence[Reading]) -> Outcome:
     log_tau, error, _ = limit(plan, readings)
     with warnings.catch_warnings(record=True, action="always") as caught:
         driver.report("ln τ", log_tau, error, plan.tol, plan)
-    slopes = decay.combined(plan, [r.detail.slopes for r in readings[: len(plan.shapes)]])
+    slopes = decay.combined(plan, lambda index: readings[index].detail.slopes)
     gradient = {name: float(value) for name, value in slopes.parameters().items()}
     status = "ok" if error <= plan.tol else "not converged"
     notes = [] if status == "ok" else [str(caught[-1].message)]
@@ -60,7 +61,7 @@ def finished(model: Model, plan: Plan, readings: Sequence[Reading]) -> Outcome:
     if needed:
         notes.append(f"Running again with {needed / 1e9:.3g} GB free refines it further.")
     values = float(log_tau), float(error), gradient, _action(model)
-    return Outcome(*values, status, " ".join(notes), needed > 0, needed)
+    return Outcome(*values, status, " ".join(notes), needed > 0, needed, plan.method)
 
 
 def _wall_notes(plan: Plan, readings: Sequence[Reading]) -> list[str]:

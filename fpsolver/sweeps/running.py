@@ -46,6 +46,7 @@ class Results(NamedTuple):
     action: np.ndarray
     status: np.ndarray
     reason: np.ndarray
+    method: np.ndarray
 
 
 def run(
@@ -139,7 +140,7 @@ def _solve(study: Study, rows: Sequence[int]) -> list[Outcome]:
             models.append(study.model(row))
         except InputError as error:  # A user's function may refuse a point only when it is called.
             refused[row] = Outcome(math.nan, math.nan, {}, math.nan, "failed", str(error))
-    found = batch.solve_many(models, study.tol) if models else ()
+    found = batch.solve_many(models, study.tol, study.method) if models else ()
     give_back_memory()  # Otherwise the allocator's pools creep up over the hours.
     solved = (outcome.without_derivatives(study.side_effects) for outcome in found)
     return [refused[row] if row in refused else next(solved) for row in rows]
@@ -162,12 +163,12 @@ def _gather(manifest: Manifest, outcomes: Iterable[Outcome]) -> Results:
     log_tau, error, action = blank(), blank(), blank()
     gradient = {name: blank() for name in manifest.parameters}
     # Objects, since fixed-width text would give every point the room of the longest reason.
-    statuses, reasons = (np.full(manifest.points, "", dtype=object) for _ in range(2))
+    statuses, reasons, methods = (np.full(manifest.points, "", dtype=object) for _ in range(3))
     for row, outcome in enumerate(outcomes):
         log_tau[row], error[row], action[row] = outcome.log_tau, outcome.error, outcome.action
-        statuses[row], reasons[row] = outcome.status, outcome.reason
+        statuses[row], reasons[row], methods[row] = outcome.status, outcome.reason, outcome.method
         for name, slope in outcome.gradient.items():
             if name not in gradient:
                 gradient[name] = blank()
             gradient[name][row] = slope
-    return Results(manifest, log_tau, error, gradient, action, statuses, reasons)
+    return Results(manifest, log_tau, error, gradient, action, statuses, reasons, methods)

@@ -254,6 +254,7 @@ def _encode(outcome: Outcome) -> records.Json:
         "reason": outcome.reason,
         "retry": outcome.retry,
         "memory_needed": outcome.memory_needed,
+        "method": outcome.method,
     }
 
 
@@ -267,4 +268,5 @@ def _decode(entry: records.Json) -> Outcome:
         reason=entry["reason"],
         retry=entry.get("retry", migration.old_retry(entry["status"], entry["reason"])),
         memory_needed=entry.get("memory_needed", 0),
+        method=entry.get("method", "" if entry["status"] == "failed" else "volumes"),
     )

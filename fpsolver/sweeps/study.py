@@ -18,6 +18,7 @@ from fpsolver.models.base import Model
 from fpsolver.models.builtin import built_in
 from fpsolver.models.loading import model_builder
 from fpsolver.refinement.plan import checked_tol
+from fpsolver.schemes.choice import Method, checked_method
 from fpsolver.sweeps.identity import Identity, identify
 from fpsolver.sweeps.sources import source_digest
 
@@ -40,6 +41,7 @@ class Study:
         labels: Text that goes with each point.
         grid: The axes, if the points are their full product in C order.
         tol: The tolerance in ln τ.
+        method: The scheme. All give the same results within `tol`, so a sweep may resume with any.
     """
 
     spec: str | None
@@ -49,6 +51,7 @@ class Study:
     grid: dict[str, np.ndarray] | None
     tol: float
     base: Model | None = field(default=None, repr=False)
+    method: Method = "auto"
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), [None]))
@@ -98,6 +101,7 @@ class Study:
                 "values": {name: values.tolist() for name, values in stored.items()},
                 "labels": self.labels,
                 "tol": self.tol,
+                "method": self.method,
             }
         )
 
@@ -111,7 +115,8 @@ class Study:
                 values = {name: np.array(x, dtype=float) for name, x in data["values"].items()}
                 columns, grid = (_product(values), values) if data["product"] else (values, None)
                 fixed, labels = dict(data["fixed"]), dict(data["labels"])
-                return cls(data["spec"], fixed, columns, labels, grid, float(data["tol"]))
+                tol, method = float(data["tol"]), checked_method(data.get("method", "auto"))
+                return cls(data["spec"], fixed, columns, labels, grid, tol, None, method)
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError("The stored study is damaged. Sweep into a new folder.") from None
         raise InputError(f"The stored study has format {shown(version)}. Upgrade fpsolver.")

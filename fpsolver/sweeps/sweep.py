@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from fpsolver.errors import InputError
 from fpsolver.io.destination import FilePath
 from fpsolver.models.base import Model
+from fpsolver.schemes.choice import Method, checked_method
 from fpsolver.sweeps.dataset import merge, remarks, sweep_dataset
 from fpsolver.sweeps.running import PointsDone, compute, run
 from fpsolver.sweeps.study import from_model
@@ -26,6 +27,7 @@ def sweep(
     tol: float | None = None,
     progress: PointsDone | None = None,
     points: Mapping[str, ArrayLike] | None = None,
+    method: Method | ArrayLike = "auto",
     **values: ArrayLike,
 ) -> "Dataset":
     """ln τ, its error and derivatives, and the action, at every combination of parameter values.
@@ -40,12 +42,15 @@ def sweep(
         progress: Called with the numbers of points done and in all.
         points: Columns of equal length by parameter name, in place of `values`. The result then
             has the one dimension `point`.
+        method: That of `fp.solve`. Numbers here are the values of a parameter of this name.
         values: The values of each swept parameter. Each becomes a dimension.
 
     >>> data = fp.sweep(fp.Allee(N=10, I=0, T=0), N=[10, 20])
     >>> data.log_tau.dims, data.status.values.tolist()
     (('N',), ['ok', 'ok'])
     """
+    if not isinstance(method, str):
+        values, method = values | {"method": method}, "auto"
     if points is not None and values:
         raise InputError(
             f"Both points and {next(iter(values))} are given. Make it a column of points."
@@ -58,6 +63,7 @@ def sweep(
         study = from_model(model, values, product=True, tol=tol)
     else:  # The result's shape should not depend on whether they happen to form a product.
         study = replace(from_model(model, dict(points), product=False, tol=tol), grid=None)
+    study = replace(study, method=checked_method(method))
     if out is None:
         dataset = sweep_dataset(compute(study, progress=progress))
     else:

@@ -152,15 +152,13 @@ def test_a_broken_gpu_plugin_is_named_and_spares_the_cpu(tmp_path, failure, devi
 
 CACHED = """
 import jax, numpy as np
-from jax._src.compiler import get_compile_options
 from fpsolver.cli.cache import keep_compiled_code
 from fpsolver.cli.report import plain_warnings
 
 keep_compiled_code()
 with plain_warnings():
     print(*(jax.jit(lambda x: x + 1)(np.ones(size)).sum() for size in (1, 2)))
-options = get_compile_options(1, 1).executable_build_options.debug_options
-print(repr(options.xla_gpu_per_fusion_autotune_cache_dir))
+print(jax.config.jax_persistent_cache_enable_xla_caches)
 """
 
 
@@ -175,7 +173,7 @@ def test_a_truncated_cache_entry_is_replaced_and_xla_keeps_no_cache(tmp_path):
     cut.write_bytes(cut.read_bytes()[:100])
     written = whole.stat().st_mtime_ns
     done = python(CACHED, **settings)
-    assert (done.stdout, done.stderr) == ("2.0 4.0\n''\n", "")
+    assert (done.stdout, done.stderr) == ("2.0 4.0\nnone\n", "")
     assert cut.stat().st_size > 100
     if cut.read_bytes().startswith(zlib.compress(b"")[:2]):
         assert whole.stat().st_mtime_ns == written

@@ -31,6 +31,7 @@ def gridded_frame(kind: str, result: Gridded) -> tuple["Dataset", tuple[str, ...
         points = np.stack(np.meshgrid(*coords, indexing="ij"), -1)
         values = jax.jit(jax.vmap(level))(points.reshape(-1, len(dims)))
         dataset["absorbing"] = dims, np.asarray(values).reshape(points.shape[:-1])
+    dataset.attrs["method"] = result.method
     dataset.attrs["tol"] = float(result.tol)
     dataset.attrs["grids"] = " ".join("x".join(map(str, shape)) for shape in result.shapes)
     dataset.attrs["notes"] = "\n".join(result.notes)

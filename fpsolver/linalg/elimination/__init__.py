@@ -1,14 +1,17 @@
 """The choice between the eliminations.
 
-Line elimination compiles several times faster, and wins on narrow grids. Nested dissection runs
-faster on wide ones, needs less memory there, and takes far fewer sequential steps.
+Cells of high degree have one of their own. For a stencil, line elimination compiles several
+times faster, and wins on narrow grids. Nested dissection runs faster on wide ones, needs less
+memory there, and takes far fewer sequential steps.
 """
 
 import math
 from collections.abc import Sequence
 
 from fpsolver.errors import InputError
+from fpsolver.linalg.cells import CellOperator
 from fpsolver.linalg.elimination.dissection import Dissection
+from fpsolver.linalg.elimination.fronts import Fronts
 from fpsolver.linalg.elimination.layouts import Folded, Strip, Turned
 from fpsolver.linalg.elimination.lines import Lines
 from fpsolver.linalg.elimination.ordering import pitch, require_neighbours
@@ -32,6 +35,8 @@ _SIZES_1D, _LENGTHS, _WIDTHS = (2**9, 2**12, 2**15), (256, 1024), (24, 48, 64, 9
 
 def factor(operator: Operator) -> Factors:
     """The factors of an operator. One that no elimination here can take raises an error."""
+    if isinstance(operator, CellOperator):
+        return Fronts(operator)
     if not isinstance(operator, StencilOperator):
         raise NotImplementedError(f"No elimination takes a {type(operator).__name__}.")
     if operator.kill.ndim == 1:

@@ -1,0 +1,136 @@
+"""An operator on a tensor mesh of polynomial cells: upwind discontinuous Galerkin.
+
+Each axis has a forward derivative G and a backward one B. Both are a cell's own derivative, plus
+the jump across its upper or its lower face. With W the quadrature weights, the generator is
+
+    Σₐ max(bₐ, 0)·Gₐ + min(bₐ, 0)·Bₐ + Σₐₑ Dₐₑ·(−W⁻¹GₐᵀW)·Gₑ.
+
+It takes constants to 0, so its transpose conserves probability. Every wall reflects, unless the
+kill rates of its nodes make it absorb.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from fpsolver.linalg.lobatto import DEGREE, DERIVATIVE, END_WEIGHT, NODES, WEIGHTS
+from fpsolver.linalg.operator import UNCHECKED, Operator
+
+
+class _Derivatives(NamedTuple):
+    forward: Array
+    backward: Array
+    divergence: Array  # This is −W⁻¹GᵀW: the backward derivative, with no flux through a wall.
+
+
+class CellOperator(Operator):
+    """The generator's coefficients at each node.
+
+    Attributes:
+        mixed: The diffusivity's entries above its diagonal, or None for independent noises.
+        widths: Per axis, the width of each cell.
+        extent: Per axis, the number of live cells.
+    """
+
+    drift: Float[Array, "dim *box"]
+    diffusion: Float[Array, "dim *box"]
+    mixed: Float[Array, "pairs *box"] | None
+    widths: tuple[Float[Array, " cells"], ...]
+    extent: Int[Array, " dim"]
+
+    def weights(self, axis: int) -> Array:
+        """The quadrature weights along one axis, shaped to multiply a field."""
+        others = [k for k in range(self.kill.ndim) if k != axis]
+        return jnp.expand_dims((self.widths[axis][:, None] * WEIGHTS[None]).ravel(), others)
+
+    def traffic(self) -> Float[Array, "*box"]:
+        parts = zip(
+            self.drift, self.diffusion, map(self.weights, range(self.kill.ndim)), strict=True
+        )
+        return jnp.asarray(sum((jnp.abs(b) + D / w) / w for b, D, w in parts))
+
+    def transport(self, u: Float[Array, "*box"]) -> Float[Array, "*box"]:
+        slopes = [self.derivatives(u, axis) for axis in range(u.ndim)]
+        total = jnp.zeros_like(u)
+        for axis, (b, slope) in enumerate(zip(self.drift, slopes, strict=True)):
+            total += b * jnp.where(b > 0, slope.forward, slope.backward)
+            total += self.diffusion[axis] * self.derivatives(slope.forward, axis).divergence
+        for D, pair in self.mixed_terms():
+            for outer, inner in (pair, pair[::-1]):
+                total += D * self.derivatives(slopes[inner].forward, outer).divergence
+        return -total
+
+    def mixed_terms(self) -> list[tuple[Array, tuple[int, int]]]:
+        pairs = combinations(range(self.kill.ndim), 2)
+        return [] if self.mixed is None else list(zip(self.mixed, pairs, strict=True))
+
+    def derivatives(self, u: Float[Array, "*box"], axis: int) -> _Derivatives:
+        """The three derivatives of a field along one axis."""
+        moved = jnp.moveaxis(u, axis, 0)
+        cells = moved.reshape(-1, NODES, moved[0].size)
+        index, count = jnp.arange(len(cells)), self.extent[axis]
+        has_next, has_previous = (x[:, None] for x in self._neighbours(axis, index))
+        first, last = cells[:, 0], cells[:, -1]
+        up = jnp.where(has_next, first.at[(index + 1) % count].get(**UNCHECKED) - last, 0)
+        down = up.at[(index - 1) % count].get(**UNCHECKED)
+        inner, node = jnp.einsum("ij,cjl->cil", DERIVATIVE, cells), np.arange(NODES)[None, :, None]
+
+        def lifted(lower: Array, upper: Array) -> Array:
+            faces = (node == 0) * lower[:, None] + (node == DEGREE) * upper[:, None]
+            slopes = (inner + faces / END_WEIGHT) / self.widths[axis][:, None, None]
+            return jnp.moveaxis(slopes.reshape(moved.shape), 0, axis)
+
+        walls = jnp.where(has_previous, down, first), jnp.where(has_next, 0, -last)
+        return _Derivatives(lifted(0 * up, up), lifted(down, 0 * up), lifted(*walls))
+
+    def block(self, cell: Int[Array, " dim"]) -> Float[Array, "nodes nodes"]:
+        """One cell's share of the transport, on its nodes and the first ones of the next cells.
+
+        These closed cells overlap in single lines of nodes, and their blocks add up to the matrix.
+        """
+        dim, side = self.kill.ndim, np.arange(NODES + 1)
+        nodes = jnp.ix_(*((cell[a] * NODES + side) % (self.extent[a] * NODES) for a in range(dim)))
+        matrices = [self._matrices(axis, cell[axis]) for axis in range(dim)]
+
+        def rows(coefficient: Array) -> Array:
+            return jnp.expand_dims(coefficient.at[nodes].get(**UNCHECKED), range(dim, 2 * dim))
+
+        def along(axis: int, matrix: Array | np.ndarray) -> Array:
+            return jnp.expand_dims(matrix, [k for k in range(2 * dim) if k % dim != axis])
+
+        def on_own_lines(term: Array, axes: Sequence[int]) -> Array:
+            for other in sorted(set(range(dim)) - set(axes)):
+                term = term * along(other, np.diag(side < NODES))
+            return term
+
+        total = jnp.zeros(())
+        for axis, (forward, backward, divergence) in enumerate(matrices):
+            b, second = rows(self.drift[axis]), (divergence[..., None] * forward[None]).sum(1)
+            term = b * jnp.where(b > 0, along(axis, forward), along(axis, backward))
+            total += on_own_lines(term + rows(self.diffusion[axis]) * along(axis, second), [axis])
+        for D, pair in self.mixed_terms():
+            for outer, inner in (pair, pair[::-1]):
+                term = along(outer, matrices[outer].divergence) * along(inner, matrices[inner][0])
+                total += on_own_lines(rows(D) * term, pair)
+        return jnp.where((cell < self.extent).all(), -total.reshape(len(side) ** dim, -1), 0)
+
+    def _neighbours(self, axis: int, cell: Array) -> tuple[Array, Array]:
+        """Whether a cell has a next one, and a previous one."""
+        wraps = self.periodic[axis]
+        return wraps | (cell < self.extent[axis] - 1), wraps | (cell > 0)
+
+    def _matrices(self, axis: int, cell: Array) -> _Derivatives:
+        """The three derivatives on one closed cell."""
+        has_next, has_previous = self._neighbours(axis, cell)
+        width, next_width = (self.widths[axis][(cell + k) % self.extent[axis]] for k in range(2))
+        first, last, beyond = np.eye(NODES + 1)[[0, DEGREE, NODES]] / np.sqrt(END_WEIGHT)
+        inner = np.pad(DERIVATIVE, (0, 1))
+        forward = (inner + has_next * np.outer(last, beyond - last)) / width
+        backward = (inner + has_previous * np.outer(first, first)) / width
+        backward -= has_next * np.outer(beyond, last) / next_width
+        weights = jnp.append(WEIGHTS * width, END_WEIGHT * next_width)
+        return _Derivatives(forward, backward, -forward.T * weights[None] / weights[:, None])

@@ -1,0 +1,194 @@
+"""Multifrontal elimination of an operator on cells, in the order of `boxes`.
+
+The rates have both signs and the fronts are inverted with pivoting, so unlike the eliminations of
+a stencil, this one subtracts. It keeps relative accuracy only if no well traps the process, which
+`Anchored` sees to.
+
+A CPU takes one box at a time, which stays in its cache, and skips the padding. Other devices take
+all boxes of a level as one batch. Only the slabs always follow one another.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from fpsolver.linalg.cells import CellOperator
+from fpsolver.linalg.elimination.boxes import Level, levels, sweep_axis
+from fpsolver.linalg.elimination.pivoting import pivoted_inverse
+from fpsolver.linalg.lobatto import NODES
+from fpsolver.linalg.operator import UNCHECKED
+from fpsolver.runtime.compiling import platform
+
+State = TypeVar("State")
+
+
+class _Step(NamedTuple):
+    times: Float[Array, "*boxes own own"]  # The time spent on own nodes before reaching the rim.
+    exits: Float[Array, "*boxes own rim"]  # Where the rim is reached.
+    entries: Float[Array, "*boxes rim own"]  # The rates from the rim to own nodes.
+
+
+class _Box(NamedTuple):
+    position: Array  # Counted in boxes along each axis.
+    slot: Array  # Its place among the level's factors.
+    own: Array  # These are flat indices of nodes.
+    rim: Array
+
+
+class _Walk:
+    """The boxes of one level."""
+
+    def __init__(self, operator: CellOperator, level: Level, slabs: bool) -> None:
+        self.operator, self.level, self.slabs = operator, level, slabs
+        self.capacity = np.array(operator.kill.shape) // (level.box * NODES)
+        on_cpu = platform() == "cpu"
+        self.counts = -(-operator.extent // level.box) if on_cpu else self.capacity
+        self.batched = not on_cpu and not slabs
+
+    def box(self, number: Array) -> _Box:
+        digits = []
+        for count in self.counts[::-1]:
+            digits.append(lax.rem(number, count))
+            number = lax.div(number, count)
+        position, strides = jnp.stack(digits[::-1]), _strides(self.operator.kill.shape)
+        corner = position * self.level.box * NODES
+        # A rim wraps round a periodic axis. On any other, its entries beyond the wall are 0.
+        rim = lax.rem(corner[None] + self.level.rim, self.operator.extent[None] * NODES)
+        own = (corner * strides).sum() + self.level.own @ strides
+        slot = (position * _strides(tuple(self.capacity))).sum()
+        return _Box(position, slot, own, (rim * strides[None]).sum(1))
+
+    def all_at_once(self, function: Callable[[_Box], State]) -> State:
+        return jax.vmap(lambda number: function(self.box(number)))(jnp.arange(self.capacity.prod()))
+
+    def in_turn(self, step: Callable[[_Box, State], State], state: State, back: bool) -> State:
+        count = self.counts.prod()
+        return lax.fori_loop(
+            0, count, lambda k, x: step(self.box(count - 1 - k if back else k), x), state
+        )
+
+
+class Fronts(eqx.Module):
+    """Factors of an operator on cells, with any number of axes."""
+
+    operator: CellOperator
+    steps: tuple[_Step, ...]
+
+    def __init__(self, operator: CellOperator) -> None:
+        self.operator = operator
+        steps, left = [], jnp.zeros(())
+        for walk in self._walks():
+            step, left = _factor_level(walk, left)
+            steps.append(step)
+        self.steps = tuple(steps)
+
+    def _walks(self) -> list[_Walk]:
+        found = levels(tuple(map(len, self.operator.widths)), self.operator.periodic)
+        return [_Walk(self.operator, level, level is found[-1]) for level in found]
+
+    def solve(self, f: Float[Array, "c *box"], transpose: bool = False) -> Float[Array, "c *box"]:
+        """A⁻¹f, or A⁻ᵀf. Sources are passed up the levels, and values back down."""
+        u = f.reshape(len(f), -1).T
+        stages = list(zip(self._walks(), self.steps, strict=True))
+        for walk, step in stages:
+            u = _pass(walk, partial(_upwards, step, transpose), u, back=False)
+        for walk, step in stages[::-1]:
+            u = _pass(walk, partial(_downwards, step, transpose), u, back=True)
+        return u.T.reshape(f.shape)
+
+
+def _factor_level(walk: _Walk, below: Array) -> tuple[_Step, Array]:
+    """A level's factors, and the matrices that it leaves on its rims, given those of the last."""
+    own, rim = len(walk.level.own), len(walk.level.rim)
+
+    def eliminate(box: _Box, carried: Array | None = None) -> tuple[_Step, Array]:
+        front = _front(walk, box, below, carried)
+        kill = walk.operator.kill.ravel().at[box.own].get(**UNCHECKED)
+        times = pivoted_inverse(front[:own, :own] + jnp.diag(kill))
+        step = _Step(times, -(times @ front[:own, own:]), -front[own:, :own])
+        return step, front[own:, own:] - step.entries @ step.exits
+
+    def store(box: _Box, state: tuple[_Step, Array]) -> tuple[_Step, Array]:
+        put = partial(
+            lax.dynamic_update_index_in_dim, index=box.slot, axis=0, allow_negative_indices=False
+        )
+        step, left = eliminate(box, state[1] if walk.slabs else None)
+        return jax.tree.map(put, state[0], step), left if walk.slabs else put(state[1], left)
+
+    if walk.batched:
+        steps, left = walk.all_at_once(eliminate)
+    else:
+        count, shapes = walk.capacity.prod(), [(own, own), (own, rim), (rim, own)]
+        empty = _Step(*(jnp.zeros((count, *shape)) for shape in shapes))
+        left = jnp.zeros((rim, rim) if walk.slabs else (count, rim, rim))
+        steps, left = walk.in_turn(store, (empty, left), back=False)
+    return steps, left if walk.slabs else left.reshape(*walk.capacity, rim, rim)
+
+
+def _front(walk: _Walk, box: _Box, below: Array, carried: Array | None) -> Array:
+    """A box's transport, from its parts and from what the slab before it has left."""
+    operator, level = walk.operator, walk.level
+    if not level.rims_of_parts.size:
+        order = np.argsort(level.place.ravel())
+        block = operator.block(box.position)
+        return block.at[order].get(**UNCHECKED).at[:, order].get(**UNCHECKED)
+    size, nodes = len(level.own) + len(level.rim), jnp.asarray(level.rims_of_parts)
+    if walk.slabs:
+        sweep = sweep_axis(operator.kill.shape, operator.periodic)
+        swept = np.arange(operator.kill.ndim)[None, None] == sweep
+        nodes = jnp.where(swept, nodes, nodes % (operator.extent[None, None] * NODES))
+    places = jnp.asarray(level.place).at[tuple(jnp.moveaxis(nodes, -1, 0))].get(**UNCHECKED)
+    ratio, rim = below.shape[:-2] // walk.capacity, below.shape[-1]
+    parts = lax.dynamic_slice(below, (*box.position * ratio, 0, 0), (*ratio, rim, rim))
+    front = jnp.zeros((size, size)) if carried is None else jnp.pad(carried, (0, len(level.own)))
+    entries = places[:, :, None] * size + places[:, None]
+    return (
+        front.ravel().at[entries].add(parts.reshape(entries.shape), **UNCHECKED).reshape(size, -1)
+    )
+
+
+# New values of a box's own nodes, and what it adds to its rim. Either may be None.
+_Change = tuple[Array | None, Array | None]
+
+
+def _pass(walk: _Walk, change: Callable[[_Box, Array], _Change], u: Array, *, back: bool) -> Array:
+    def changed(u: Array, box: _Box, own: Array | None, rim: Array | None) -> Array:
+        u = u if own is None else u.at[box.own].set(own, unique_indices=True, **UNCHECKED)
+        return u if rim is None else u.at[box.rim].add(rim, **UNCHECKED)
+
+    if walk.batched:
+        return changed(u, *walk.all_at_once(lambda box: (box, *change(box, u))))
+    return walk.in_turn(lambda box, u: changed(u, box, *change(box, u)), u, back)
+
+
+def _upwards(step: _Step, transpose: bool, box: _Box, u: Array) -> _Change:
+    own = u.at[box.own].get(**UNCHECKED)
+    if transpose:
+        return None, _product(step.exits, box, own, True)
+    own = _product(step.times, box, own, False)
+    return own, _product(step.entries, box, own, False)
+
+
+def _downwards(step: _Step, transpose: bool, box: _Box, u: Array) -> _Change:
+    own, rim = (u.at[nodes].get(**UNCHECKED) for nodes in (box.own, box.rim))
+    if transpose:
+        return _product(step.times, box, own + _product(step.entries, box, rim, True), True), None
+    return own + _product(step.exits, box, rim, False), None
+
+
+def _product(matrices: Array, box: _Box, columns: Array, transpose: bool) -> Array:
+    matrix = lax.dynamic_index_in_dim(matrices, box.slot, 0, False, allow_negative_indices=False)
+    if transpose:
+        return (matrix[None] * columns.T[:, :, None]).sum(1).T
+    return (matrix[None] * columns.T[:, None]).sum(2).T
+
+
+def _strides(shape: tuple[int, ...]) -> np.ndarray:
+    return np.cumprod([1, *shape[:0:-1]])[::-1]

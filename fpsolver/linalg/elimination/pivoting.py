@@ -1,0 +1,55 @@
+"""The inverse of a dense matrix whose entries have both signs, with partial pivoting."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from fpsolver.linalg.operator import UNCHECKED
+from fpsolver.runtime.compiling import platform
+
+# OpenBLAS starts threads for a triangular solve of more rows than this. On a busy machine they
+# spin, and a whole inverse by LAPACK was measured to take 40 times as long as on an idle one.
+_PANEL = 31
+
+
+def pivoted_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of minus a block of a generator.
+
+    Pivots are sought within rows. A row of positive rates then keeps its own diagonal, so unknowns
+    that differ by many orders of magnitude are not mixed, and scaling a row changes nothing.
+    """
+    if len(matrix) <= _PANEL or platform() != "cpu":
+        return jnp.linalg.inv(matrix.T).T
+    return _by_panels(matrix.T).T
+
+
+def _by_panels(matrix: Array) -> Array:
+    """Gauss–Jordan elimination, in which LAPACK factors a narrow panel and XLA does the rest."""
+    n = len(matrix)
+    panels = -(-n // _PANEL)
+    width = -(-n // panels)
+    index = np.arange(panels * width)
+
+    def eliminate(panel: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (table, column_of), start = state, panel * width
+        columns = lax.dynamic_slice_in_dim(table, start, width, 1, allow_negative_indices=False)
+        lu, _, order = lax.linalg.lu(jnp.where(column_of[:, None] < 0, columns, 0))
+        lu, pivots, taken = lu[:width], order[:width], start + index[:width]
+        corner = jnp.eye(width)
+        for lower in (True, False):
+            corner = lax.linalg.triangular_solve(
+                lu, corner, left_side=True, lower=lower, unit_diagonal=lower
+            )
+        is_pivot, in_panel = index[:, None] == pivots[None], (index // width == panel)[None]
+        rows = table.at[pivots].get(**UNCHECKED)
+        rows = corner @ jnp.where(in_panel, index[None] == taken[:, None], rows)
+        column_of = column_of.at[pivots].set(taken, **UNCHECKED)
+        in_rows = (column_of >= start)[:, None]
+        update = jnp.where(in_rows, is_pivot, -columns) @ rows
+        return jnp.where(in_rows | in_panel, 0, table) + update, column_of
+
+    padded = jnp.pad(matrix, (0, len(index) - n)) + np.diag(index >= n)
+    table, column_of = lax.fori_loop(0, panels, eliminate, (padded, jnp.full(len(index), -1)))
+    row_of = jnp.zeros_like(column_of).at[column_of].set(index, **UNCHECKED)
+    return table.at[row_of[:n]].get(**UNCHECKED).at[:, column_of[:n]].get(**UNCHECKED)

@@ -1,0 +1,1 @@
+"""Conservative cells of high degree, on meshes that adapt to the answer."""

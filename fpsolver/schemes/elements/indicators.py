@@ -1,0 +1,133 @@
+"""Where a mesh is too coarse, judged by the highest Legendre modes in each cell.
+
+The error of a rate or a time is bilinear: the part of the forward flux that a cell cannot hold,
+times the part of the backward solution that it cannot hold. So a cell may be coarse wherever either
+is smooth or negligible. The error of a field is its own highest modes.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from fpsolver.linalg.cells import CellOperator
+from fpsolver.linalg.lobatto import DEGREE, NODES, TO_MODES
+from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.floats import SMALLEST_ACCURATE, TINY
+from fpsolver.schemes.contract import Goal, Resolution
+
+# In a symmetric cell every other mode vanishes. So a mode stands with this share of the one below,
+# which is about how fast the modes of a resolved solution fall.
+_MODE_BELOW = 0.3
+# The derivative of the highest mode has about this squared norm on a cell of unit width.
+_STIFFNESS = 2 * DEGREE**2
+# The product of the highest modes, continued by their last decay, overstates the error by about
+# ten. This was measured on smooth models with known answers.
+_CALIBRATION = 0.1
+# A field's relative error is not asked for where it is below this share of its cell's largest
+# value, which it is only on a wall where it vanishes.
+_ON_WALL = 1e-6
+
+
+class AxisErrors(NamedTuple):
+    """Per layer of cells along an axis. A decay is the ratio of modes that are two degrees apart.
+
+    Attributes:
+        value: The estimated error of the value.
+        decay: The decay of the product behind that estimate.
+        backward_decay: That of its backward factor, which is slow at a singularity.
+        field: The error of a field that the tolerance bounds.
+        shown: The error of a density that is only shown.
+    """
+
+    value: Float[Array, " cells"]
+    decay: Float[Array, " cells"]
+    backward_decay: Float[Array, " cells"]
+    field: Float[Array, " cells"]
+    field_decay: Float[Array, " cells"]
+    shown: Float[Array, " cells"]
+
+
+@kernel
+def resolution(operator: CellOperator, goal: Goal) -> Resolution:
+    operator, goal = jax.lax.stop_gradient((operator, goal))
+    box = operator.kill.shape
+    if goal.forward is not None and goal.backward is not None:
+        forward = jax.vmap(jnp.divide)(
+            goal.forward.reshape(-1, *box), jnp.abs(jnp.ravel(goal.scale))
+        )
+        goal = goal._replace(
+            forward=forward, backward=goal.backward.reshape(len(forward), -1, *box)
+        )
+    axes, products = zip(*(_along(operator, goal, axis) for axis in range(len(box))), strict=True)
+    # Once the product nears 1, the solution that it was taken from is itself wrong.
+    error = sum(errors.value.sum() + errors.field.sum() for errors in axes) + sum(products) ** 3
+    return Resolution(error + _staircase(operator, goal), axes)
+
+
+def _along(operator: CellOperator, goal: Goal, axis: int) -> tuple[AxisErrors, Array]:
+    """The errors along one axis, and the whole product of the highest modes."""
+    widths, weights = operator.widths[axis][None, None, :, None], operator.weights(axis)[None]
+
+    def tails(fields: Array) -> Float[Array, "2 fields cells lines"]:
+        """The size of the highest modes, and of those two degrees lower."""
+        lines = jnp.moveaxis(fields.reshape(-1, *operator.kill.shape), 1 + axis, -1)
+        modes = jnp.abs(lines.reshape(-1, NODES) @ TO_MODES[:-5:-1].T)
+        sizes = modes[:, ::2] + _MODE_BELOW * modes[:, 1::2]
+        return sizes.reshape(len(lines), -1, widths.size, 2).transpose(3, 0, 2, 1)
+
+    def of_masses(masses: Array) -> Float[Array, "2 cells"]:
+        return (tails(masses.reshape(-1, *operator.kill.shape) / weights) * widths).sum(3).max(1)
+
+    nothing = jnp.zeros((2, widths.size))
+    product = by_backward = field = nothing
+    if goal.forward is not None and goal.backward is not None:
+        density = goal.forward / weights
+        flux = tails(operator.drift[axis][None] * density)
+        flux += tails(operator.diffusion[axis][None] * density) * _STIFFNESS / widths
+        # The backward solutions differ by constants, so the least has the least rounding.
+        backward = tails(goal.backward).reshape(2, len(density), -1, *flux.shape[2:]).min(2)
+        product, by_backward = (flux * backward).sum((1, 3)), (flux[:1] * backward).sum((1, 3))
+    if goal.masses is not None:
+        field += of_masses(goal.masses)
+    if goal.relative is not None:
+        volumes = operator.live * reduce(
+            jnp.multiply, map(operator.weights, range(weights.ndim - 1))
+        )
+        size = jnp.abs(goal.relative)
+        counted = size > jnp.maximum(_ON_WALL * _over_cells(size), SMALLEST_ACCURATE)
+        inverse = jnp.where(counted, volumes / volumes.sum() / jnp.where(counted, size, 1), 0)
+        lines = jnp.moveaxis(inverse, axis, -1).reshape(-1, widths.size, NODES).sum(2).T
+        field += (tails(goal.relative)[:, 0] * lines[None]).sum(2)
+    shown = nothing if goal.shown is None else of_masses(goal.shown)
+
+    def decay(sizes: Array) -> Array:
+        return jnp.minimum(sizes[0] / (sizes[1] + TINY), 1)
+
+    value = _CALIBRATION * product[0] * decay(product)
+    errors = AxisErrors(value, decay(product), decay(by_backward), field[0], decay(field), shown[0])
+    return errors, product[0].sum()
+
+
+def _staircase(operator: CellOperator, goal: Goal) -> Array:
+    """How much could change if an absorbing region's edge moved within the cells that it cuts."""
+    inside = operator.live & (operator.traffic() == 0) & (operator.kill > 0)
+    cut = _over_cells(inside) & _over_cells(operator.live & ~inside)
+    error = jnp.zeros(())
+    if goal.forward is not None and goal.backward is not None:
+        u = goal.backward[:, 0]
+        change = jax.vmap(_over_cells)(u) + jax.vmap(_over_cells)(-u)
+        error += (jnp.abs(goal.forward) * jnp.where(inside, operator.kill, 0)[None] * change).sum()
+    if goal.shown is not None:
+        masses = jnp.abs(goal.shown).reshape(-1, cut.size)
+        error += (masses * cut.reshape(1, -1)).sum(1).max()
+    return error if goal.relative is None else error + cut.sum() / operator.live.sum()
+
+
+def _over_cells(u: Array) -> Array:
+    """At each node, the largest value in its cell."""
+    cells = u.reshape([n for size in u.shape for n in (size // NODES, NODES)])
+    largest = cells.max(range(1, cells.ndim, 2), keepdims=True)
+    return jnp.broadcast_to(largest, cells.shape).reshape(u.shape)

@@ -1,0 +1,104 @@
+"""Cells of high degree, as a `Mesh`."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from itertools import combinations
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from fpsolver.linalg.cells import CellOperator
+from fpsolver.linalg.elimination.boxes import factor_bytes
+from fpsolver.linalg.lobatto import NODES, POINTS
+from fpsolver.linalg.operator import Operator
+from fpsolver.models.base import Model
+from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.tracing import Numbers
+from fpsolver.schemes.contract import Field, Goal, Outflow, Resolution, Shape
+from fpsolver.schemes.elements.cells import (
+    DENSITY_TO_CENTRES,
+    GAUSS_POINTS,
+    MASS_TO_CENTRES,
+    TO_CENTRES,
+    Cells,
+    in_each_cell,
+)
+from fpsolver.schemes.elements.coefficients import coefficients
+from fpsolver.schemes.elements.indicators import resolution
+
+_BEYOND = 0.01  # A point just past a wall lies this share of the last cell out.
+_NUMBERS_PER_NODE = 40  # Beside the factors, an eigen-solve holds about so many fields.
+
+
+class ElementMesh(Cells):
+    """Cells that exchange probability through their faces."""
+
+    def operator(self, model: Model) -> CellOperator:
+        _, drift, D, losses, _ = coefficients(model, self)
+        axes, live = range(len(self.sides)), self.live()
+        return CellOperator(
+            kill=jnp.where(live, losses.sum(0), 1),
+            live=live,
+            drift=drift,
+            diffusion=jnp.stack([D[axis, axis] for axis in axes]),
+            mixed=jnp.stack([D[x] for x in combinations(axes, 2)]) if model.correlated() else None,
+            widths=tuple(map(self.widths, axes)),
+            extent=jnp.asarray(self.size) // NODES,
+            periodic=self.periodic,
+            quick_compile=True,
+        )
+
+    def outflow(self, model: Model) -> Outflow:
+        points, _, _, losses, exits = coefficients(model, self)
+        beyond = [points] * len(losses)
+        for axis, upper in np.ndindex(len(self.sides), 2):
+            width = self.widths(axis)[upper * (self.size[axis] // NODES - 1)]
+            beyond[2 * axis + upper] = points.at[..., axis].add((2 * upper - 1) * _BEYOND * width)
+        return Outflow(losses, exits, jnp.stack([points] * len(losses)), jnp.stack(beyond))
+
+    def value_at(self, u: Array, live: Array, point: Array) -> Array:
+        return self.interpolated(u, POINTS, list(point[:, None])).reshape(())
+
+    def field(self, u: Array, live: Array) -> Field:
+        return Field(in_each_cell(TO_CENTRES, u), live)
+
+    def masses(self, mass: Array) -> Array:
+        return _masses(mass)
+
+    def current(self, operator: Operator, mass: Array) -> Array:
+        assert isinstance(operator, CellOperator)
+        density = mass / reduce(jnp.multiply, map(operator.weights, range(mass.ndim)))
+        flows = list(operator.drift * density[None])
+        terms = [(D, (axis, axis)) for axis, D in enumerate(operator.diffusion)]
+        terms += [(D, way) for D, pair in operator.mixed_terms() for way in (pair, pair[::-1])]
+        for D, (component, axis) in terms:
+            flows[component] -= operator.derivatives(D * density, axis).forward
+        return jnp.stack([in_each_cell(DENSITY_TO_CENTRES, flow) for flow in flows])
+
+    def interpolate(self, field: Field, targets: Sequence[Numbers]) -> Field:
+        return _interpolate(self, field.values, targets)
+
+    def resolution(self, operator: Operator, goal: Callable[[], Goal]) -> Resolution:
+        return resolution(operator, goal())
+
+    def memory(self) -> int:
+        return memory(tuple(n // NODES for n in self.capacity), self.periodic)
+
+
+def memory(cells: Shape, periodic: tuple[bool, ...]) -> int:
+    """The peak bytes of an eigen-solve, with room for so many cells."""
+    fields = 8 * _NUMBERS_PER_NODE * math.prod(cells) * NODES ** len(cells)
+    return factor_bytes(cells, periodic) + fields
+
+
+@kernel
+def _masses(mass: Array) -> Array:
+    return in_each_cell(MASS_TO_CENTRES, mass)
+
+
+@kernel
+def _interpolate(mesh: Cells, values: Array, targets: Sequence[Numbers]) -> Field:
+    values = mesh.interpolated(values, GAUSS_POINTS, targets)
+    return Field(values, jnp.ones(values.shape, bool))

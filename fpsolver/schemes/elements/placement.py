@@ -1,0 +1,137 @@
+"""Where the faces of an axis go: first by a survey, then by the errors of the last mesh."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fpsolver.linalg.lobatto import DEGREE
+from fpsolver.models.domain import SAMPLES, Survey
+from fpsolver.runtime.floats import TINY
+from fpsolver.schemes.elements.indicators import AxisErrors
+
+# A first cell spans so many length scales, which gives about 1e-5 in ln τ. Across more than nine
+# e-folds, a cell fails abruptly.
+_LENGTHS_PER_CELL = 7
+# A pilot's own numerical diffusion can fake short scales. So only the density's slope on the way
+# out may ask for more first cells than this.
+_MOST_FIRST_CELLS = 7
+_FEWEST_CELLS = 3
+_FEWEST_CELLS_IN_1D = 24  # One axis costs next to nothing, and its pictures want many points.
+
+# The error of a value falls as the cell's width to twice the degree, a little less in practice,
+# and much less beside a singularity. These are the orders, at these decays of the modes.
+_DECAYS, _ORDERS = (0.1, 0.5), (2 * DEGREE - 2, 8)
+# In one round a cell shrinks by at most this factor, since the orders hold only nearby.
+_MOST_REFINEMENT = 2.0
+# Between meshes that are compared, each cell that matters shrinks by this factor at least. That
+# gains two digits on a smooth solution, so the difference is the coarser one's error.
+CONFIRMING = 1.25
+# Modes that decay more slowly than this in a wall's cell tell of a singularity there.
+_SINGULAR = 0.25
+# Towards it, cells shrink by this ratio, at which each has an error near 1e-9. One round adds at
+# most so many of them, by dimension.
+_GRADING, _MOST_GRADED = 6, {1: 8, 2: 3}
+_NARROWEST = 1e-10  # Relative to its position, a narrower cell would lose its nodes to rounding.
+_PARTS = 8  # A cell is cut into so many intervals, which continue the grading of its neighbours.
+_OVERSHOOT = 1.1  # A cell may be this much wider than its error allows, which costs under a digit.
+_REPAIRS = 8  # So many rounds of adding cells where one is too wide leave none that matters.
+
+
+class Spacing(NamedTuple):
+    """For each interval between `ends`: its share of a cell, and the widest cell allowed on it."""
+
+    ends: np.ndarray
+    cells: np.ndarray
+    widest: np.ndarray
+
+    def faces(self) -> np.ndarray:
+        """The faces of the fewest cells that will do."""
+        spacing = self
+        for _ in range(_REPAIRS):
+            count = math.ceil(round(spacing.cells.sum(), 1))
+            faces = spacing.exactly(count)
+            # A cell that straddles a sudden change of spacing can be too wide for its fine side.
+            cell = np.searchsorted(faces, (self.ends[1:] + self.ends[:-1]) / 2) - 1
+            excess = np.ones(count)
+            np.maximum.at(excess, cell, np.diff(faces)[cell] / self.widest)
+            if excess.max() < _OVERSHOOT:
+                break
+            spacing = spacing._replace(cells=spacing.cells * np.minimum(excess, 2)[cell])
+        return faces
+
+    def exactly(self, count: int) -> np.ndarray:
+        """The faces of `count` cells."""
+        total = np.concatenate([[0], np.cumsum(self.cells)])
+        return np.interp(np.linspace(0, total[-1], count + 1), total, self.ends)
+
+    def widened(self, margins: np.ndarray) -> "Spacing":
+        """The spacing with its outermost intervals stretched by these lengths."""
+        low, high = self.ends[[0, -1]] + margins * [-1, 1]
+        return self._replace(ends=np.concatenate([[low], self.ends[1:-1], [high]]))
+
+
+class Targets(NamedTuple):
+    """The errors that a layer of cells should have: in the value, a field, and a shown density."""
+
+    value: float
+    field: float
+    shown: float
+
+
+def first_spacing(survey: Survey, axis: int) -> Spacing:
+    ends = np.linspace(survey.axes[axis].min, survey.axes[axis].max, SAMPLES + 1)
+    cells = survey.wavenumbers[axis] * np.diff(ends) / _LENGTHS_PER_CELL
+    if survey.slopes:
+        cells *= min(_MOST_FIRST_CELLS / cells.sum(), 1) if len(survey.axes) > 1 else 1
+        cells = np.maximum(cells, survey.slopes[axis] * np.diff(ends) / _LENGTHS_PER_CELL)
+    fewest = _FEWEST_CELLS if len(survey.axes) > 1 else _FEWEST_CELLS_IN_1D
+    return Spacing(ends, np.maximum(cells, fewest / SAMPLES), np.full(SAMPLES, np.inf))
+
+
+def like(faces: np.ndarray) -> Spacing:
+    """The spacing of a mesh, made smooth, so that a geometric grading stays geometric."""
+    growth = np.diff(np.log(np.diff(faces)))
+    before, after = np.append(growth[:1], growth), np.append(growth, growth[-1:])
+    growth = np.where(before * after > 0, np.sign(after) * np.minimum(abs(before), abs(after)), 0)
+    parts = np.exp(np.outer(growth, np.arange(_PARTS) / _PARTS))
+    starts = (np.cumsum(parts, 1) - parts) / parts.sum(1, keepdims=True)
+    ends = np.append(faces[:-1, None] + np.diff(faces)[:, None] * starts, faces[-1])
+    return Spacing(ends, np.full(parts.size, 1 / _PARTS), np.full(parts.size, np.inf))
+
+
+def adapted(faces: np.ndarray, errors: AxisErrors, targets: Targets, least: np.ndarray) -> Spacing:
+    """The spacing that meets the targets, in which each layer shrinks by at least `least`."""
+    value = (errors.value / targets.value) ** (1 / np.interp(errors.decay, _DECAYS, _ORDERS))
+    needed = np.minimum(
+        np.maximum(value, (errors.field / targets.field) ** (1 / DEGREE)), _MOST_REFINEMENT
+    )
+    # A picture is worth no more than the refinement that comes anyway.
+    shown = np.minimum((errors.shown / targets.shown) ** (1 / DEGREE), CONFIRMING)
+    cells = np.max([needed, shown, least], axis=0) / _PARTS
+    widest = np.diff(faces) / np.maximum(needed, TINY**0.5)
+    return Spacing(like(faces).ends, np.repeat(cells, _PARTS), np.repeat(widest, _PARTS))
+
+
+def coarsened_error(errors: AxisErrors, factor: float) -> float:
+    """The error that an axis would have with its cells wider by this factor."""
+    return float(errors.value.sum() * factor ** _ORDERS[0] + errors.field.sum() * factor**DEGREE)
+
+
+def graded(spacing: Spacing, errors: AxisErrors, aim: float, dim: int) -> Spacing:
+    """The spacing, shrinking geometrically towards each wall that a singularity keeps above `aim`."""
+    for wall in (0, -1):
+        # The upper wall is the lower one of the mirror image.
+        ends, cells, widest = spacing
+        singular = errors.backward_decay[wall] > _SINGULAR, errors.field_decay[wall] > _SINGULAR
+        error = np.dot([errors.value[wall], errors.field[wall]], singular)
+        width = ends[_PARTS] - ends[0]
+        # The error of a singular cell falls about as its width.
+        steps = math.ceil(min(np.log(max(error / aim, 1)) / np.log(_GRADING), _MOST_GRADED[dim]))
+        distances = width / _GRADING ** np.arange(steps, -1.0, -1)
+        if len(distances := distances[distances > _NARROWEST * abs(ends[0])]) > 1:
+            own = like(ends[0] + np.append(0, distances))
+            parts = zip((own.ends[:-1], *own[1:]), spacing, strict=True)
+            ends, cells, widest = (np.concatenate([new, old[_PARTS:]]) for new, old in parts)
+        spacing = Spacing(-ends[::-1], cells[::-1], widest[::-1])
+    return spacing

@@ -1,0 +1,86 @@
+"""Cells of high degree, as a `Scheme`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from fpsolver.linalg.elimination.boxes import largest_box
+from fpsolver.linalg.lobatto import DEGREE, NODES
+from fpsolver.models.domain import Survey
+from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.floats import SMALLEST_ACCURATE
+from fpsolver.runtime.tracing import Numbers
+from fpsolver.schemes.contract import Field, Limit, Mesh, Scheme, Shape, require_room
+from fpsolver.schemes.elements.mesh import ElementMesh
+from fpsolver.schemes.elements.placement import first_spacing
+from fpsolver.schemes.elements.sequence import (
+    AdaptiveSequence,
+    capacity,
+    peak_memory,
+    within_limits,
+)
+
+# The finer of two meshes is usually a hundred times closer. This factor on their difference still
+# covers it if it is only a third closer, as beside a singularity.
+_SAFETY = 2
+
+
+@dataclass(frozen=True)
+class Elements(Scheme):
+    """The finest mesh gives the value, and its difference from the one before gives the error."""
+
+    name: ClassVar[str] = "elements"
+    adaptive: ClassVar[bool] = True
+
+    def serves(self, survey: Survey, tol: float) -> bool:
+        """Whether the first mesh is within the limits, and a staircase will do for any region."""
+        counts = [first_spacing(survey, axis).cells.sum() for axis in range(len(survey.axes))]
+        periodic = tuple(axis.periodic for axis in survey.axes)
+        return survey.edge_weight < tol and within_limits(capacity(counts, periodic))
+
+    def single(self, survey: Survey, shape: Shape) -> Mesh:
+        periodic, cells = (
+            tuple(x.periodic for x in survey.axes),
+            [math.ceil(n / NODES) for n in shape],
+        )
+        held = capacity(cells, periodic)
+        require_room(survey, shape, peak_memory(held, periodic))
+        side = largest_box(held, periodic)
+        counts = [n + -n % side * wraps for n, wraps in zip(cells, periodic, strict=True)]
+        faces = [first_spacing(survey, axis).exactly(n) for axis, n in enumerate(counts)]
+        return ElementMesh.between(survey, faces, held)
+
+    def sequence(self, survey: Survey, tol: float) -> AdaptiveSequence:
+        return AdaptiveSequence(survey, tol)
+
+    def weights(self, shapes: Sequence[Shape]) -> np.ndarray:
+        return np.eye(len(shapes))[-1]
+
+    def limit(self, shapes: Sequence[Shape], values: Numbers, *, curved: bool = False) -> Limit:
+        xp = values.__array_namespace__()
+        change = xp.abs(values[-1] - values[0]) + (np.inf if len(shapes) == 1 else 0)
+        return Limit(values[-1], _SAFETY * change, xp.full_like(change, 2 * DEGREE))
+
+    def field_limit(
+        self, shapes: Sequence[Shape], finest: Mesh, fields: Sequence[Field], *, relative: bool
+    ) -> Limit:
+        error = _difference(fields[0].values, fields[-1], finest, relative)
+        return Limit(
+            fields[-1].values, error if len(shapes) > 1 else error + np.inf, np.array(NODES)
+        )
+
+
+@partial(kernel, static=(3,))
+def _difference(coarse: Array, fine: Field, mesh: Mesh, relative: bool) -> Array:
+    volumes, change = jnp.where(fine.live, mesh.volumes(), 0), jnp.abs(fine.values - coarse)
+    if relative:
+        size = jnp.abs(fine.values)
+        volumes = jnp.where(size > SMALLEST_ACCURATE, volumes, 0)
+        change = change / jnp.maximum(size, SMALLEST_ACCURATE) / volumes.sum()
+    return _SAFETY * jnp.where(volumes > 0, change * volumes, 0).sum()

@@ -1,0 +1,196 @@
+"""Meshes that adapt until their own errors are small, and then confirm one another."""
+
+import math
+from collections.abc import Generator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from fpsolver.linalg.elimination.boxes import largest_box, sweep_axis
+from fpsolver.linalg.lobatto import NODES
+from fpsolver.models.domain import Survey
+from fpsolver.schemes.contract import Mesh, Reading, Request, Shape, Stage, require_room
+from fpsolver.schemes.elements import placement
+from fpsolver.schemes.elements.indicators import AxisErrors
+from fpsolver.schemes.elements.mesh import ElementMesh, memory
+from fpsolver.schemes.elements.placement import CONFIRMING, Spacing, Targets
+
+# Meshes are padded to these numbers of cells, so that most solves share one compilation: on one
+# axis, across a slab, and along the sweep. Each is a multiple of the boxes that it may be cut into.
+_SIZES_IN_1D = 64, 512, 4096
+_WIDTHS = 8, 12, 16, 24, 32, 48, 64, 96
+_LENGTHS = 12, 24, 48, 96, 192
+_HEADROOM = 1.3  # A first mesh gets room to grow by this factor, which most solves stay within.
+_COMPILING = 400_000_000  # The growth of a process during a first solve, measured and rounded up.
+
+_LOOSEST = 1e-3  # With a larger indicated error, a mesh may be wrong in ways that it cannot see.
+# A mesh aims at this share of the tolerance, so that the next one can confirm it. It also aims at
+# this share of the last one's error.
+_AIM, _GAIN = 0.1, 1 / 30
+_SHOWN = 10  # A density that is only shown aims at this multiple of the tolerance.
+_MATTERS = 1e-3  # A layer matters if it has this share of the largest error of any.
+_TRUSTED = 0.1  # Cells are coarsened only on the word of a mesh with a smaller error than this.
+# Each mesh moves an open side out by this share of the box, which cuts the box's error severalfold.
+# So the difference between two meshes holds that error too.
+_MARGIN = 1 / 16
+# A sequence ends after so many meshes, or once so many in a row have not halved the error.
+_MOST_MESHES, _PATIENCE = 24, 4
+
+
+class _Solved(NamedTuple):
+    faces: list[np.ndarray]
+    mesh: Mesh
+    reading: Reading
+    error: float  # The error that the mesh sees in itself.
+
+
+class AdaptiveSequence:
+    """Each mesh is placed by the errors of the one before."""
+
+    def __init__(self, survey: Survey, tol: float) -> None:
+        self._survey, self._tol = survey, min(tol, _LOOSEST)
+        self._periodic = tuple(axis.periodic for axis in survey.axes)
+        self._pair: list[_Solved] = []
+        self._errors: list[float] = []
+        spacings = [placement.first_spacing(survey, axis) for axis in range(len(survey.axes))]
+        counts = [spacing.cells.sum() for spacing in spacings]
+        self._capacity = capacity([n * _HEADROOM for n in counts], self._periodic)
+        shape = tuple(NODES * math.ceil(n) for n in counts)
+        self._room = require_room(survey, shape, peak_memory(self._capacity, self._periodic))
+        self._faces = self._placed(spacings)
+
+    def advance(self) -> Generator[Request, Reading, Stage]:
+        if self._pair:
+            self._faces = self._placed(self._next_spacings(self._pair[-1]))
+        needed = peak_memory(self._capacity, self._periodic)
+        if (cramped := needed > self._room) or (self._pair and not within_limits(self._capacity)):
+            return self._stage(last=True)._replace(memory_needed=needed * cramped)
+        finest = yield from self._solve(self._faces)
+        self._pair = [*self._pair[-1:], finest]
+        self._errors.append(finest.error)
+        if not self._pair[0].error <= self._tol or len(self._pair) == 1:
+            # A mesh with digits to spare is confirmed more cheaply by a coarser one.
+            if (coarser := self._coarser(finest)) is not None:
+                self._pair = [(yield from self._solve(coarser)), finest]
+        return self._stage(self._stalled())
+
+    def widened(self) -> None:
+        return None
+
+    def _solve(self, faces: list[np.ndarray]) -> Generator[Request, Reading, _Solved]:
+        mesh = ElementMesh.between(self._survey, faces, self._capacity)
+        reading = yield Request(mesh)
+        error = float(reading.indicated_error) + float(np.max(reading.solver_error))
+        valid = np.isfinite(np.sum(np.asarray(reading.value)) + error)
+        return _Solved(faces, mesh, reading, error if valid else np.inf)
+
+    def _stage(self, last: bool) -> Stage:
+        _, meshes, readings, errors = zip(*self._pair, strict=True)
+        # Unless the first of two was good enough to be confirmed, their cells may be much alike.
+        confirmed = len(errors) == 2 and (errors[0] <= self._tol or errors[1] <= _GAIN * errors[0])
+        return Stage(meshes, readings, last, provisional=not confirmed)
+
+    def _stalled(self) -> bool:
+        errors = self._errors
+        recent, earlier = errors[-_PATIENCE:], errors[:-_PATIENCE]
+        idle = bool(earlier) and not min(recent) < min(earlier) / 2
+        # Finer meshes cure neither a well without an anchor nor an exit that cannot be reached.
+        unsolved = [not np.max(solved.reading.solver_error) < _TRUSTED for solved in self._pair]
+        return idle or len(errors) >= _MOST_MESHES or (len(errors) > 2 and all(unsolved))
+
+    def _coarser(self, solved: _Solved) -> list[np.ndarray] | None:
+        """Faces with fewer cells on every axis, if those should still meet the tolerance."""
+        cells = np.array([len(faces) - 1 for faces in solved.faces])
+        multiples = np.where(self._periodic, largest_box(self._capacity, self._periodic), 1)
+        fewer = (cells / CONFIRMING // multiples * multiples).astype(int)
+        if fewer.min() < 2 or len(cells) == 1:
+            return None
+        pairs = zip(self._layers(solved), cells / fewer, strict=True)
+        if (
+            not sum(placement.coarsened_error(*pair) for pair in pairs) + solved.error
+            < _AIM * self._tol
+        ):
+            return None
+        spacings = self._with_margins([placement.like(faces) for faces in solved.faces])
+        return [spacing.exactly(n) for spacing, n in zip(spacings, fewer, strict=True)]
+
+    def _layers(self, solved: _Solved) -> list[AxisErrors]:
+        assert solved.reading.resolution is not None
+        found = zip(jax.device_get(solved.reading.resolution.by_axis), solved.faces, strict=True)
+        return [AxisErrors(*(x[: len(faces) - 1] for x in own)) for own, faces in found]
+
+    def _next_spacings(self, solved: _Solved) -> list[Spacing]:
+        axes, layers = self._layers(solved), sum(len(faces) - 1 for faces in solved.faces)
+        if not all(np.isfinite(own).all() for own in axes):
+            return [
+                x._replace(cells=x.cells * CONFIRMING**2) for x in map(placement.like, solved.faces)
+            ]
+
+        def aim(errors: list[np.ndarray]) -> float:
+            return min(_AIM * self._tol, _GAIN * float(sum(map(np.sum, errors))) or np.inf) / layers
+
+        value, field = aim([own.value for own in axes]), aim([own.field for own in axes])
+        targets = Targets(value, field, _SHOWN * self._tol / layers)
+        largest, confirming = (
+            max((x.value + x.field).max() for x in axes),
+            solved.error <= self._tol,
+        )
+        spacings = []
+        for faces, own, wraps in zip(solved.faces, axes, self._periodic, strict=True):
+            if confirming:
+                least = np.where(own.value + own.field >= _MATTERS * largest, CONFIRMING, 1)
+            else:
+                coarsening = solved.error < _TRUSTED and len(axes) > 1
+                least = np.full(len(own.value), 1 / CONFIRMING if coarsening else 1)
+            spacing = placement.adapted(faces, own, targets, least)
+            singular = _AIM * self._tol / layers
+            spacings.append(
+                spacing if wraps else placement.graded(spacing, own, singular, len(axes))
+            )
+        return self._with_margins(spacings) if confirming else spacings
+
+    def _with_margins(self, spacings: Sequence[Spacing]) -> list[Spacing]:
+        pairs = zip(spacings, self._survey.open_sides, strict=True)
+        return [x.widened(_MARGIN * np.ptp(x.ends) * np.array(sides)) for x, sides in pairs]
+
+    def _placed(self, spacings: Sequence[Spacing]) -> list[np.ndarray]:
+        """The faces for these spacings. The capacity changes only if it cannot hold them."""
+        faces = [spacing.faces() for spacing in spacings]
+        if any(len(x) - 1 > room for x, room in zip(faces, self._capacity, strict=True)):
+            self._capacity = capacity([len(x) - 1 for x in faces], self._periodic)
+        side = largest_box(self._capacity, self._periodic)
+        parts = zip(spacings, faces, self._periodic, strict=True)
+        return [
+            one.exactly(len(x) - 1 + (1 - len(x)) % side) if wraps and (len(x) - 1) % side else x
+            for one, x, wraps in parts
+        ]
+
+
+def capacity(cells: Sequence[float], periodic: tuple[bool, ...]) -> Shape:
+    """The numbers of cells to pad a mesh to."""
+    sweep = sweep_axis(tuple(map(math.ceil, cells)), periodic)
+
+    def rounded(n: float, sizes: Sequence[int]) -> int:
+        return next((size for size in sizes if size >= n), sizes[-1] * math.ceil(n / sizes[-1]))
+
+    if len(cells) == 1:
+        return (rounded(cells[0], _SIZES_IN_1D),)
+    found = [rounded(n, _LENGTHS if axis == sweep else _WIDTHS) for axis, n in enumerate(cells)]
+    return tuple(found)
+
+
+def within_limits(cells: Shape) -> bool:
+    """Whether a capacity is among those listed. A larger mesh would take minutes."""
+    if len(cells) == 1:
+        return cells[0] <= _SIZES_IN_1D[-1]
+    return max(cells) <= _LENGTHS[-1] and min(cells) <= _WIDTHS[-1]
+
+
+def peak_memory(cells: Shape, periodic: tuple[bool, ...]) -> int:
+    """The peak bytes of a solve at this capacity, with those of compiling it."""
+    if not within_limits(cells):
+        # The order of elimination would itself take long to work out, so this is scaled up.
+        largest = _SIZES_IN_1D[-1:] if len(cells) == 1 else (_WIDTHS[-1],) * len(cells)
+        return memory(largest, periodic) * math.prod(cells) // math.prod(largest) + _COMPILING
+    return memory(cells, periodic) + _COMPILING
