@@ -158,7 +158,7 @@ def _read(model: Model, mesh: Mesh, *, k: int) -> Reading:
 @kernel
 def _escapes(operator: Operator, anchors: Array) -> Goal:
     """The slow modes are made of the wells' rates of escape."""
-    factors = Anchored(operator, anchors)
+    factors = Anchored(operator, anchors, differentiable=False)
     return Goal(*factors.escapes(factors.reduce(jnp.zeros_like(operator.kill))))
 
 

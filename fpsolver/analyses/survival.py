@@ -233,7 +233,7 @@ def _risks(operator: Operator, anchors: Array, mass: Array, rates: Array) -> Goa
     """The goal of the risks within exponential times, which stand in for those by given times."""
 
     def within(rate: Array) -> Goal:
-        factors = Anchored(operator.shifted(-rate), anchors)
+        factors = Anchored(operator.shifted(-rate), anchors, differentiable=False)
         reduced = factors.reduce(jnp.where(operator.live, operator.kill, 0))
         risk = reduced.extend(reduced.values())
         backward = jnp.concatenate([risk[None], reduced.offsets(reduced.values())])

@@ -62,16 +62,19 @@ class Reduced(eqx.Module):
 
 
 class Anchored(eqx.Module):
-    """Differentiable solves with an operator."""
+    """Solves with an operator. Making them `differentiable` triples the time to trace them."""
 
     operator: Operator
     stopped: Operator
     factors: Factors
     anchors: Int[Array, " k"]
     sinks: Float[Array, "k *box"]  # Each is 0 except at its anchor.
+    differentiable: bool = eqx.field(static=True)
 
-    def __init__(self, operator: Operator, anchors: Int[Array, " k"]) -> None:
-        self.operator, self.anchors = operator, anchors
+    def __init__(
+        self, operator: Operator, anchors: Int[Array, " k"], *, differentiable: bool = True
+    ) -> None:
+        self.operator, self.anchors, self.differentiable = operator, anchors, differentiable
         traffic = lax.stop_gradient(self._at_anchors(operator.traffic()))
         rates = jnp.where(traffic > 0, _SINK * traffic, 1)
         marks = jnp.arange(operator.kill.size)[None] == anchors[:, None]
@@ -84,6 +87,8 @@ class Anchored(eqx.Module):
 
     def _solve(self, f: Array, transpose: bool) -> Array:
         live = self.operator.live[None]
+        if not self.differentiable:
+            return self.factors.solve(jnp.where(live, f, 0), transpose)
         return lax.custom_linear_solve(
             jax.vmap(lambda u: self.stopped.apply(u, transpose)),
             f,
@@ -155,6 +160,6 @@ def accurate_factors(operator: Operator, anchors: Int[Array, " k"]) -> Factors:
     """Factors that keep relative accuracy however deep the wells are. Not differentiable."""
     if isinstance(operator, StencilOperator):  # Its eliminations never subtract.
         return factor(operator)
-    anchored = Anchored(operator, anchors)
+    anchored = Anchored(operator, anchors, differentiable=False)
     reduced = anchored.reduce(jnp.zeros_like(operator.kill))
     return _Resolvent(anchored, reduced, reduced.times())

@@ -17,8 +17,8 @@ _SHIFTS = 12  # Each shift gains two digits or more, so an iteration that needs 
 _BELOW_BOUND = 0.995
 # Unknowns with less of the peak weight would hold the bound down, and may carry a flux's wiggles.
 _COUNTED = 1e-9
-# The vectors' change counts at least this share in the residual, so that they settle too.
-_VECTOR_SHARE = 0.01
+# The vectors' change counts at least this share in the residual, so that they settle to 1e-7.
+_VECTOR_SHARE = 1e-4
 
 
 class Mode(NamedTuple):
@@ -54,7 +54,7 @@ def lowest_mode(operator: Operator, anchors: Int[Array, " k"]) -> Mode:
 
     def with_shift(outer: _State) -> _State:
         shift = outer.lower_bound
-        factors = Anchored(operator.shifted(shift), anchors)
+        factors = Anchored(operator.shifted(shift), anchors, differentiable=False)
 
         def worthwhile(state: _State) -> Array:
             residual, left = state.mode.residual, _STEPS - state.steps

@@ -82,14 +82,16 @@ def refinement(
     meshes resolve the point `start` too. With `spare`, those of an adaptive scheme go one step
     further than `tol` needs, so that they serve other parameters and questions as well.
     """
-    *preferred, last = schemes_for(model, method)
-    survey = pilot.survey(model, tol, start)
+    schemes = schemes_for(model, method)
     attempts: list[tuple[float, Refined]] = []
-    for scheme in [*(scheme for scheme in preferred if scheme.serves(survey, tol)), last]:
+    for scheme in schemes:
+        survey, last = pilot.survey(model, tol, start, rough=scheme.adaptive), scheme is schemes[-1]
+        if not (last or scheme.serves(survey, tol)):
+            continue
         try:
             found = yield from on_survey(model, scheme, survey, tol, judge, spare=spare)
         except NoRoomError:
-            if scheme is last and not attempts:
+            if last and not attempts:
                 raise
             continue
         if (error := float(np.max(judge(*found)))) <= tol:

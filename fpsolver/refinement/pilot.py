@@ -22,7 +22,7 @@ from fpsolver.schemes.contract import operator_on
 from fpsolver.schemes.volumes.mesh import VolumeMesh
 
 _CELLS = {1: 2048, 2: 64}  # Per axis, by dimension. Each solve then takes some milliseconds.
-_PASSES = 2  # The second sees what the first one's cells were too coarse for.
+_UNEVEN = 2  # A second pass is worth its time if its smallest cells are this much smaller.
 _MOST_WELLS = 64  # Each costs a solve here, and a column in every later one.
 _LEAK = 1e-12  # This chance per jump ends a stay in a well that has no anchor yet.
 # A cell that is visited this often lies in a well. Free diffusion revisits a cell about as often
@@ -33,13 +33,25 @@ _SHALLOW = 1e-3  # A well that is left more often than this per excursion is not
 _NO_ESCAPE = 1e-6  # In a well that is never left, excursions matter down to this probability.
 
 
-def survey(model: Model, tol: float, start: Numbers | None = None) -> Survey:
-    """The model's survey, completed if need be. `start` is a point that must be resolved too."""
-    found = prior = model.survey(tol)
-    if not len(prior.anchors):
-        for _ in range(_PASSES):
-            found = _Pilot(model, prior, found).survey(start)
-    return found
+def survey(
+    model: Model, tol: float, start: Numbers | None = None, *, rough: bool = False
+) -> Survey:
+    """The model's survey, completed if need be. `start` is a point that must be resolved too.
+
+    A second pass sees what the first one's cells were too coarse for. A `rough` survey, for meshes
+    that go on to adapt, leaves it out if its cells would be much the same.
+    """
+    prior = model.survey(tol)
+    if len(prior.anchors):
+        return prior
+    first = _Pilot(model, prior, prior).survey(start)
+    if (
+        rough
+        and len(prior.axes) > 1
+        and all(k.max() < _UNEVEN * k.mean() for k in first.wavenumbers)
+    ):
+        return first
+    return _Pilot(model, prior, first).survey(start)
 
 
 class _Pilot:

@@ -14,9 +14,9 @@ import numpy as np
 
 from fpsolver.linalg.lobatto import NODES
 
-# Boxes merge until a slab has at most this many across. A level takes as long to compile as twenty
+# Boxes merge until a slab has at most this many across. A level takes as long to compile as fifty
 # solves take to run, so narrower slabs would not repay it.
-_WIDEST_SLAB = 12
+_WIDEST_SLAB = 8
 _SLAB_IN_1D = 8  # A slab of one cell would have a single node, which is too little for a step.
 
 

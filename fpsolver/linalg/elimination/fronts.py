@@ -4,8 +4,8 @@ The rates have both signs and the fronts are inverted with pivoting, so unlike t
 a stencil, this one subtracts. It keeps relative accuracy only if no well traps the process, which
 `Anchored` sees to.
 
-A CPU takes one box at a time, which stays in its cache, and skips the padding. Other devices take
-all boxes of a level as one batch. Only the slabs always follow one another.
+The boxes of a level are one batch, and only the slabs follow one another. But a CPU factors one box
+at a time, which stays in its cache, and skips the padding.
 """
 
 from collections.abc import Callable
@@ -45,12 +45,13 @@ class _Box(NamedTuple):
 class _Walk:
     """The boxes of one level."""
 
-    def __init__(self, operator: CellOperator, level: Level, slabs: bool) -> None:
+    def __init__(self, operator: CellOperator, level: Level, slabs: bool, batched: bool) -> None:
         self.operator, self.level, self.slabs = operator, level, slabs
         self.capacity = np.array(operator.kill.shape) // (level.box * NODES)
-        on_cpu = platform() == "cpu"
-        self.counts = -(-operator.extent // level.box) if on_cpu else self.capacity
-        self.batched = not on_cpu and not slabs
+        self.batched = batched and not slabs
+        # A loop of unknown length would make any other device wait for the host at every step.
+        padding = self.batched or platform() != "cpu"
+        self.counts = self.capacity if padding else -(-operator.extent // level.box)
 
     def box(self, number: Array) -> _Box:
         digits = []
@@ -84,23 +85,23 @@ class Fronts(eqx.Module):
     def __init__(self, operator: CellOperator) -> None:
         self.operator = operator
         steps, left = [], jnp.zeros(())
-        for walk in self._walks():
+        for walk in self._walks(batched=platform() != "cpu"):
             step, left = _factor_level(walk, left)
             steps.append(step)
         self.steps = tuple(steps)
 
-    def _walks(self) -> list[_Walk]:
+    def _walks(self, *, batched: bool) -> list[_Walk]:
         found = levels(tuple(map(len, self.operator.widths)), self.operator.periodic)
-        return [_Walk(self.operator, level, level is found[-1]) for level in found]
+        return [_Walk(self.operator, level, level is found[-1], batched) for level in found]
 
     def solve(self, f: Float[Array, "c *box"], transpose: bool = False) -> Float[Array, "c *box"]:
         """A⁻¹f, or A⁻ᵀf. Sources are passed up the levels, and values back down."""
         u = f.reshape(len(f), -1).T
-        stages = list(zip(self._walks(), self.steps, strict=True))
+        stages = list(zip(self._walks(batched=True), self.steps, strict=True))
         for walk, step in stages:
-            u = _pass(walk, partial(_upwards, step, transpose), u, back=False)
+            u = _pass(walk, partial(_upwards, transpose), step, u, back=False)
         for walk, step in stages[::-1]:
-            u = _pass(walk, partial(_downwards, step, transpose), u, back=True)
+            u = _pass(walk, partial(_downwards, transpose), step, u, back=True)
         return u.T.reshape(f.shape)
 
 
@@ -158,36 +159,40 @@ def _front(walk: _Walk, box: _Box, below: Array, carried: Array | None) -> Array
 _Change = tuple[Array | None, Array | None]
 
 
-def _pass(walk: _Walk, change: Callable[[_Box, Array], _Change], u: Array, *, back: bool) -> Array:
-    def changed(u: Array, box: _Box, own: Array | None, rim: Array | None) -> Array:
+def _pass(
+    walk: _Walk, change: Callable[..., _Change], step: _Step, u: Array, *, back: bool
+) -> Array:
+    """u after change(step, own values, rim values) for each box. u has a row per node."""
+
+    def changed(step: _Step, box: _Box, u: Array) -> Array:
+        own, rim = change(step, *(u.at[nodes].get(**UNCHECKED) for nodes in (box.own, box.rim)))
         u = u if own is None else u.at[box.own].set(own, unique_indices=True, **UNCHECKED)
         return u if rim is None else u.at[box.rim].add(rim, **UNCHECKED)
 
+    def one(box: _Box, u: Array) -> Array:
+        return changed(_Step(*(part.at[box.slot].get(**UNCHECKED) for part in step)), box, u)
+
     if walk.batched:
-        return changed(u, *walk.all_at_once(lambda box: (box, *change(box, u))))
-    return walk.in_turn(lambda box, u: changed(u, box, *change(box, u)), u, back)
+        return changed(step, walk.all_at_once(lambda box: box), u)
+    return walk.in_turn(one, u, back)
 
 
-def _upwards(step: _Step, transpose: bool, box: _Box, u: Array) -> _Change:
-    own = u.at[box.own].get(**UNCHECKED)
+def _upwards(transpose: bool, step: _Step, own: Array, rim: Array) -> _Change:
     if transpose:
-        return None, _product(step.exits, box, own, True)
-    own = _product(step.times, box, own, False)
-    return own, _product(step.entries, box, own, False)
+        return None, (own.mT @ step.exits).mT
+    own = _product(step.times, own)
+    return own, _product(step.entries, own)
 
 
-def _downwards(step: _Step, transpose: bool, box: _Box, u: Array) -> _Change:
-    own, rim = (u.at[nodes].get(**UNCHECKED) for nodes in (box.own, box.rim))
+def _downwards(transpose: bool, step: _Step, own: Array, rim: Array) -> _Change:
     if transpose:
-        return _product(step.times, box, own + _product(step.entries, box, rim, True), True), None
-    return own + _product(step.exits, box, rim, False), None
+        return ((own.mT + rim.mT @ step.entries) @ step.times).mT, None
+    return own + _product(step.exits, rim), None
 
 
-def _product(matrices: Array, box: _Box, columns: Array, transpose: bool) -> Array:
-    matrix = lax.dynamic_index_in_dim(matrices, box.slot, 0, False, allow_negative_indices=False)
-    if transpose:
-        return (matrix[None] * columns.T[:, :, None]).sum(1).T
-    return (matrix[None] * columns.T[:, None]).sum(2).T
+def _product(matrix: Array, columns: Array) -> Array:
+    """With a few columns, this runs faster on a CPU than a matrix product."""
+    return (matrix[..., None, :, :] * columns.mT[..., None, :]).sum(-1).mT
 
 
 def _strides(shape: tuple[int, ...]) -> np.ndarray:

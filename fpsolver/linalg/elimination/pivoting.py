@@ -24,6 +24,22 @@ def pivoted_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return _by_panels(matrix.T).T
 
 
+def _pivot_rows(swaps: Array) -> Array:
+    """The row that each of LAPACK's swaps brings up. JAX's own way is a loop of tiny steps."""
+    step = np.arange(len(swaps))
+
+    def last_swap_with(places: Array | np.ndarray) -> Array:
+        earlier = (step[None] < step[:, None]) & (swaps[None] == places[:, None])
+        return jnp.where(earlier, step[None], -1).max(1)
+
+    # A place that an earlier swap has filled holds the row that stood at that swap's own place.
+    held, source = last_swap_with(step), last_swap_with(swaps)
+    held = jnp.where(held < 0, step, held)
+    for _ in range(len(step).bit_length()):
+        held = held.at[held].get(**UNCHECKED)
+    return jnp.where(source < 0, swaps, held.at[jnp.maximum(source, 0)].get(**UNCHECKED))
+
+
 def _by_panels(matrix: Array) -> Array:
     """Gauss–Jordan elimination, in which LAPACK factors a narrow panel and XLA does the rest."""
     n = len(matrix)
@@ -34,8 +50,8 @@ def _by_panels(matrix: Array) -> Array:
     def eliminate(panel: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (table, column_of), start = state, panel * width
         columns = lax.dynamic_slice_in_dim(table, start, width, 1, allow_negative_indices=False)
-        lu, _, order = lax.linalg.lu(jnp.where(column_of[:, None] < 0, columns, 0))
-        lu, pivots, taken = lu[:width], order[:width], start + index[:width]
+        lu, swaps, _ = lax.linalg.lu(jnp.where(column_of[:, None] < 0, columns, 0))
+        lu, pivots, taken = lu[:width], _pivot_rows(swaps), start + index[:width]
         corner = jnp.eye(width)
         for lower in (True, False):
             corner = lax.linalg.triangular_solve(

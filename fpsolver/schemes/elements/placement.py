@@ -7,7 +7,6 @@ import numpy as np
 
 from fpsolver.linalg.lobatto import DEGREE
 from fpsolver.models.domain import SAMPLES, Survey
-from fpsolver.runtime.floats import TINY
 from fpsolver.schemes.elements.indicators import AxisErrors
 
 # A first cell spans so many length scales, which gives about 1e-5 in ln τ. Across more than nine
@@ -16,6 +15,9 @@ _LENGTHS_PER_CELL = 7
 # A pilot's own numerical diffusion can fake short scales. So only the density's slope on the way
 # out may ask for more first cells than this.
 _MOST_FIRST_CELLS = 7
+# A model's own survey lets cells grow towards the walls, where the solution has thin layers. This
+# bound on their growth saved a round of refinement in deep wells.
+_WIDEST_FIRST = 2
 _FEWEST_CELLS = 3
 _FEWEST_CELLS_IN_1D = 24  # One axis costs next to nothing, and its pictures want many points.
 
@@ -33,6 +35,13 @@ _SINGULAR = 0.25
 # most so many of them, by dimension.
 _GRADING, _MOST_GRADED = 6, {1: 8, 2: 3}
 _NARROWEST = 1e-10  # Relative to its position, a narrower cell would lose its nodes to rounding.
+# No place gets a cell this much wider than it had, however little it seemed to matter. A cell that
+# cannot hold the density's decay fails abruptly.
+_MOST_GROWTH = 1.15
+_GRADED = 2.5  # Cells that grow by more than this ratio count as graded.
+# An open side moves out by half a cell, or at most this share of the box. Either cuts the box's
+# error severalfold, so the difference between two meshes holds that error too.
+_MARGIN = 1 / 16
 _PARTS = 8  # A cell is cut into so many intervals, which continue the grading of its neighbours.
 _OVERSHOOT = 1.1  # A cell may be this much wider than its error allows, which costs under a digit.
 _REPAIRS = 8  # So many rounds of adding cells where one is too wide leave none that matters.
@@ -65,10 +74,24 @@ class Spacing(NamedTuple):
         total = np.concatenate([[0], np.cumsum(self.cells)])
         return np.interp(np.linspace(0, total[-1], count + 1), total, self.ends)
 
-    def widened(self, margins: np.ndarray) -> "Spacing":
-        """The spacing with its outermost intervals stretched by these lengths."""
-        low, high = self.ends[[0, -1]] + margins * [-1, 1]
-        return self._replace(ends=np.concatenate([[low], self.ends[1:-1], [high]]))
+    def finer(self, factor: float) -> "Spacing":
+        return self._replace(cells=self.cells * factor)
+
+    def mirrored(self) -> "Spacing":
+        return Spacing(-self.ends[::-1], self.cells[::-1], self.widest[::-1])
+
+    def widened(self, sides: tuple[bool, bool]) -> "Spacing":
+        """The spacing with a margin beyond each of these sides."""
+        spacing = self
+        for is_open in sides:
+            if is_open:
+                ends, cells, widest = spacing
+                width = (np.diff(ends) / cells)[: 2 * _PARTS].max()
+                margin = min(width / 2, _MARGIN * np.ptp(ends))
+                added = ends[0] - margin, margin / width, np.inf
+                spacing = Spacing(*map(np.append, added, (ends, cells, widest)))
+            spacing = spacing.mirrored()
+        return spacing
 
 
 class Targets(NamedTuple):
@@ -85,16 +108,22 @@ def first_spacing(survey: Survey, axis: int) -> Spacing:
     if survey.slopes:
         cells *= min(_MOST_FIRST_CELLS / cells.sum(), 1) if len(survey.axes) > 1 else 1
         cells = np.maximum(cells, survey.slopes[axis] * np.diff(ends) / _LENGTHS_PER_CELL)
+    else:
+        cells = np.maximum(cells, cells.max() / _WIDEST_FIRST)
     fewest = _FEWEST_CELLS if len(survey.axes) > 1 else _FEWEST_CELLS_IN_1D
     return Spacing(ends, np.maximum(cells, fewest / SAMPLES), np.full(SAMPLES, np.inf))
 
 
-def like(faces: np.ndarray) -> Spacing:
-    """The spacing of a mesh, made smooth, so that a geometric grading stays geometric."""
+def _growth(faces: np.ndarray) -> np.ndarray:
+    """Per cell, the logarithm of the ratio by which widths grow on both its sides."""
     growth = np.diff(np.log(np.diff(faces)))
     before, after = np.append(growth[:1], growth), np.append(growth, growth[-1:])
-    growth = np.where(before * after > 0, np.sign(after) * np.minimum(abs(before), abs(after)), 0)
-    parts = np.exp(np.outer(growth, np.arange(_PARTS) / _PARTS))
+    return np.where(before * after > 0, np.sign(after) * np.minimum(abs(before), abs(after)), 0)
+
+
+def like(faces: np.ndarray) -> Spacing:
+    """The spacing of a mesh, made smooth, so that a geometric grading stays geometric."""
+    parts = np.exp(np.outer(_growth(faces), np.arange(_PARTS) / _PARTS))
     starts = (np.cumsum(parts, 1) - parts) / parts.sum(1, keepdims=True)
     ends = np.append(faces[:-1, None] + np.diff(faces)[:, None] * starts, faces[-1])
     return Spacing(ends, np.full(parts.size, 1 / _PARTS), np.full(parts.size, np.inf))
@@ -109,29 +138,28 @@ def adapted(faces: np.ndarray, errors: AxisErrors, targets: Targets, least: np.n
     # A picture is worth no more than the refinement that comes anyway.
     shown = np.minimum((errors.shown / targets.shown) ** (1 / DEGREE), CONFIRMING)
     cells = np.max([needed, shown, least], axis=0) / _PARTS
-    widest = np.diff(faces) / np.maximum(needed, TINY**0.5)
+    widest = np.diff(faces) / np.maximum(needed, 1 / _MOST_GROWTH)
+    # Where cells are graded, their error depends on their ratio and not on their width.
+    widest[np.abs(_growth(faces)) > np.log(_GRADED)] = np.inf
     return Spacing(like(faces).ends, np.repeat(cells, _PARTS), np.repeat(widest, _PARTS))
 
 
-def coarsened_error(errors: AxisErrors, factor: float) -> float:
-    """The error that an axis would have with its cells wider by this factor."""
-    return float(errors.value.sum() * factor ** _ORDERS[0] + errors.field.sum() * factor**DEGREE)
+def singular_errors(errors: AxisErrors) -> np.ndarray:
+    """The errors of the two layers at the walls, if their modes decay as at a singularity."""
+    value = errors.value * (errors.backward_decay > _SINGULAR)
+    return np.asarray(value + errors.field * (errors.field_decay > _SINGULAR))[[0, -1]]
 
 
-def graded(spacing: Spacing, errors: AxisErrors, aim: float, dim: int) -> Spacing:
-    """The spacing, shrinking geometrically towards each wall that a singularity keeps above `aim`."""
-    for wall in (0, -1):
-        # The upper wall is the lower one of the mirror image.
+def graded(spacing: Spacing, excesses: np.ndarray, dim: int) -> Spacing:
+    """The spacing, graded towards each wall until its error has fallen by its excess."""
+    for excess in excesses:
         ends, cells, widest = spacing
-        singular = errors.backward_decay[wall] > _SINGULAR, errors.field_decay[wall] > _SINGULAR
-        error = np.dot([errors.value[wall], errors.field[wall]], singular)
-        width = ends[_PARTS] - ends[0]
         # The error of a singular cell falls about as its width.
-        steps = math.ceil(min(np.log(max(error / aim, 1)) / np.log(_GRADING), _MOST_GRADED[dim]))
-        distances = width / _GRADING ** np.arange(steps, -1.0, -1)
+        steps = math.ceil(min(np.log(max(excess, 1)) / np.log(_GRADING), _MOST_GRADED[dim]))
+        distances = (ends[_PARTS] - ends[0]) / _GRADING ** np.arange(steps, -1.0, -1)
         if len(distances := distances[distances > _NARROWEST * abs(ends[0])]) > 1:
             own = like(ends[0] + np.append(0, distances))
             parts = zip((own.ends[:-1], *own[1:]), spacing, strict=True)
             ends, cells, widest = (np.concatenate([new, old[_PARTS:]]) for new, old in parts)
-        spacing = Spacing(-ends[::-1], cells[::-1], widest[::-1])
+        spacing = Spacing(ends, cells, widest).mirrored()
     return spacing

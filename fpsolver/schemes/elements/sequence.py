@@ -10,6 +10,7 @@ import numpy as np
 from fpsolver.linalg.elimination.boxes import largest_box, sweep_axis
 from fpsolver.linalg.lobatto import NODES
 from fpsolver.models.domain import Survey
+from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Mesh, Reading, Request, Shape, Stage, require_room
 from fpsolver.schemes.elements import placement
 from fpsolver.schemes.elements.indicators import AxisErrors
@@ -17,10 +18,10 @@ from fpsolver.schemes.elements.mesh import ElementMesh, memory
 from fpsolver.schemes.elements.placement import CONFIRMING, Spacing, Targets
 
 # Meshes are padded to these numbers of cells, so that most solves share one compilation: on one
-# axis, across a slab, and along the sweep. Each is a multiple of the boxes that it may be cut into.
+# axis, across a slab, and along the sweep.
 _SIZES_IN_1D = 64, 512, 4096
-_WIDTHS = 8, 12, 16, 24, 32, 48, 64, 96
-_LENGTHS = 12, 24, 48, 96, 192
+_WIDTHS = 6, 8, 12, 16, 24, 32, 48, 64, 96
+_LENGTHS = 12, 24, 32, 48, 64, 96, 128, 192
 _HEADROOM = 1.3  # A first mesh gets room to grow by this factor, which most solves stay within.
 _COMPILING = 400_000_000  # The growth of a process during a first solve, measured and rounded up.
 
@@ -30,10 +31,7 @@ _LOOSEST = 1e-3  # With a larger indicated error, a mesh may be wrong in ways th
 _AIM, _GAIN = 0.1, 1 / 30
 _SHOWN = 10  # A density that is only shown aims at this multiple of the tolerance.
 _MATTERS = 1e-3  # A layer matters if it has this share of the largest error of any.
-_TRUSTED = 0.1  # Cells are coarsened only on the word of a mesh with a smaller error than this.
-# Each mesh moves an open side out by this share of the box, which cuts the box's error severalfold.
-# So the difference between two meshes holds that error too.
-_MARGIN = 1 / 16
+_UNSOLVED = 0.1  # With a larger error from the solver, a value has no digit.
 # A sequence ends after so many meshes, or once so many in a row have not halved the error.
 _MOST_MESHES, _PATIENCE = 24, 4
 
@@ -53,6 +51,7 @@ class AdaptiveSequence:
         self._periodic = tuple(axis.periodic for axis in survey.axes)
         self._pair: list[_Solved] = []
         self._errors: list[float] = []
+        self._suspect = np.zeros((len(survey.axes), 2), bool)  # Walls that looked singular.
         spacings = [placement.first_spacing(survey, axis) for axis in range(len(survey.axes))]
         counts = [spacing.cells.sum() for spacing in spacings]
         self._capacity = capacity([n * _HEADROOM for n in counts], self._periodic)
@@ -69,10 +68,6 @@ class AdaptiveSequence:
         finest = yield from self._solve(self._faces)
         self._pair = [*self._pair[-1:], finest]
         self._errors.append(finest.error)
-        if not self._pair[0].error <= self._tol or len(self._pair) == 1:
-            # A mesh with digits to spare is confirmed more cheaply by a coarser one.
-            if (coarser := self._coarser(finest)) is not None:
-                self._pair = [(yield from self._solve(coarser)), finest]
         return self._stage(self._stalled())
 
     def widened(self) -> None:
@@ -96,24 +91,8 @@ class AdaptiveSequence:
         recent, earlier = errors[-_PATIENCE:], errors[:-_PATIENCE]
         idle = bool(earlier) and not min(recent) < min(earlier) / 2
         # Finer meshes cure neither a well without an anchor nor an exit that cannot be reached.
-        unsolved = [not np.max(solved.reading.solver_error) < _TRUSTED for solved in self._pair]
+        unsolved = [not np.max(solved.reading.solver_error) < _UNSOLVED for solved in self._pair]
         return idle or len(errors) >= _MOST_MESHES or (len(errors) > 2 and all(unsolved))
-
-    def _coarser(self, solved: _Solved) -> list[np.ndarray] | None:
-        """Faces with fewer cells on every axis, if those should still meet the tolerance."""
-        cells = np.array([len(faces) - 1 for faces in solved.faces])
-        multiples = np.where(self._periodic, largest_box(self._capacity, self._periodic), 1)
-        fewer = (cells / CONFIRMING // multiples * multiples).astype(int)
-        if fewer.min() < 2 or len(cells) == 1:
-            return None
-        pairs = zip(self._layers(solved), cells / fewer, strict=True)
-        if (
-            not sum(placement.coarsened_error(*pair) for pair in pairs) + solved.error
-            < _AIM * self._tol
-        ):
-            return None
-        spacings = self._with_margins([placement.like(faces) for faces in solved.faces])
-        return [spacing.exactly(n) for spacing, n in zip(spacings, fewer, strict=True)]
 
     def _layers(self, solved: _Solved) -> list[AxisErrors]:
         assert solved.reading.resolution is not None
@@ -123,11 +102,9 @@ class AdaptiveSequence:
     def _next_spacings(self, solved: _Solved) -> list[Spacing]:
         axes, layers = self._layers(solved), sum(len(faces) - 1 for faces in solved.faces)
         if not all(np.isfinite(own).all() for own in axes):
-            return [
-                x._replace(cells=x.cells * CONFIRMING**2) for x in map(placement.like, solved.faces)
-            ]
+            return [placement.like(faces).finer(CONFIRMING**2) for faces in solved.faces]
 
-        def aim(errors: list[np.ndarray]) -> float:
+        def aim(errors: Sequence[Numbers]) -> float:
             return min(_AIM * self._tol, _GAIN * float(sum(map(np.sum, errors))) or np.inf) / layers
 
         value, field = aim([own.value for own in axes]), aim([own.field for own in axes])
@@ -137,22 +114,19 @@ class AdaptiveSequence:
             solved.error <= self._tol,
         )
         spacings = []
-        for faces, own, wraps in zip(solved.faces, axes, self._periodic, strict=True):
-            if confirming:
-                least = np.where(own.value + own.field >= _MATTERS * largest, CONFIRMING, 1)
-            else:
-                coarsening = solved.error < _TRUSTED and len(axes) > 1
-                least = np.full(len(own.value), 1 / CONFIRMING if coarsening else 1)
+        for axis, (faces, own) in enumerate(zip(solved.faces, axes, strict=True)):
+            matters = own.value + own.field >= _MATTERS * largest
+            least = np.where(confirming & matters, CONFIRMING, 1)
             spacing = placement.adapted(faces, own, targets, least)
-            singular = _AIM * self._tol / layers
+            if not self._periodic[axis]:
+                # A thin layer looks singular too, but only until its cell has been halved.
+                excess = placement.singular_errors(own) / (_AIM * self._tol / layers)
+                spacing = placement.graded(spacing, excess * self._suspect[axis], len(axes))
+                self._suspect[axis] = excess > 1
             spacings.append(
-                spacing if wraps else placement.graded(spacing, own, singular, len(axes))
+                spacing.widened(self._survey.open_sides[axis]) if confirming else spacing
             )
-        return self._with_margins(spacings) if confirming else spacings
-
-    def _with_margins(self, spacings: Sequence[Spacing]) -> list[Spacing]:
-        pairs = zip(spacings, self._survey.open_sides, strict=True)
-        return [x.widened(_MARGIN * np.ptp(x.ends) * np.array(sides)) for x, sides in pairs]
+        return spacings
 
     def _placed(self, spacings: Sequence[Spacing]) -> list[np.ndarray]:
         """The faces for these spacings. The capacity changes only if it cannot hold them."""
@@ -177,7 +151,8 @@ def capacity(cells: Sequence[float], periodic: tuple[bool, ...]) -> Shape:
     if len(cells) == 1:
         return (rounded(cells[0], _SIZES_IN_1D),)
     found = [rounded(n, _LENGTHS if axis == sweep else _WIDTHS) for axis, n in enumerate(cells)]
-    return tuple(found)
+    side = largest_box(tuple(found), periodic)
+    return tuple(n + -n % side for n in found)
 
 
 def within_limits(cells: Shape) -> bool:
