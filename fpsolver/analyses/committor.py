@@ -176,9 +176,7 @@ def _probability(
         if start is None:
             return Goal(*factors.escapes(reduced), relative=u)
         occupation = factors.solve_transposed(mesh.unit_mass(live, start), reduced)
-        return Goal(
-            occupation, jnp.concatenate([u[None], reduced.offsets(reduced.values())]), value
-        )
+        return Goal(occupation, u, value, offsets=reduced.offsets(reduced.values()))
 
     rounding = factors.rounding(factors.reduce(live.astype(float)))
     return Reading(jnp.log(value), rounding, field, mesh.resolution(operator, goal))

@@ -33,7 +33,7 @@ def read(model: Model, mesh: Mesh) -> Reading:
 
 def with_resolution(reading: Reading, mesh: Mesh, operator: Operator) -> Reading:
     mode = reading.detail
-    goal = Goal(mode.mass, mode.offsets, mode.rate, shown=mode.mass)
+    goal = Goal(mode.mass, mode.survival, mode.rate, offsets=mode.offsets, shown=mode.mass)
     return reading._replace(resolution=mesh.resolution(operator, lambda: goal))
 
 

@@ -118,8 +118,7 @@ def _moments(operator: Operator, mesh: Mesh, start: Array) -> Reading:
     detail = mesh.field(time, live), mesh.masses(occupation)
 
     def goal() -> Goal:
-        backward = jnp.concatenate([time[None], first.offsets(first.values())])
-        return Goal(occupation, backward, mean * unit)
+        return Goal(occupation, time, mean * unit, offsets=first.offsets(first.values()))
 
     return Reading(
         logs, jnp.full(2, factors.rounding(first)), detail, mesh.resolution(operator, goal)

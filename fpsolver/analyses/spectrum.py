@@ -130,7 +130,7 @@ def spectrum(
 
     shown = plan.shapes[-1]
     masses = trimmed(jax.vmap(plan.finest.masses)(readings[-1].detail.masses[chosen]), shown)
-    flat = np.reshape(masses, (k, -1))
+    flat = np.asarray(masses).reshape(k, -1)
     peaks = flat[np.arange(k), np.abs(flat).argmax(1)]
     flat = flat / (peaks / np.abs(peaks) * np.abs(flat).sum(1))[:, None]
     modes = flat.reshape(k, *shown) / np.asarray(trimmed(plan.finest.volumes(), shown))

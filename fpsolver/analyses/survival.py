@@ -236,12 +236,12 @@ def _risks(operator: Operator, anchors: Array, mass: Array, rates: Array) -> Goa
         factors = Anchored(operator.shifted(-rate), anchors, differentiable=False)
         reduced = factors.reduce(jnp.where(operator.live, operator.kill, 0))
         risk = reduced.extend(reduced.values())
-        backward = jnp.concatenate([risk[None], reduced.offsets(reduced.values())])
-        scale = jnp.abs((risk * mass).sum())
+        occupation, scale = factors.solve_transposed(mass, reduced), (risk * mass).sum()
         # A risk that is mostly gathered after the time itself is still in its first steep rise.
-        occupation = factors.solve_transposed(mass, reduced)
         early = rate * (occupation * risk).sum() > _STEADY_POWER * scale
-        return Goal(occupation, backward, scale + early * _SMALLEST_EARLY_RISK + TINY)
+        ignored = (jnp.abs(scale) < _SMALLEST_EARLY_RISK) & (early | (scale <= 0))
+        sinks, offsets = jnp.full(risk.shape, rate), reduced.offsets(reduced.values())
+        return Goal(occupation, risk, jnp.where(ignored, jnp.inf, scale), sinks, offsets)
 
     return jax.lax.map(within, rates)
 

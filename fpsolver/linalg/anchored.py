@@ -126,16 +126,18 @@ class Anchored(eqx.Module):
         """A⁻ᵀg, given the reduction of any source."""
         return self.occupy(totals(reduced.reach * g[None]) @ reduced.times(), g)
 
-    def escapes(self, reduced: Reduced) -> tuple[Array, Array, Float[Array, " k"]]:
+    def escapes(self, reduced: Reduced) -> tuple[Array, Array, Float[Array, " k"], Array]:
         """Per well, the forward and backward solutions behind its rate of escape, and that rate.
 
         They are the time spent on excursions from its anchor, and the chance of ending elsewhere.
+        Last come the sinks that both were solved with.
         """
         others = 1 - jnp.eye(len(self.anchors))
         elsewhere = reduced.lost[None] + jax.vmap(combination, (0, None))(others, reduced.reach)
         rates = reduced.kill + (reduced.rates * others).sum(1)
         # A sole well that nothing leaves has no such rate to get wrong.
-        return self._solve(self.sinks, True), elsewhere, jnp.where(rates == 0, jnp.inf, rates)
+        rates = jnp.where(rates == 0, jnp.inf, rates)
+        return self._solve(self.sinks, True), elsewhere, rates, self.sinks.sum(0)
 
 
 class _Resolvent(eqx.Module):

@@ -54,9 +54,9 @@ class Goal(NamedTuple):
     """What an answer depends on, for a mesh to adapt to. Each may be a stack of several.
 
     Attributes:
-        forward, backward: Vectors such that a small change δA of the operator changes the logarithm
-            of the answer by forward·δA·backward/scale. The backward one may be given several times,
-            less a different constant each.
+        forward, backward: Vectors with forward·(A + sinks)·backward = scale, such that a small
+            change δA changes the logarithm of the answer by forward·δA·backward/scale.
+        offsets: The backward vector less its value at each anchor, where it is nearly constant.
         masses: A forward vector whose absolute error the tolerance bounds.
         relative: A backward vector whose mean relative error the tolerance bounds.
         shown: A forward vector that the result shows, but whose error nothing bounds.
@@ -65,15 +65,21 @@ class Goal(NamedTuple):
     forward: Array | None = None
     backward: Array | None = None
     scale: ArrayLike = 1.0
+    sinks: ArrayLike = 0.0
+    offsets: Array | None = None
     masses: Array | None = None
     relative: Array | None = None
     shown: Array | None = None
 
 
 class Resolution(NamedTuple):
-    """The error that one mesh sees in itself, and for its scheme, where that error lies."""
+    """The error that one mesh sees in itself, and for its scheme, where that error lies.
+
+    `of_edges` is the part from an absorbing edge that the mesh cannot follow.
+    """
 
     error: Float[Array, ""]
+    of_edges: Float[Array, ""]
     by_axis: PyTree
 
 

@@ -7,8 +7,12 @@ from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
+# The models and their answers are shared with the tests.
+sys.path.append(str(Path(__file__).parents[2] / "tests" / "reference"))
+
 import accuracy
 import jax
+import ordinary
 import psutil
 import speed
 import start
@@ -17,11 +21,14 @@ import studies
 PARTS = {
     part.__name__: part
     for part in (
+        ordinary.warm,
+        ordinary.cold,
+        ordinary.against_volumes,
+        ordinary.table_by_method,
         speed.small,
         speed.large,
         speed.peak_share,
         speed.scaling,
-        speed.table,
         speed.start_up,
         start.help_time,
         speed.loop,

@@ -21,8 +21,8 @@ def accuracy():
     solutions, by_eigs, negative = [], [], []
     for r in rows:
         model = fp.Allee(float(r["N"]), 1, 1)
-        plan = fp.plan(model)
-        solutions.append(fp.solve(model, plan))
+        plan = fp.plan(model, method="volumes")
+        solutions.append(fp.solve(model))
         grids = plan.meshes[: len(plan.shapes)]
         rates = np.array([peers.by_eigs(problem(model, grid)[0]) for grid in grids])
         by_eigs.append(-plan.scheme.weights(plan.shapes) @ np.log(np.abs(rates)))
@@ -31,7 +31,7 @@ def accuracy():
     theirs = np.abs(by_eigs - exact)
 
     figure, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")
-    ax.loglog(exact, theirs, "s-", color="C3", markersize=8, label="SciPy eigs, same grids")
+    ax.loglog(exact, theirs, "s-", color="C3", markersize=8, label="SciPy eigs, on finite volumes")
     ax.loglog(exact[negative], theirs[negative], "kx", label="eigs gave a negative rate")
     ax.loglog(exact, ours, "o-", color="C0", label="fpsolver")
     ax.loglog(exact, [s.error for s in solutions], ":", color="C0", label="fpsolver's error bar")

@@ -25,11 +25,11 @@ def by_eigs(forward):
     return eigs(forward, k=1, sigma=0)[0][0].real
 
 
-def _with_sink(forward, kill, anchor, factorise):
+def _with_sink(forward, kill, anchor, factorise, strength=None):
     """Inverse iteration, with a sink at the attractor that a rank-one update removes again."""
     unit = np.zeros(len(kill))
     unit[anchor] = 1
-    strength = forward[anchor, anchor]
+    strength = strength or forward[anchor, anchor]
     solve = factorise(forward + sparse.diags(strength * unit))
     returned = solve(unit)
     escape = kill @ returned  # equals 1 − strength·returned[anchor], without the cancellation
@@ -45,14 +45,14 @@ def _with_sink(forward, kill, anchor, factorise):
     return rate
 
 
-def by_superlu(forward, kill, anchor):
+def by_superlu(forward, kill, anchor, strength=None):
     """The decay rate from SuperLU with a symmetric ordering and no pivoting."""
 
     def factorise(A):
         options = {"SymmetricMode": True}
         return splu(A.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
 
-    return _with_sink(forward, kill, anchor, factorise)
+    return _with_sink(forward, kill, anchor, factorise, strength)
 
 
 def by_pardiso(forward, kill, anchor):

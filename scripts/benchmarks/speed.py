@@ -1,6 +1,5 @@
 """The solver's speed and memory, beside its peers."""
 
-import csv
 import importlib.util
 import math
 import tempfile
@@ -98,28 +97,6 @@ def scaling():
         ("1024×1024 with all derivatives, memory", both_bytes / many_bytes, 1.5),
     ]:
         row(work, f"{ratio:.2f}×", f"{limit}×", ratio <= limit)
-
-
-def table():
-    with open(TABLE) as file:
-        points = [np.array([float(r[name]) for name in "NIT"]) for r in csv.DictReader(file)]
-    ours = theirs = 0.0
-    for x in points:
-        plan = fp.plan(fp.Allee(*x))
-        weights = plan.scheme.weights(plan.shapes)
-        ours += race({0: lambda x=x: fp.solve(fp.Allee(*x)).gradient}, 3)[0]
-        for nearby in (x, *(x + np.diag(1e-4 * x)), *(x - np.diag(1e-4 * x))):
-            # SuperLU is handed its matrices for free.
-            ladder = [problem(fp.Allee(*nearby), g) for g in plan.meshes[: len(plan.shapes)]]
-            theirs += seconds(
-                lambda ladder=ladder, weights=weights: (
-                    weights @ np.log([peers.by_superlu(*data) for data in ladder])
-                )
-            )
-    measured = (
-        f"{ours:.1f} s; tuned SuperLU with differences {theirs:.0f} s: {theirs / ours:.1f}× slower"
-    )
-    row("Reference table with derivatives, planning included", measured, "5×", theirs >= 5 * ours)
 
 
 def start_up():

@@ -5,11 +5,16 @@ Each case is appended to the log as it finishes, so a run that is stopped goes o
 
 import argparse
 import json
+import sys
 import time
 import warnings
 from pathlib import Path
 
+# The reference solver is shared with the tests.
+sys.path.append(str(Path(__file__).parents[2] / "tests" / "reference"))
+
 import allee
+import flows
 import numpy as np
 import sdes
 
@@ -32,6 +37,7 @@ def record(name, group, run):
         "error": float(result.error),
         "miss": abs(float(value - reference)),
         "doubt": float(doubt),
+        "method": result.method,
         "shape": result.shapes[-1],
         "notes": result.notes,
         "seconds": round(time.perf_counter() - start, 1),
@@ -61,6 +67,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("log", type=Path, help="a JSON Lines file for the cases")
 parser.add_argument("--allee", type=int, default=200, help="how many Allee cases")
 parser.add_argument("--sdes", type=int, default=50, help="how many SDEs")
+parser.add_argument("--flows", type=int, default=100, help="how many flows that are no gradients")
 parser.add_argument("--seed", type=int, default=0)
 options = parser.parse_args()
 
@@ -71,6 +78,10 @@ cases = [
 cases += [
     ("SDEs", *sdes.draw(np.random.default_rng([options.seed, 1, k]), k))
     for k in range(options.sdes)
+]
+cases += [
+    ("Flows", *flows.draw(np.random.default_rng([options.seed, 2, k]), k))
+    for k in range(options.flows)
 ]
 options.log.touch()
 done = {r["name"]: r for r in map(json.loads, options.log.read_text().splitlines())}

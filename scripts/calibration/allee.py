@@ -8,7 +8,7 @@ import fpsolver as fp
 from fpsolver.analyses import decay
 from fpsolver.refinement import loop
 from fpsolver.refinement.plan import by_value, limit
-from fpsolver.schemes.volumes.scheme import Volumes
+from fpsolver.schemes.elements.scheme import Elements
 
 
 def draw(rng):
@@ -21,9 +21,7 @@ def draw(rng):
 
 def _run(model):
     solution = fp.solve(model)
-    tol = float(np.clip(solution.error / 20, 1e-7, 1e-5))
-    if np.prod(solution.shapes[-1]) > 2**17:  # much finer would pass the limit on cells
-        tol = 5e-5
-    steps = loop.on_survey(model, Volumes(), model.survey(1e-8), tol, by_value)
-    reference = limit(*loop.run(steps, partial(decay.read, model), None))
+    tol = float(np.clip(solution.error / 30, 1e-9, 1e-7))
+    steps = loop.on_survey(model, Elements(), model.survey(1e-10), tol, by_value)
+    reference = limit(*loop.run(steps, partial(decay.read, model), lambda line: None))
     return solution, solution.log_tau, reference.value, reference.error

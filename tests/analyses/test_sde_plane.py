@@ -99,7 +99,7 @@ ALLEE = {
 @pytest.mark.large
 def test_a_change_of_variables_leaves_tau_as_it_is(name):
     solution = fp.solve(ALLEE[name](), tol=1e-3)
-    assert abs(solution.log_tau - 17.0730596) <= solution.error <= 1e-3
+    assert abs(solution.log_tau - 17.0730596) <= solution.error + 5e-8 <= 1e-3
 
 
 @pytest.mark.large

@@ -1,5 +1,7 @@
 """Transformations, plans and refusals."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,7 +85,8 @@ def test_value_and_gradient_lower_for_cuda_without_the_host(plan):
     module = export.export(function, platforms=["cuda"])(MODEL).mlir_module()
     assert "stablehlo.dot_general" in module
     assert "callback" not in module
-    assert "custom_call" not in module
+    libraries = re.findall(r"custom_call @([a-z]+)", module)
+    assert all(name.startswith("cu") for name in libraries)
 
 
 @pytest.mark.parametrize("transform", [jax.jit, jax.vmap])

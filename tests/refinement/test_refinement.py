@@ -25,6 +25,6 @@ def test_cells_go_to_the_axis_with_the_error(monkeypatch, blind_below):
         return Reading(np.array(np.nan if n < blind_below else 160 - 2e5 / n**2 - 5e4 / m**2), 0, 0)
 
     steps = loop.on_survey(model, Volumes(), survey, 1e-4, by_value)
-    plan, readings = loop.run(steps, read, None)
+    plan, readings = loop.run(steps, read, print)
     assert plan.shapes[0] == (384, 192)
     assert limit(plan, readings).value == pytest.approx(160, abs=1e-9)

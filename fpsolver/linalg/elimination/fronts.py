@@ -112,7 +112,9 @@ def _factor_level(walk: _Walk, below: Array) -> tuple[_Step, Array]:
     def eliminate(box: _Box, carried: Array | None = None) -> tuple[_Step, Array]:
         front = _front(walk, box, below, carried)
         kill = walk.operator.kill.ravel().at[box.own].get(**UNCHECKED)
-        times = pivoted_inverse(front[:own, :own] + jnp.diag(kill))
+        times = pivoted_inverse(
+            front[:own, :own] + jnp.diag(kill), wide=bool(walk.level.rims_of_parts.size)
+        )
         step = _Step(times, -(times @ front[:own, own:]), -front[own:, :own])
         return step, front[own:, own:] - step.entries @ step.exits
 

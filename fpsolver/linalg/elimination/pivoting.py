@@ -11,17 +11,22 @@ from fpsolver.runtime.compiling import platform
 # OpenBLAS starts threads for a triangular solve of more rows than this. On a busy machine they
 # spin, and a whole inverse by LAPACK was measured to take 40 times as long as on an idle one.
 _PANEL = 31
+# The last unknown of a wide block is scaled by this, and the others geometrically. A stronger bias
+# would push the rates of the deepest wells out of range.
+_BIAS = 1e-9
 
 
-def pivoted_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def pivoted_inverse(matrix: Float[Array, "n n"], *, wide: bool) -> Float[Array, "n n"]:
     """The inverse of minus a block of a generator.
 
-    Pivots are sought within rows. A row of positive rates then keeps its own diagonal, so unknowns
-    that differ by many orders of magnitude are not mixed, and scaling a row changes nothing.
+    Pivots are sought within rows, so scaling a row changes nothing. In a `wide` block the unknowns
+    differ by many orders of magnitude, and an exchange would mix them. A strong drift makes a
+    diagonal tie with its neighbour, so there the pivots are biased against exchanges.
     """
-    if len(matrix) <= _PANEL or platform() != "cpu":
-        return jnp.linalg.inv(matrix.T).T
-    return _by_panels(matrix.T).T
+    bias = np.geomspace(1, _BIAS if wide else 1, len(matrix))
+    biased = matrix.T * bias[:, None]
+    by_library = len(matrix) <= _PANEL or platform() != "cpu"
+    return (jnp.linalg.inv(biased) if by_library else _by_panels(biased)).T * bias[:, None]
 
 
 def _pivot_rows(swaps: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from fpsolver.linalg.cells import CellOperator
 from fpsolver.linalg.lobatto import DEGREE, NODES, TO_MODES
@@ -54,17 +54,30 @@ class AxisErrors(NamedTuple):
 def resolution(operator: CellOperator, goal: Goal) -> Resolution:
     operator, goal = jax.lax.stop_gradient((operator, goal))
     box = operator.kill.shape
+    inconsistency = jnp.zeros(())
     if goal.forward is not None and goal.backward is not None:
-        forward = jax.vmap(jnp.divide)(
-            goal.forward.reshape(-1, *box), jnp.abs(jnp.ravel(goal.scale))
-        )
-        goal = goal._replace(
-            forward=forward, backward=goal.backward.reshape(len(forward), -1, *box)
-        )
+        scales, backward = jnp.ravel(goal.scale), goal.backward.reshape(-1, 1, *box)
+        forward = jax.vmap(jnp.divide)(goal.forward.reshape(-1, *box), scales)
+        if goal.offsets is not None:
+            backward = jnp.concatenate([backward, goal.offsets.reshape(len(scales), -1, *box)], 1)
+        sinks = jnp.broadcast_to(goal.sinks, forward.shape)
+        checks = jax.vmap(_inconsistency, (None, 0, 0, 0))(operator, forward, backward, sinks)
+        inconsistency = jnp.where(jnp.isinf(scales), 0, checks).max()
+        goal = goal._replace(forward=forward, backward=backward)
     axes, products = zip(*(_along(operator, goal, axis) for axis in range(len(box))), strict=True)
     # Once the product nears 1, the solution that it was taken from is itself wrong.
     error = sum(errors.value.sum() + errors.field.sum() for errors in axes) + sum(products) ** 3
-    return Resolution(error + _staircase(operator, goal), axes)
+    staircase = _staircase(operator, goal)
+    return Resolution(error + staircase + inconsistency, staircase, axes)
+
+
+def _inconsistency(
+    operator: CellOperator, forward: Array, backward: Array, sinks: ArrayLike
+) -> Array:
+    """How far forward·A·backward is from 1. It is large if the elimination has lost its digits."""
+    nearest = jnp.abs(backward).argmin(0, keepdims=True)
+    transport = jnp.take_along_axis(jax.vmap(operator.transport)(backward), nearest, 0)[0]
+    return jnp.abs((forward * ((operator.kill + sinks) * backward[0] + transport)).sum() - 1)
 
 
 def _along(operator: CellOperator, goal: Goal, axis: int) -> tuple[AxisErrors, Array]:

@@ -29,6 +29,8 @@ from fpsolver.schemes.elements.sequence import (
 # The finer of two meshes is usually a hundred times closer. This factor on their difference still
 # covers it if it is only a third closer, as beside a singularity.
 _SAFETY = 2
+# A cut cell is some ten times as wide as the pilot's, and so holds that much more of the time.
+_EDGE_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Elements(Scheme):
         """Whether the first mesh is within the limits, and a staircase will do for any region."""
         counts = [first_spacing(survey, axis).cells.sum() for axis in range(len(survey.axes))]
         periodic = tuple(axis.periodic for axis in survey.axes)
-        return survey.edge_weight < tol and within_limits(capacity(counts, periodic))
+        return survey.edge_weight < _EDGE_SHARE * tol and within_limits(capacity(counts, periodic))
 
     def single(self, survey: Survey, shape: Shape) -> Mesh:
         periodic, cells = (

@@ -92,7 +92,14 @@ class AdaptiveSequence:
         idle = bool(earlier) and not min(recent) < min(earlier) / 2
         # Finer meshes cure neither a well without an anchor nor an exit that cannot be reached.
         unsolved = [not np.max(solved.reading.solver_error) < _UNSOLVED for solved in self._pair]
-        return idle or len(errors) >= _MOST_MESHES or (len(errors) > 2 and all(unsolved))
+        # A staircase gains only a factor of two from twice the cells.
+        edges = [getattr(solved.reading.resolution, "of_edges", 0) for solved in self._pair]
+        return (
+            idle
+            or (len(edges) == 2 and min(edges) > self._tol)
+            or len(errors) >= _MOST_MESHES
+            or (len(errors) > 2 and all(unsolved))
+        )
 
     def _layers(self, solved: _Solved) -> list[AxisErrors]:
         assert solved.reading.resolution is not None

@@ -1,0 +1,52 @@
+"""Random flows in a plane that are no gradients, against dense Chebyshev collocation."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from collocation import Collocation
+
+import fpsolver as fp
+
+POINTS = 44, 54  # Per axis. The difference between the two is the reference's own error.
+
+
+def drift(z, p):
+    x, y = z
+    swirl = p["turn"] * jnp.stack([-y, x**3 - p["a"] * x])
+    waves = p["waves"] @ jnp.sin(p["wavenumbers"] @ z + p["phases"])
+    return jnp.stack([p["a"] * x - x**3 - p["beta"] * x * y**2, -p["k"] * y - y**3]) + swirl + waves
+
+
+def noise(z, p):
+    return (1 + p["m"] * jnp.cos(z[::-1]))[:, None] * p["noise"]
+
+
+def _run(number, p, start):
+    lower = "absorbing" if number % 3 == 2 else "reflecting"
+    axes = [fp.Axis("x", -1.9, 1.2, lower, "absorbing"), fp.Axis("y", -1.9, 1.9)]
+    sde = fp.SDE(drift, noise, p, axes)
+    others = [Collocation(sde, points) for points in POINTS]
+    if number % 3 == 0:
+        result = fp.solve(sde)
+        value, (coarse, fine) = result.log_tau, [other.log_tau() for other in others]
+    elif number % 3 == 1:
+        result = fp.mean_first_passage(sde, start)
+        value, (coarse, fine) = result.log_tau, [other.log_passage(start) for other in others]
+    else:
+        result = fp.committor(sde, "x.lower", start)
+        value = result.log_probability
+        coarse, fine = (other.log_committor("x.lower", start) for other in others)
+    return result, value, fine, abs(fine - coarse)
+
+
+def draw(rng, number):
+    ranges = {"a": (0.5, 1.4), "k": (0.3, 2), "beta": (0, 1.5), "turn": (-1.5, 1.5)}
+    p = {name: rng.uniform(*limits) for name, limits in ranges.items()}
+    p |= {
+        "m": rng.uniform(-0.2, 0.2, 2),
+        "waves": rng.normal(0, 0.15, (2, 2)),
+        "wavenumbers": rng.normal(0, 2, (2, 2)),
+        "phases": rng.uniform(0, 6, 2),
+        "noise": rng.uniform(0.4, 0.7) * (jnp.eye(2) + rng.uniform(-0.25, 0.25, (2, 2))),
+    }
+    return f"flow {number}", 5, partial(_run, number, p, rng.uniform([-1.4, -0.6], [0.5, 0.6]))
