@@ -63,7 +63,7 @@ def cold():
 
 
 def against_volumes():
-    """Volumes take minutes, so they run once, and the time that they spend compiling is taken off."""
+    """Volumes take minutes, so they run once, less the time that they spend compiling."""
     ours, theirs, compiling = [], [], []
 
     def listen(event, duration, **_):

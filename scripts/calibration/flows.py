@@ -23,7 +23,7 @@ def noise(z, p):
 
 def _run(number, p, start):
     lower = "absorbing" if number % 3 == 2 else "reflecting"
-    axes = [fp.Axis("x", -1.9, 1.2, lower, "absorbing"), fp.Axis("y", -1.9, 1.9)]
+    axes = [fp.Axis("x", -1.4, 1.0, lower, "absorbing"), fp.Axis("y", -1.3, 1.3)]
     sde = fp.SDE(drift, noise, p, axes)
     others = [Collocation(sde, points) for points in POINTS]
     if number % 3 == 0:
@@ -49,4 +49,4 @@ def draw(rng, number):
         "phases": rng.uniform(0, 6, 2),
         "noise": rng.uniform(0.4, 0.7) * (jnp.eye(2) + rng.uniform(-0.25, 0.25, (2, 2))),
     }
-    return f"flow {number}", 5, partial(_run, number, p, rng.uniform([-1.4, -0.6], [0.5, 0.6]))
+    return f"flow {number}", 5, partial(_run, number, p, rng.uniform([-1.1, -0.6], [0.5, 0.6]))

@@ -51,8 +51,8 @@ def test_table_with_a_tight_tolerance(row):
     check(row, 1e-6)
 
 
-def test_the_scheme_is_second_order():
-    solution = fp.solve(fp.Allee(40, 1, 1), tol=1e-6)
+def test_volumes_are_second_order():
+    solution = fp.solve(fp.Allee(40, 1, 1), tol=1e-6, method="volumes")
     sizes = [shape[0] for shape in solution.shapes]
     errors = [abs(-np.log(mode.rate) - 17.0730596) for mode in solution._modes[: len(sizes)]]
     assert -np.polyfit(np.log(sizes), np.log(errors), 1)[0] == pytest.approx(2, abs=0.1)

@@ -28,10 +28,10 @@ def batches(monkeypatch):
 def test_a_batch_gives_what_single_solves_give(monkeypatch, batches):
     monkeypatch.setattr(devices, "_CPU_BATCH_BYTES", 48e6)  # room for 2D grids, as on a GPU
     models = [fp.Allee(N, I, 1) for N in (5, 10) for I in (0.5, 1, 2)]
-    *outcomes, refused = batch.solve_many([*models, fp.Allee(1e6, 1, 1)], 1e-4)
+    *outcomes, refused = batch.solve_many([*models, fp.Allee(1e6, 1, 1)], 1e-4, "volumes")
     assert max(batches)[0] == 4
     for model, outcome in zip(models, outcomes, strict=True):
-        single = fp.solve(model)
+        single = fp.solve(model, method="volumes")
         assert outcome.status == "ok"
         assert outcome.log_tau == pytest.approx(float(single.log_tau), abs=1e-10)
         assert outcome.gradient == pytest.approx(single.gradient, rel=1e-8)
@@ -43,7 +43,7 @@ def test_a_batch_gives_what_single_solves_give(monkeypatch, batches):
 
 
 def test_grids_that_only_test_the_plan_get_no_derivatives(batches):
-    batch.solve_many([fp.Allee(10, 1, 1)], 1e-4)
+    batch.solve_many([fp.Allee(10, 1, 1)], 1e-4, "volumes")
     assert [slopes for _, slopes in batches].count(False) == 2
 
 
