@@ -27,6 +27,7 @@ from fpsolver.models.base import Model
 from fpsolver.models.coloured import with_coloured_noise
 from fpsolver.models.domain import Axis
 from fpsolver.models.sde import SDE
+from fpsolver.models.tables import tabulated
 from fpsolver.paths import output as paths_output  # noqa: F401
 from fpsolver.paths.instanton import instanton
 from fpsolver.paths.path import OptimalPath
@@ -73,6 +74,7 @@ __all__ = [
     "stationary",
     "survival",
     "sweep",
+    "tabulated",
     "theory",
     "with_coloured_noise",
 ]

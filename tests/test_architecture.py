@@ -19,7 +19,7 @@ LAYERS = [
     {"errors", "precision", "moved", "registry"},
     {"messages", "runtime"},
     {"models", "linalg"},
-    {"schemes", "io"},
+    {"schemes", "roughness", "io"},
     {"refinement", "result"},
     {"paths"},
     {"analyses"},

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from fpsolver.analyses import exits
 from fpsolver.analyses.gridded import Gridded, batched
 from fpsolver.analyses.plans import on_definite_box
-from fpsolver.errors import InputError
+from fpsolver.errors import InputError, RangeError
 from fpsolver.linalg.anchored import Anchored
 from fpsolver.linalg.operator import Operator
 from fpsolver.models.base import Model, Point, sample
@@ -23,6 +23,8 @@ from fpsolver.models.sde import SDE
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, by_value, field_limit, limit
+from fpsolver.refinement.verdict import report, verdict
+from fpsolver.roughness.examination import never_reached
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.tracing import Numbers, known
 from fpsolver.schemes.choice import Method
@@ -87,10 +89,11 @@ def committor(
     """
     require_exit(model)
     sde, plan = on_definite_box(model, plan)
-    read = partial(_read, target=_checked_target(sde, target))
+    exit_numbers = _checked_target(sde, target)
+    read = partial(_read, target=exit_numbers)
     point = None if start is None else checked_start(sde, start)
     judge = _field_error if point is None else by_value
-    options = driver.Options(plan, tol, shape, progress, method)
+    options = driver.Options(plan, tol, shape, progress, method, timed=False)
     plan, readings, tol = driver.evaluate(
         read,
         sde,
@@ -100,10 +103,14 @@ def committor(
         judge=judge,
         quantity="" if point is None else "ln P",
     )
+    names, unreached = exits.names(sde), dict(plan.findings.unreached)
+    if isinstance(exit_numbers, tuple) and set(exit_numbers) <= {names[x] for x in unreached}:
+        reason = next(why for name, why in unreached.items() if names[name] in exit_numbers)
+        raise RangeError(never_reached(reason, "The probability is 0."))
     value, error = limit(plan, readings).value, judge(plan, readings)
-    error = error if point is None else unless_outside(sde, point, error)
-    error, converged = driver.verdict(sde, plan, error, tol)
-    driver.report("exit probability", value, error, tol, plan)
+    error = error if point is None else unless_outside(sde, plan.axes, point, error)
+    error, converged = verdict(sde, plan, error, tol)
+    report("exit probability", value, error, tol, plan, options.plan is not None)
     # Rounding must not take a probability above 1, nor a clip hide its derivative.
     clipped = None if point is None else -jax.lax.stop_gradient(jnp.maximum(value, 0)) + value
     fields = tuple(reading.detail for reading in readings)
@@ -121,7 +128,7 @@ def _checked_target(sde: SDE, target: str | Sequence[str] | UserFunction) -> Tar
         if frozen.result.shape not in [(), (1,)]:
             raise InputError("target returns several numbers. Make it one, negative in the target.")
         return frozen
-    numbers = exits.names(sde, sde.axes)
+    numbers = exits.names(sde)
     names = list(target) if isinstance(target, list | tuple) else [target]
     if not names or not all(isinstance(name, str) and name in numbers for name in names):
         raise InputError(
@@ -133,7 +140,7 @@ def _checked_target(sde: SDE, target: str | Sequence[str] | UserFunction) -> Tar
 
 def _read(sde: SDE, mesh: Mesh, start: Array | None, *, target: Target) -> Reading:
     source, inside, found = _into_target(sde, mesh, target)
-    if (values := known(found)) is not None and not values:
+    if isinstance(target, Frozen) and (values := known(found)) is not None and not values:
         raise InputError(
             "The target holds no exit. Make it negative inside the part of the absorbing region, "
             "or beyond the absorbing wall, that counts."
@@ -178,5 +185,4 @@ def _probability(
         occupation = factors.solve_transposed(mesh.unit_mass(live, start), reduced)
         return Goal(occupation, u, value, offsets=reduced.offsets(reduced.values()))
 
-    rounding = factors.rounding(factors.reduce(live.astype(float)))
-    return Reading(jnp.log(value), rounding, field, mesh.resolution(operator, goal))
+    return Reading(jnp.log(value), factors.rounding(), field, mesh.resolution(operator, goal))

@@ -1,11 +1,15 @@
 """The decay rate on the meshes of a plan: compiled kernels, and the derivatives of ln τ."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from itertools import compress
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, ArrayLike, PyTree
 
 from fpsolver.linalg import adjoint
 from fpsolver.linalg.eigen import Mode, lowest_mode
@@ -14,7 +18,7 @@ from fpsolver.models.base import Model
 from fpsolver.models.kernels import model_kernel
 from fpsolver.refinement.plan import Plan
 from fpsolver.runtime.compiling import kernel
-from fpsolver.runtime.tracing import is_traced, namespace
+from fpsolver.runtime.tracing import is_traced, known, namespace
 from fpsolver.schemes.contract import Goal, Mesh, Reading, operator_on
 
 
@@ -70,10 +74,30 @@ def with_derivatives(log_tau: Array, model: Model, plan: Plan, modes: Sequence[M
     return log_tau
 
 
-@with_derivatives.defjvp
+@partial(with_derivatives.defjvp, symbolic_zeros=True)
 def _with_derivatives_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    slopes, steps = map(jax.tree.leaves, (gradient(*primals[1:]), tangents[1]))
-    return with_derivatives(*primals), _inner(slopes, steps)
+    # A parameter that does not vary stays out, in case the derivative by it is NaN.
+    found, steps = gradient(*primals[1:]), jax.tree.leaves(tangents[1])
+    varies = [not isinstance(step, SymbolicZero) for step in steps]
+    slopes = [
+        x if used else np.zeros(np.shape(x))
+        for x, used in zip(jax.tree.leaves(found), varies, strict=True)
+    ]
+    if (values := known(jax.tree.unflatten(jax.tree.structure(found), slopes))) is not None:
+        for note in undefined(values.parameters()):
+            warnings.warn(note, RuntimeWarning, stacklevel=2)
+    return with_derivatives(*primals), _inner(
+        [*compress(slopes, varies)], [*compress(steps, varies)]
+    )
+
+
+def undefined(slopes: Mapping[str, ArrayLike]) -> list[str]:
+    """A note on the derivatives that are no numbers, if there are any."""
+    names = ", ".join(name for name, slope in slopes.items() if not np.isfinite(slope).all())
+    return [
+        f"The drift or noise has no finite derivative by {names}. That happens to x ** p at a "
+        "negative x, and to a root of 0. Take the power of jnp.abs(x), or keep it out of params."
+    ] * bool(names)
 
 
 @kernel

@@ -13,13 +13,13 @@ from fpsolver.models.kernels import model_kernel
 from fpsolver.schemes.contract import REGION, Mesh, Outflow, wall_exit
 
 
-def names(model: Model, axes: Sequence[Axis]) -> dict[str, int]:
-    """The number of each exit, by a name such as "x.lower" or "region"."""
+def names(model: Model, chosen: Sequence[Axis] = ()) -> dict[str, int]:
+    """The number of each exit, by a name such as "x.lower". `chosen` is a plan's box."""
     walls = {
         f"{axis.name}.{side}": wall_exit(k, upper)
-        for k, axis in enumerate(axes)
+        for k, axis in enumerate(model.box() or chosen)
         for upper, side in enumerate(("lower", "upper"))
-        if getattr(axis, side) == "absorbing"
+        if axis.sides[upper] == "absorbing"
     }
     return walls if model.level() is None else walls | {"region": REGION}
 

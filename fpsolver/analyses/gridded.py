@@ -137,7 +137,7 @@ def wall_notes(result: Gridded) -> list[str]:
     if (density := known(result._density())) is None:
         return []
     layers = walls.marginals(np.asarray(density * result.volumes))
-    return walls.notes(result.plan.axes, result.edges, layers)
+    return walls.notes(result.plan, result.edges, layers)
 
 
 def with_error(value: Numbers, error: Numbers) -> str:

@@ -16,6 +16,7 @@ from fpsolver.models.checks import checked_start, require_exit, unless_outside
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, field_limit, limit
+from fpsolver.refinement.verdict import report, verdict
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.choice import Method
@@ -90,8 +91,8 @@ def mean_first_passage(
     options = driver.Options(plan, tol, shape, progress, method)
     plan, readings, tol = driver.evaluate(_read, sde, options, point, start=point, quantity="ln T")
     value, error, _ = limit(plan, readings)
-    error, converged = driver.verdict(sde, plan, unless_outside(sde, point, error), tol)
-    driver.report("passage time", value[0], error, tol, plan)
+    error, converged = verdict(sde, plan, unless_outside(sde, plan.axes, point, error), tol)
+    report("passage time", value[0], error, tol, plan, options.plan is not None)
     log_tau, log_std = jnp.asarray(value)
     fields, occupations = zip(*(reading.detail for reading in readings), strict=True)
     found = point, log_tau, log_std, error[1], fields, occupations[len(plan.shapes) - 1]
@@ -120,6 +121,4 @@ def _moments(operator: Operator, mesh: Mesh, start: Array) -> Reading:
     def goal() -> Goal:
         return Goal(occupation, time, mean * unit, offsets=first.offsets(first.values()))
 
-    return Reading(
-        logs, jnp.full(2, factors.rounding(first)), detail, mesh.resolution(operator, goal)
-    )
+    return Reading(logs, jnp.full(2, factors.rounding()), detail, mesh.resolution(operator, goal))

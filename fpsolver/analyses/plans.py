@@ -15,6 +15,7 @@ from fpsolver.models.sde import SDE, as_sde
 from fpsolver.refinement.driver import Options
 from fpsolver.refinement.loop import single
 from fpsolver.refinement.plan import Plan, checked_tol
+from fpsolver.roughness.walls import Question
 from fpsolver.schemes.choice import Method, checked_method
 
 
@@ -38,7 +39,7 @@ def plan(
     method = checked_method(method)
     with jax.core.eval_context():
         if shape is not None:
-            return single(values, shape, tol, method)
+            return single(values, shape, Question(tol), method)
         options = Options(tol=tol, method=method, spare=True)
         return (solved(values, options) if values.absorbs() else steady(values, options)).plan
 

@@ -21,6 +21,7 @@ from fpsolver.models.base import Model, Point
 from fpsolver.models.checks import checked_times
 from fpsolver.models.sde import SDE, as_sde
 from fpsolver.refinement.plan import DEFAULT_TOL
+from fpsolver.refinement.surveying import closed
 from fpsolver.result import Result
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
@@ -117,8 +118,9 @@ def simulate(
         raise InputError(f"seed is {seed!r}. Give a whole number from 0 up to 2**63 - 1.")
     n, t_max, sde = int(n), _duration("t_max", t_max), as_sde(model)
     sde.check()
+    checks.require_whole_walls(sde, "simulate")
     start = jnp.asarray(checks.checked_start(sde, start))
-    dt = min(_time_step(sde), t_max / _PER_RUN) if dt is None else _duration("dt", dt)
+    dt = min(_time_step(closed(sde)), t_max / _PER_RUN) if dt is None else _duration("dt", dt)
     if n > _MOST_PATHS or t_max / dt > min(_MOST_STEPS, _MOST_WORK / n):
         raise RangeError(
             f"{n:.3g} paths of up to {t_max / dt:.3g} steps are too many: the limits are "

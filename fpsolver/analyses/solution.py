@@ -9,7 +9,9 @@ from fpsolver.analyses import decay, exits
 from fpsolver.analyses.gridded import Gridded, batched, with_error
 from fpsolver.linalg import adjoint
 from fpsolver.linalg.eigen import Mode
+from fpsolver.refinement import moving
 from fpsolver.refinement.plan import limit
+from fpsolver.roughness.branches import has_variable_power
 from fpsolver.runtime.tracing import Numbers, is_traced, known
 from fpsolver.schemes.contract import Reading, operator_on, trimmed
 
@@ -41,8 +43,9 @@ class Solution(Gridded):
     @property
     @batched
     def gradient(self) -> dict[str, Array]:
-        """The derivatives of ln τ, by parameter name."""
-        return decay.gradient(self.model, self.plan, self._modes).parameters()
+        """The derivatives of ln τ, by parameter name. One that is NaN has a note."""
+        slopes = decay.gradient(self.model, self.plan, self._modes).parameters()
+        return slopes | self._refused(np.nan)
 
     @property
     @batched
@@ -54,7 +57,8 @@ class Solution(Gridded):
             return limit(self.plan, readings, logarithms=False).error
 
         solved = zip(self.plan.meshes, self._modes, strict=True)
-        return jax.tree.map(error, *(decay.slope(self.model, *one) for one in solved)).parameters()
+        errors = jax.tree.map(error, *(decay.slope(self.model, *one) for one in solved))
+        return errors.parameters() | self._refused(np.inf)
 
     @property
     @batched
@@ -89,13 +93,30 @@ class Solution(Gridded):
     def notes(self) -> tuple[str, ...]:
         """Things to know about this result."""
         values = None if np.ndim(self.converged) else known(self)
-        if values is None or (clipped := -np.minimum(values._shown_mass(), 0).sum()) < _NOTICEABLE:
+        if values is None:
             return super().notes
+        notes = *super().notes, *values._gradient_notes()
+        if (clipped := -np.minimum(values._shown_mass(), 0).sum()) < _NOTICEABLE:
+            return notes
         return (
-            *super().notes,
+            *notes,
             f"The density has a ridge narrower than the cells, and ripples that hold {clipped:.1%} "
             "of the probability were cut off. ln τ is not affected. A finer shape sharpens it.",
         )
+
+    def _refused(self, value: float) -> dict[str, Array]:
+        return dict.fromkeys(moving.movers(self.model, self.plan.findings), jnp.asarray(value))
+
+    def _gradient_notes(self) -> list[str]:
+        refused, x = list(self._refused(np.nan)), np.zeros(len(self.plan.axes))
+        notes = [moving.refusal(refused)] if refused else []
+        # The derivatives take a compilation, so they are looked at only if there is reason to.
+        program = jax.make_jaxpr(
+            lambda m: (m.velocity(jnp.asarray(x)), m.diffusivity(jnp.asarray(x)))
+        )
+        if not self.model.chooses_box() and has_variable_power(program(self.model).jaxpr):
+            notes += decay.undefined({k: v for k, v in self.gradient.items() if k not in refused})
+        return notes
 
     def _exits(self) -> dict[str, tuple[Array, Array]]:
         meshes = enumerate(self.plan.meshes)

@@ -10,7 +10,9 @@ from fpsolver.models.base import Model
 from fpsolver.models.checks import require_exit
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
+from fpsolver.refinement.moving import guarded
 from fpsolver.refinement.plan import Plan, limit
+from fpsolver.refinement.verdict import report, verdict
 from fpsolver.runtime.tracing import is_traced
 from fpsolver.schemes.choice import Method
 
@@ -50,9 +52,9 @@ def solved(model: Model, options: driver.Options) -> Solution:
         decay.read, model, options, differentiate=False, quantity="ln τ"
     )
     log_tau, error, order = jax.device_put(limit(plan, readings))
-    error, converged = driver.verdict(model, plan, error, tol)
-    driver.report("ln τ", log_tau, error, tol, plan)
+    error, converged = verdict(model, plan, error, tol)
+    report("ln τ", log_tau, error, tol, plan, options.plan is not None)
     modes = tuple(reading.detail for reading in readings)
     if is_traced(model):
-        log_tau = decay.with_derivatives(log_tau, model, plan, modes)
+        log_tau = decay.with_derivatives(log_tau, guarded(model, plan.findings), plan, modes)
     return Solution(model, error, converged, tol, plan, log_tau, order, modes)

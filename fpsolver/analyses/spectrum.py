@@ -20,6 +20,7 @@ from fpsolver.models.checks import require_model
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, limit
+from fpsolver.refinement.verdict import report, verdict
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import LARGEST_LOG_TAU, TINY
 from fpsolver.runtime.tracing import is_traced, staging
@@ -125,8 +126,8 @@ def spectrum(
             f"Only {len(chosen)} of {k} modes were found. Ask for fewer or use more cells, and "
             f"check that no barrier is beyond e^{LARGEST_LOG_TAU} and that every well can be left."
         )
-    errors, converged = driver.verdict(sde, plan, errors, tol)
-    driver.report("spectrum", rates, errors, tol, plan)
+    errors, converged = verdict(sde, plan, errors, tol)
+    report("spectrum", rates, errors, tol, plan, options.plan is not None)
 
     shown = plan.shapes[-1]
     masses = trimmed(jax.vmap(plan.finest.masses)(readings[-1].detail.masses[chosen]), shown)

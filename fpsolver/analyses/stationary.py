@@ -15,6 +15,7 @@ from fpsolver.models.checks import require_model
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, field_limit, on_finest
+from fpsolver.refinement.verdict import report, verdict
 from fpsolver.runtime.compiling import kernel
 from fpsolver.schemes.choice import Method
 from fpsolver.schemes.contract import Field, Goal, Mesh, Reading, operator_on, trimmed
@@ -79,8 +80,8 @@ def stationary(
 def steady(model: Model, options: driver.Options) -> Stationary:
     plan, readings, tol = driver.evaluate(_read, model, options, judge=lambda *a: _limit(*a)[1])
     density, error = _limit(plan, readings)
-    error, converged = driver.verdict(model, plan, error, tol)
-    driver.report("density", density, error, tol, plan)
+    error, converged = verdict(model, plan, error, tol)
+    report("density", density, error, tol, plan, options.plan is not None)
     currents = tuple(reading.detail[1] for reading in readings)
     return Stationary(model, error, converged, tol, plan, density, currents)
 
@@ -113,4 +114,4 @@ def _state(operator: Operator, mesh: Mesh) -> Reading:
         variances.append((shown * (x - (shown * x).sum()) ** 2).sum())
     detail = Field(shown / mesh.volumes(), operator.live), mesh.current(operator, mass)
     resolution = mesh.resolution(operator, lambda: Goal(*factors.escapes(reduced), masses=mass))
-    return Reading(jnp.log(jnp.stack(variances)), factors.rounding(reduced), detail, resolution)
+    return Reading(jnp.log(jnp.stack(variances)), factors.rounding(), detail, resolution)

@@ -21,6 +21,7 @@ from fpsolver.models.checks import checked_start, checked_times, require_model, 
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import ROUNDING, SOLVER_CAUTION, Plan, field_limit
+from fpsolver.refinement.verdict import report, verdict
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.tracing import Numbers, known
@@ -140,8 +141,8 @@ def survival(
     plan, readings, tol = driver.evaluate(read, sde, options, point, start=point, judge=judge)
     evolutions = tuple(reading.detail for reading in readings)
     *curves, error, worst = _limit(plan, evolutions, ordered, absorbs, SOLVER_CAUTION)
-    worst, converged = driver.verdict(sde, plan, unless_outside(sde, point, worst), tol)
-    driver.report("survival", curves[0], worst, tol, plan)
+    worst, converged = verdict(sde, plan, unless_outside(sde, plan.axes, point, worst), tol)
+    report("survival", curves[0], worst, tol, plan, options.plan is not None)
     error = jnp.where(jnp.isinf(worst), np.inf, error)
     kept, lost, relative = (jnp.asarray(curve[order]) for curve in curves)
     found = (

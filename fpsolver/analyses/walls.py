@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fpsolver.models.domain import Axis
+from fpsolver.refinement.plan import Plan
 from fpsolver.runtime.tracing import Numbers
 
 # A Gaussian that is cut off at this share of its peak loses 2e-4 of its mass: more than `tol`.
@@ -17,13 +17,14 @@ def marginals(mass: Numbers) -> list[Numbers]:
     return [mass.sum(tuple(k for k in axes if k != axis)) for axis in axes]
 
 
-def notes(axes: Sequence[Axis], edges: Sequence[Numbers], layers: Sequence[Numbers]) -> list[str]:
+def notes(plan: Plan, edges: Sequence[Numbers], layers: Sequence[Numbers]) -> list[str]:
     """A sentence for each wall that matters, given the `marginals`."""
     found = []
-    for axis, ends, masses in zip(axes, edges, layers, strict=True):
+    for k, (axis, ends, masses) in enumerate(zip(plan.axes, edges, layers, strict=True)):
         profile = np.asarray(masses) / np.diff(np.asarray(ends))
         for side, end, at in ((axis.lower, 0, axis.min), (axis.upper, -1, axis.max)):
-            if side == "reflecting" and profile[end] > _NOTICEABLE * profile.max():
+            doubtful = side == "reflecting" and (k, -end) not in plan.findings.natural
+            if doubtful and profile[end] > _NOTICEABLE * profile.max():
                 found.append(
                     f"At the reflecting wall {axis.name} = {at:g} the density is "
                     f"{profile[end] / profile.max():.1%} of its peak. Unless that wall is real, "

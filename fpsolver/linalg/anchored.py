@@ -110,13 +110,12 @@ class Anchored(eqx.Module):
         restarts = totals(self.sinks)[None] * jax.vmap(self._at_anchors)(solved)
         return Reduced(restarts[2:].T, restarts[0], restarts[1], solved[2:], solved[0], solved[1])
 
-    def rounding(self, timed: Reduced) -> Float[Array, ""]:
-        """The relative rounding error of derivatives, from the reduction of a source of 1.
-
-        It is large if a well has no anchor.
+    def rounding(self) -> Float[Array, ""]:
+        """The relative rounding error of derivatives: a unit in the last place for each jump until
+        the process stops. It is large if a well has no anchor.
         """
-        visits = jnp.abs(timed.gathered) * self.operator.traffic()
-        return lax.stop_gradient(jnp.finfo(float).eps * visits.max())
+        traffic = lax.stop_gradient(jnp.where(self.operator.live, self.operator.traffic(), 0))
+        return jnp.finfo(float).eps * jnp.abs(self.factors.solve(traffic[None])).max()
 
     def occupy(self, values: Float[Array, " k"], g: Float[Array, "*box"]) -> Float[Array, "*box"]:
         """The solution of Aᵀu = g, given its values at the anchors."""

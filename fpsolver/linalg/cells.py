@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -34,6 +35,7 @@ class CellOperator(Operator):
         mixed: The diffusivity's entries above its diagonal, or None for independent noises.
         widths: Per axis, the width of each cell.
         extent: Per axis, the number of live cells.
+        stratonovich: Whether √D times the slope is continuous at a face, rather than the slope.
     """
 
     drift: Float[Array, "dim *box"]
@@ -41,6 +43,7 @@ class CellOperator(Operator):
     mixed: Float[Array, "pairs *box"] | None
     widths: tuple[Float[Array, " cells"], ...]
     extent: Int[Array, " dim"]
+    stratonovich: bool = eqx.field(static=True, kw_only=True, default=False)
 
     def weights(self, axis: int) -> Array:
         """The quadrature weights along one axis, shaped to multiply a field."""
@@ -59,6 +62,9 @@ class CellOperator(Operator):
         for axis, (b, slope) in enumerate(zip(self.drift, slopes, strict=True)):
             total += b * jnp.where(b > 0, slope.forward, slope.backward)
             total += self.diffusion[axis] * self.derivatives(slope.forward, axis).divergence
+            if self.stratonovich:
+                change = self.diffusion[axis] - self._across_faces(axis)
+                total += change * self._previous(slope.forward, axis) / self.weights(axis)
         for D, pair in self.mixed_terms():
             for outer, inner in (pair, pair[::-1]):
                 total += D * self.derivatives(slopes[inner].forward, outer).divergence
@@ -111,12 +117,31 @@ class CellOperator(Operator):
         for axis, (forward, backward, divergence) in enumerate(matrices):
             b, second = rows(self.drift[axis]), (divergence[..., None] * forward[None]).sum(1)
             term = b * jnp.where(b > 0, along(axis, forward), along(axis, backward))
-            total += on_own_lines(term + rows(self.diffusion[axis]) * along(axis, second), [axis])
+            D = rows(self.diffusion[axis])
+            if self.stratonovich:
+                D = jnp.where(
+                    along(axis, (side == NODES)[:, None]), rows(self._across_faces(axis)), D
+                )
+            total += on_own_lines(term + D * along(axis, second), [axis])
         for D, pair in self.mixed_terms():
             for outer, inner in (pair, pair[::-1]):
                 term = along(outer, matrices[outer].divergence) * along(inner, matrices[inner][0])
                 total += on_own_lines(rows(D) * term, pair)
         return jnp.where((cell < self.extent).all(), -total.reshape(len(side) ** dim, -1), 0)
+
+    def _previous(self, u: Array, axis: int) -> Array:
+        return jnp.take(u, (jnp.arange(u.shape[axis]) - 1) % (self.extent[axis] * NODES), axis)
+
+    def _across_faces(self, axis: int) -> Array:
+        """The diffusivity, with the geometric mean of both sides at each node after a face."""
+        D, node = self.diffusion[axis], jnp.arange(self.kill.shape[axis])
+        after = ((node % NODES == 0) & self._neighbours(axis, node // NODES)[1]).reshape(
+            self.weights(axis).shape
+        )
+        before = self._previous(D, axis)
+        both = after & (D > 0) & (before > 0)
+        mean = jnp.sqrt(jnp.where(both, D, 1)) * jnp.sqrt(jnp.where(both, before, 1))
+        return jnp.where(both, mean, jnp.where(after, 0, D))
 
     def _neighbours(self, axis: int, cell: Array) -> tuple[Array, Array]:
         """Whether a cell has a next one, and a previous one."""

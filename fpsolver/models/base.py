@@ -79,6 +79,14 @@ class Model(eqx.Module):
         """A function of position that is negative inside an absorbing region, if there is one."""
         return None
 
+    def wall_level(self, axis: int, upper: int) -> Callable[[Array], Array] | None:
+        """For a wall that absorbs in part, a function of position that is negative on that part."""
+        return None
+
+    def is_stratonovich(self) -> bool:
+        """Whether Stratonovich's rule holds where the noise jumps. `velocity` covers the rest."""
+        return False
+
     def box(self) -> tuple[Axis, ...] | None:
         """The user's box, or None if the model chooses its own."""
         return None

@@ -1,5 +1,8 @@
 """Checks of the arguments that several analyses share: a model, and a point in its domain."""
 
+import math
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model, Point
+from fpsolver.models.domain import Axis
 from fpsolver.models.sde import SDE
 from fpsolver.runtime.tracing import Numbers, known, namespace
 
@@ -55,6 +59,8 @@ def checked_start(sde: SDE, start: Point) -> Numbers:
                 f"The start has {axis.name} = {x:g}, outside [{axis.min:g}, {axis.max:g}]. "
                 "Move it inside, or widen the axis."
             )
+        if math.isinf(x):
+            raise InputError(f"The start has {axis.name} = {x}. Give a finite point.")
         if (x, "absorbing") in ((axis.min, axis.lower), (axis.max, axis.upper)):
             raise InputError(f"The start is on the absorbing wall at {x:g}. Move it inside.")
     with jax.core.eval_context():
@@ -72,9 +78,16 @@ def inside(sde: SDE, point: Numbers) -> Array:
     return jnp.asarray(((point >= low) & (point <= high)).all() & free)
 
 
-def unless_outside(sde: SDE, point: Numbers, error: ArrayLike) -> Array:
-    """The error, or infinity for a point outside the domain, which under `jit` cannot raise."""
-    return jnp.where(inside(sde, point), error, np.inf)
+def unless_outside(sde: SDE, box: Sequence[Axis], point: Numbers, error: ArrayLike) -> Array:
+    """The error, or infinity for a point outside a plan's box, which under `jit` cannot raise."""
+    return jnp.where(inside(sde.within(box), point), error, np.inf)
+
+
+def require_whole_walls(sde: SDE, name: str) -> None:
+    if any(callable(side) for axis in sde.axes for side in (axis.lower, axis.upper)):
+        raise InputError(
+            f"fp.{name} takes no wall that absorbs only in part. Use an absorbing region instead."
+        )
 
 
 def checked_times(times: object) -> np.ndarray:

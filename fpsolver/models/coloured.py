@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from fpsolver.errors import InputError
 from fpsolver.models.base import Real, as_parameter, require
-from fpsolver.models.domain import Axis
+from fpsolver.models.domain import Axis, GuessedAxis
 from fpsolver.models.frozen import UserFunction
 from fpsolver.models.inspection import freeze
 from fpsolver.models.sde import SDE
@@ -39,8 +39,9 @@ def with_coloured_noise(
         intensity: D. As τc → 0, ξ dt becomes sqrt(2D) dW. Give this or `variance`.
         variance: That of ξ, D/τc. Whichever is given stays fixed in derivatives by τc.
         coupling: A function like the model's drift. Without it, the noise is additive.
-        xi_range: The limits of ξ. By default they hold the push that an escape needs at these
-            parameter values, and six standard deviations more.
+        xi_range: The limits of ξ, at which it reflects. By default its sides are open: the axis
+            shows the push that an escape needs and six standard deviations more, and the solver
+            goes further if the process does.
 
     >>> axis = fp.Axis("x", -2, 1, upper="absorbing")
     >>> well = fp.SDE(lambda x, p: x - x**3, lambda x, p: 0.2, axes=[axis])
@@ -66,12 +67,13 @@ def with_coloured_noise(
         if freeze("coupling", coupling, sde.axes, sde.params).result.shape not in [(), (1,)]:
             raise InputError("coupling returns several numbers. Make it return one.")
 
-    parts = _Parts(*sde._frozen, coupling, next(iter(given)), flat)
+    parts = _Parts(*sde._frozen[:3], coupling, next(iter(given)), flat)
+    kind = GuessedAxis if xi_range is None else Axis
     if xi_range is None:
         xi_range = _range(sde, parts, added)
     elif np.shape(xi_range) != (2,):
         raise InputError(f"xi_range is {xi_range!r}. Give two limits, such as (-1, 1).")
-    axis = Axis("xi", *xi_range)
+    axis = kind("xi", *xi_range)
     if not axis.min < 0 < axis.max:
         raise InputError(f"xi_range is {xi_range!r}. Give limits on both sides of the mean, 0.")
     return SDE(
@@ -148,7 +150,7 @@ def _range(sde: SDE, parts: _Parts, added: dict[str, Array]) -> tuple[float, flo
             "The range of xi cannot be chosen under jax.jit or jax.vmap. Give xi_range, or make "
             "the model outside and use its with_parameters inside."
         )
-    (sde, added), (axis,) = values, sde.axes
+    (sde, added), axis = values, sde.axes[0].stand_in()
     variance, level = float(parts.variance(added)), sde.level() or (lambda x: jnp.ones(()))
     intensity, deviation = variance * float(added["correlation_time"]), variance**0.5
 

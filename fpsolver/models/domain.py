@@ -1,13 +1,15 @@
 """Boxes, and what a model knows about its solution before any solve."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
 from fpsolver.errors import InputError
+from fpsolver.models.findings import Features, Findings
+from fpsolver.models.frozen import UserFunction
 
 Side = Literal["reflecting", "absorbing", "periodic"]
 SIDES = ("reflecting", "absorbing", "periodic")
@@ -18,7 +20,11 @@ SAMPLES = 200  # A survey has so many wavenumbers per axis, far more than a smoo
 class Axis:
     """One coordinate: its name, its limits, and what happens at each.
 
-    `lower` and `upper` are "reflecting", "absorbing" or, both together, "periodic".
+    Args:
+        min, max: The limits. At an infinite one, the solver finds how far the process goes.
+        lower, upper: "reflecting", "absorbing" or, both together, "periodic". A function of
+            (x, params) makes a wall that absorbs where it is negative, and reflects elsewhere.
+        breaks: Where the model jumps or kinks. This is only a hint: the solver looks for itself.
 
     >>> fp.Axis("x", -2, 1, upper="absorbing").lower
     'reflecting'
@@ -27,8 +33,9 @@ class Axis:
     name: str
     min: float
     max: float
-    lower: Side = "reflecting"
-    upper: Side = "reflecting"
+    lower: Side | UserFunction = "reflecting"
+    upper: Side | UserFunction = "reflecting"
+    breaks: Sequence[float] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.isidentifier():
@@ -41,16 +48,33 @@ class Axis:
                 f"The limits of axis {self.name!r} must be plain numbers. For an edge that moves "
                 "with the parameters, use an absorbing region."
             ) from None
-        if not (math.isfinite(self.min) and math.isfinite(self.max)):
-            raise InputError(f"Axis {self.name!r} has a limit that is not finite. Give a box.")
-        if self.min >= self.max:
+        if not self.min < self.max:
             raise InputError(
                 f"Axis {self.name!r} runs from {self.min:g} to {self.max:g}. "
                 "Give the lower limit first, and a larger upper one."
             )
-        for side in (self.lower, self.upper):
+        for side, at in zip(self.sides, (self.min, self.max), strict=True):
             if side not in SIDES:
-                raise InputError(f"Axis {self.name!r} has a side {side!r}. Use one of {SIDES}.")
+                raise InputError(
+                    f"Axis {self.name!r} has a side {side!r}. Use one of {SIDES}, or a function."
+                )
+            if math.isinf(at) and side != "reflecting":
+                raise InputError(
+                    f"Axis {self.name!r} is {side} at {at}, which is not finite. Give that side a "
+                    "finite limit, or leave it open by naming no kind for it."
+                )
+        try:
+            breaks = np.unique(np.asarray(() if self.breaks is None else self.breaks, dtype=float))
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The breaks of axis {self.name!r} must be plain numbers. Leave out one that moves "
+                "with the parameters: the solver finds it."
+            ) from None
+        if (outside := breaks[~((breaks >= self.min) & (breaks <= self.max))]).size:
+            raise InputError(
+                f"Axis {self.name!r} has a break at {outside[0]:g}, beyond its limits. Drop it."
+            )
+        object.__setattr__(self, "breaks", tuple(breaks.tolist()))
         if (self.lower == "periodic") != (self.upper == "periodic"):
             raise InputError(f"Axis {self.name!r} is periodic on one side. Make both periodic.")
 
@@ -58,9 +82,45 @@ class Axis:
     def periodic(self) -> bool:
         return self.lower == "periodic"
 
+    @property
+    def sides(self) -> tuple[Side, Side]:
+        """The kind of each side. A wall that absorbs in part counts as absorbing."""
+        lower, upper = self.lower, self.upper
+        return "absorbing" if callable(lower) else lower, "absorbing" if callable(upper) else upper
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.max - self.min)
+
+    @property
+    def open(self) -> tuple[bool, bool]:
+        """Whether the solver may move each limit."""
+        return math.isinf(self.min), math.isinf(self.max)
+
+    def between(self, low: float, high: float) -> "Axis":
+        """A plain axis with these limits, whose sides are the kinds of this one's."""
+        return Axis(self.name, low, high, *self.sides, [x for x in self.breaks if low < x < high])
+
+    def stand_in(self, reach: float = 1.0) -> "Axis":
+        """A finite axis for looking at a model, which reaches so far on each infinite side."""
+        base = next((x for x in (self.min, self.max) if math.isfinite(x)), 0.0)
+        low, high = (
+            x if math.isfinite(x) else base + math.copysign(reach, x) for x in (self.min, self.max)
+        )
+        return self.between(low, high)
+
     def samples(self, count: int = SAMPLES) -> np.ndarray:
         """The midpoints of `count` equal intervals."""
         return self.min + (np.arange(count) + 0.5) / count * (self.max - self.min)
+
+
+@dataclass(frozen=True)
+class GuessedAxis(Axis):
+    """An axis that is open on both sides. Its limits are the least box, and the solver's start."""
+
+    @property
+    def open(self) -> tuple[bool, bool]:
+        return True, True
 
 
 @dataclass(frozen=True)
@@ -81,6 +141,8 @@ class Survey:
         slopes: If the wavenumbers are only a pilot's guess: per axis, the slope of the density's
             logarithm on the way out, which any mesh must resolve.
         edge_weight: About how much ln τ depends on the exact edge of an absorbing region.
+        features: If the model was examined: per axis, what meshes must follow.
+        margins: If known: per axis, how far to move each open side to see what it changes.
     """
 
     axes: tuple[Axis, ...]
@@ -93,6 +155,17 @@ class Survey:
     proportioned: bool = False
     slopes: tuple[np.ndarray, ...] = ()
     edge_weight: float = 0.0
+    features: tuple[Features, ...] = ()
+    findings: Findings = field(default_factory=Findings)
+    margins: np.ndarray | None = None
+
+    def features_of(self, axis: int) -> Features:
+        return self.features[axis] if self.features else Features()
+
+    @property
+    def rough(self) -> bool:
+        """Whether the model breaks anywhere."""
+        return bool(self.findings.unfollowed) or any(len(one.breaks) for one in self.features)
 
     @property
     def truncated(self) -> bool:

@@ -1,6 +1,7 @@
 """Looking at a user's functions before they are solved, so that faults get a clear message."""
 
 from collections.abc import Sequence
+from inspect import signature
 from typing import cast
 
 import jax
@@ -30,7 +31,7 @@ def freeze(name: str, function: UserFunction, axes: Sequence[Axis], params: PyTr
     """A function of (x, params) as it is now, if JAX can trace it and it returns real numbers."""
     if not callable(function):
         raise InputError(f"{name} is {function!r}. Give a function, such as lambda x, p: ...")
-    x = np.array([(axis.min + axis.max) / 2 for axis in axes])
+    x = np.array([axis.stand_in().samples(1)[0] for axis in axes])
     try:
         frozen = Frozen(function, x, params)
     except _UNTRACEABLE as error:
@@ -41,6 +42,12 @@ def freeze(name: str, function: UserFunction, axes: Sequence[Axis], params: PyTr
     except KeyError as error:
         raise InputError(f"{name} needs the parameter {error}. Add it to params.") from error
     except Exception as error:
+        if _reads_time(function):
+            raise InputError(
+                f"{name} seems to take the time. Its arguments are the state and the parameters: "
+                f"write {name}(x, p). For periodic forcing, add the phase as a periodic axis, with "
+                "a constant drift and no noise."
+            ) from error
         cause = " ".join(str(error).split())
         remedy = "Make it a function of those two arguments that returns an array."
         if "integer" in cause.lower():
@@ -63,6 +70,14 @@ def freeze(name: str, function: UserFunction, axes: Sequence[Axis], params: PyTr
             "region, a signed distance such as 1 - x[0] in place of x[0] > 1."
         )
     return frozen
+
+
+def _reads_time(function: UserFunction) -> bool:
+    """Whether a function that fails has an argument that is named like the time."""
+    try:
+        return bool({"t", "time"} & signature(function).parameters.keys())
+    except (TypeError, ValueError):
+        return False
 
 
 def _lattice(axes: Sequence[Axis]) -> np.ndarray:

@@ -25,13 +25,15 @@ def program_digest(model: Model) -> str:
     def fields(model: Model, x: jax.Array) -> object:
         level = model.level()
         jumps = model.jump_rates(x) if isinstance(model, JumpModel) else None
-        return model.velocity(x), model.diffusivity(x), jumps, level and level(x)
+        walls = [wall(x) for side in np.ndindex(len(axes), 2) if (wall := model.wall_level(*side))]
+        return model.velocity(x), model.diffusivity(x), jumps, level and level(x), *walls
 
     program = jax.make_jaxpr(fields)(model, np.zeros(len(axes)))
     # Folders of format 1 hold a digest of this very text, so it must not follow Axis's repr.
     box = ", ".join(
-        f"Axis(name={a.name!r}, min={a.min!r}, max={a.max!r}, lower={a.lower!r}, upper={a.upper!r})"
+        f"Axis(name={a.name!r}, min={a.min!r}, max={a.max!r}, lower={lower!r}, upper={upper!r})"
         for a in axes
+        for lower, upper in [a.sides]
     )
     box = f"({box},)" if len(axes) == 1 else f"({box})"
     text = f"{type(model).__name__} {box} {list(model.parameters())} {program}"

@@ -1,7 +1,6 @@
 """A user's own stochastic differential equation."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -23,6 +22,7 @@ class Functions(NamedTuple):
     drift: Frozen
     noise: Frozen
     absorbing: Frozen | None = None
+    walls: tuple[Frozen | None, ...] = ()  # The lower and upper wall of each axis, if any is one.
 
 
 class SDE(Model):
@@ -34,7 +34,7 @@ class SDE(Model):
         drift: A JAX function of x, of shape (dim,), and the parameters. Returns shape (dim,).
         noise: Likewise. Returns a scalar, a vector (one independent noise per axis), or a matrix
             with one row per axis and one column per Wiener process.
-        params: PyTree pytree of numbers. Gradients arrive in the same form.
+        params: A pytree of numbers. Gradients arrive in the same form.
         axes: One `fp.Axis` per coordinate.
         absorbing: A function of x and the parameters, negative inside an absorbing region.
         stratonovich: Whether to read the noise in Stratonovich's sense rather than Itô's.
@@ -75,6 +75,10 @@ class SDE(Model):
         shapes = {"drift": (drift, f"({dim},)"), "noise": (noise, f"(), ({dim},) or ({dim}, m)")}
         if absorbing is not None:
             shapes["absorbing"] = absorbing, "(), one number"
+        walls = {
+            f"{a.name}.{side}": getattr(a, side) for a in self.axes for side in ("lower", "upper")
+        }
+        shapes |= {name: (wall, "(), one number") for name, wall in walls.items() if callable(wall)}
         frozen = {}
         for name, (function, wanted) in shapes.items():
             frozen[name] = freeze(name, function, self.axes, self.params)
@@ -82,24 +86,39 @@ class SDE(Model):
             fits = {
                 "drift": shape in [(dim,), (dim, 1)] or (dim == 1 and shape == ()),
                 "noise": len(shape) <= 2 and shape[:1] in [(), (dim,)],
-                "absorbing": shape in [(), (1,)],
             }
-            if not fits[name]:
+            if not fits.get(name, shape in [(), (1,)]):
                 raise InputError(
                     f"{name} returns shape {shape}. With {dim} {'axes' if dim > 1 else 'axis'}, "
                     f"make it return shape {wanted}."
                 )
-        self._frozen = Functions(**frozen)
+        partial = tuple(map(frozen.get, walls))
+        self._frozen = Functions(
+            frozen["drift"],
+            frozen["noise"],
+            frozen.get("absorbing"),
+            partial if any(partial) else (),
+        )
 
     def equations(self) -> Self:
         # A subclass may read anything.
         if type(self) is not SDE or self.drift is self._frozen.drift:
             return self
         # Only a periodic axis needs its limits, to bring points back into the box.
-        axes = tuple(axis if axis.periodic else replace(axis, min=0, max=1) for axis in self.axes)
-        bare = object.__new__(type(self))  # Equinox would hold on to a copy.copy for ever
-        vars(bare).update(vars(self) | self._frozen._asdict(), axes=axes)
+        bare = self.within(
+            [
+                a.between(a.min, a.max) if a.periodic else Axis(a.name, 0, 1, *a.sides)
+                for a in self.axes
+            ]
+        )
+        vars(bare).update(zip(("drift", "noise", "absorbing"), self._frozen, strict=False))
         return bare
+
+    def within(self, axes: Sequence[Axis]) -> Self:
+        """The same equations on other limits."""
+        copy = object.__new__(type(self))  # Equinox would hold on to a copy.copy for ever
+        vars(copy).update(vars(self), axes=tuple(axes))
+        return copy
 
     def velocity(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
         v = jnp.asarray(self._frozen.drift(x, self.params), dtype=float).reshape(len(x))
@@ -121,19 +140,29 @@ class SDE(Model):
         return self._frozen.noise.result.ndim == 2 and len(self.axes) > 1
 
     def level(self) -> Callable[[Array], Array] | None:
-        if (absorbing := self._frozen.absorbing) is None:
+        return self._of_position(self._frozen.absorbing)
+
+    def wall_level(self, axis: int, upper: int) -> Callable[[Array], Array] | None:
+        walls = self._frozen.walls
+        return self._of_position(walls[2 * axis + upper]) if walls else None
+
+    def _of_position(self, function: Frozen | None) -> Callable[[Array], Array] | None:
+        if function is None:
             return None
-        return lambda x: jnp.asarray(absorbing(x, self.params), dtype=float).reshape(())
+        return lambda x: jnp.asarray(function(x, self.params), dtype=float).reshape(())
+
+    def is_stratonovich(self) -> bool:
+        return self.stratonovich
 
     def absorbs(self) -> bool:
-        walls = any("absorbing" in (axis.lower, axis.upper) for axis in self.axes)
+        walls = any("absorbing" in axis.sides for axis in self.axes)
         return walls or self.absorbing is not None
 
     def survey(self, tol: float) -> Survey:
-        dim = len(self.axes)
-        wavenumbers = region_wavenumbers(self, self.axes)
+        dim, axes = len(self.axes), tuple(axis.stand_in() for axis in self.axes)
+        wavenumbers = region_wavenumbers(self, axes)
         flux, closed = ((np.inf,) * dim, (0.0,) * dim), ((False, False),) * dim
-        return Survey(self.axes, wavenumbers, *flux, np.zeros((0, dim)), closed)
+        return Survey(axes, wavenumbers, *flux, np.zeros((0, dim)), closed)
 
     def check(self) -> None:
         if (values := known(self)) is None:
@@ -141,7 +170,8 @@ class SDE(Model):
         for name, value in values.parameters().items():
             if not np.isfinite(value):
                 raise InputError(f"The parameter {name} is {value}. Give it a finite value.")
-        check_finite(values, self.axes)
+        if all(axis.finite for axis in self.axes):  # Otherwise that waits until the box is found.
+            check_finite(values, self.axes)
 
     def box(self) -> tuple[Axis, ...]:
         return self.axes

@@ -10,10 +10,12 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from fpsolver.errors import ConvergenceWarning, InputError
 from fpsolver.models.base import Model, Point
+from fpsolver.models.checks import require_whole_walls
 from fpsolver.models.sde import SDE
 from fpsolver.paths.geometric import TOLERANCE, Curve, momenta, slopes
 from fpsolver.paths.landscape import Landscape
 from fpsolver.paths.wells import choose
+from fpsolver.refinement.surveying import closed
 from fpsolver.result import Result
 from fpsolver.runtime.tracing import Numbers, is_traced, known, namespace
 
@@ -83,7 +85,8 @@ def sde_instanton(sde: SDE, start: Point | None = None, end: Point | None = None
         )
     with jax.core.eval_context(), np.errstate(all="ignore"):
         values[0].check()
-        land = Landscape(values[0])
+        require_whole_walls(sde, "instanton")
+        land = Landscape(closed(values[0]))
         passage = choose(land, *(None if x is None else np.asarray(x) for x in values[1:]))
         action = passage.action
         if not np.isfinite(action):

@@ -1,6 +1,5 @@
-"""What every analysis on meshes does: make or follow a plan, judge the result, and report it."""
+"""What every analysis on meshes does: make or follow a plan, and read each of its meshes."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import NamedTuple
@@ -8,19 +7,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import PyTree
 
-from fpsolver.errors import ConvergenceWarning, InputError, RangeError
+from fpsolver.errors import InputError
 from fpsolver.models.base import Model
 from fpsolver.models.checks import known_values
 from fpsolver.refinement import loop
 from fpsolver.refinement.loop import Progress
+from fpsolver.refinement.moving import guarded
 from fpsolver.refinement.plan import Judge, Plan, by_value, checked_tol
-from fpsolver.runtime.floats import LARGEST_LOG_TAU
+from fpsolver.roughness.walls import Question
 from fpsolver.runtime.live import live_line
 from fpsolver.runtime.tracing import Numbers, is_traced, known
 from fpsolver.schemes.choice import Method, checked_method, schemes_for
-from fpsolver.schemes.contract import Mesh, Reading, describe
+from fpsolver.schemes.contract import Mesh, Reading
 
 
 class Options(NamedTuple):
@@ -32,6 +32,7 @@ class Options(NamedTuple):
     progress: Progress | None = None
     method: Method = "auto"
     spare: bool = False
+    timed: bool = True  # `Question` describes it.
 
     def tolerance(self) -> float:
         inherited = isinstance(self.plan, Plan) and self.tol is None
@@ -61,13 +62,12 @@ def evaluate(
     tol = options.tolerance()
     if plan is None:
         values, *fixed = known_values(inputs)
+        question = Question(tol, None if start is None else np.asarray(known(start)), options.timed)
         with jax.core.eval_context(), live_line() as show:
             if options.shape is not None:
-                plan = loop.single(values, options.shape, tol, method, known(start))
+                plan = loop.single(values, options.shape, question, method)
             else:
-                steps = loop.refinement(
-                    values, tol, judge, method, known(start), spare=options.spare
-                )
+                steps = loop.refinement(values, question, judge, method, spare=options.spare)
                 plan, readings = loop.run(
                     steps, lambda m: read(values, m, *fixed), options.progress or show, quantity
                 )
@@ -77,6 +77,7 @@ def evaluate(
         with jax.core.eval_context():
             values.check()
 
+    inputs = (guarded(model, plan.findings), *arguments)
     if (concrete := known((inputs, plan.meshes))) is None:
         inputs = inputs if differentiate else jax.lax.stop_gradient(inputs)
         return plan, _mapped(lambda mesh: read(inputs[0], mesh, *inputs[1:]), plan.meshes), tol
@@ -91,11 +92,15 @@ def _check_plan(model: Model, plan: Plan, shape: Sequence[int] | None, method: M
         raise InputError("A plan already fixes the grids. Give shape to fp.plan instead.")
     if method not in ("auto", plan.method) and plan.scheme not in schemes_for(model, method):
         raise InputError(f"The plan uses {plan.method}. Give method={method!r} to fp.plan instead.")
-    if type(model) is not type(plan.model) or model.box() != plan.model.box():
+    if type(model) is not type(plan.model) or _walls(model) != _walls(plan.model):
         raise InputError(
             "The plan was made for another kind of model or another box. Make one with fp.plan "
             "of this model."
         )
+
+
+def _walls(model: Model) -> list[tuple[object, ...]]:
+    return [(axis.name, axis.min, axis.max, axis.sides) for axis in model.box() or ()]
 
 
 def _mapped(read: Callable[[Mesh], Reading], meshes: Sequence[Mesh]) -> list[Reading]:
@@ -106,32 +111,3 @@ def _mapped(read: Callable[[Mesh], Reading], meshes: Sequence[Mesh]) -> list[Rea
         batch = jax.lax.map(read, jax.tree.map(lambda *parts: jnp.stack(parts), *group))
         readings += [jax.tree.map(lambda x, i=i: x[i], batch) for i in range(len(group))]
     return readings
-
-
-def verdict(model: Model, plan: Plan, error: ArrayLike, tol: float) -> tuple[Array, Array]:
-    """The error, which is infinite if the plan does not suit, and whether all of it meets tol."""
-    values = known((model, plan.model, error))
-    xp = jnp if values is None else np
-    model, planned, error = values or jax.lax.stop_gradient((model, plan.model, error))
-    error = xp.where(model.suits(planned, len(plan.axes)) & ~xp.isnan(error), error, np.inf)
-    return jax.device_put((error, xp.all(error <= tol)))
-
-
-def report(name: str, value: Numbers, error: Numbers, tol: float, plan: Plan) -> None:
-    """Outside `jit`, refuse a value that is no number and warn of one that is not good enough."""
-    if (values := known((value, error))) is None:
-        return
-    if not np.isfinite(values[0]).all():
-        raise RangeError(
-            f"The solve gave no valid {name}: the grids do not suit these parameters, an exit "
-            f"cannot be reached, or a barrier is beyond e^{LARGEST_LOG_TAU}. Leave out any plan "
-            "or shape, or use fp.instanton."
-        )
-    if not np.max(values[1]) <= tol and len(plan.shapes) > 1:
-        warnings.warn(
-            f"The error of {name} is {np.max(values[1]):.1e}, which misses tol = {tol:g} on grids "
-            f"up to {describe(plan.shapes[-1])}. If you passed a plan, make one for these "
-            "parameters. Otherwise loosen tol, or free more memory.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )

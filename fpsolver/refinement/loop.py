@@ -9,10 +9,10 @@ import numpy as np
 from fpsolver.errors import InputError, RangeError
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Survey
-from fpsolver.refinement import pilot
+from fpsolver.refinement import surveying
 from fpsolver.refinement.plan import Judge, Plan, limit, make_plan
+from fpsolver.roughness.walls import Question
 from fpsolver.runtime.memory import NoRoomError, free_memory
-from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.choice import Method, schemes_for
 from fpsolver.schemes.contract import Mesh, Reading, Request, Scheme, describe
 
@@ -28,11 +28,9 @@ _BOX_SHARE = 0.8
 _LARGER_BOX, _MOST_BOXES = 1e-5, 3
 
 
-def single(
-    model: Model, shape: Sequence[int], tol: float, method: Method, start: Numbers | None = None
-) -> Plan:
+def single(model: Model, shape: Sequence[int], question: Question, method: Method) -> Plan:
     """A plan of exactly one mesh."""
-    scheme, survey = schemes_for(model, method)[-1], pilot.survey(model, tol, start)
+    scheme, survey = schemes_for(model, method)[-1], surveying.survey(model, question)
     sizes = np.atleast_1d(shape)
     whole = all(isinstance(n, np.integer) and n >= _FEWEST_CELLS for n in sizes)
     if len(sizes) != len(survey.axes) or not whole:
@@ -41,7 +39,7 @@ def single(
             f"of the axes {tuple(axis.name for axis in survey.axes)}."
         )
     mesh = scheme.single(survey, tuple(sizes.tolist()))
-    return make_plan(model, scheme, survey.axes, [mesh], tol)
+    return make_plan(model, scheme, survey, [mesh], question.tol)
 
 
 def run(
@@ -69,27 +67,27 @@ def _so_far(best: tuple[float, float] | None, quantity: str) -> str:
 
 def refinement(
     model: Model,
-    tol: float,
+    question: Question,
     judge: Judge,
     method: Method = "auto",
-    start: Numbers | None = None,
     *,
     spare: bool = False,
 ) -> Refinement:
     """Ask for readings on finer and finer meshes, until `tol` is met or no scheme can go on.
 
-    It is a generator, so that a sweep can serve the requests of many points in one batch. The
-    meshes resolve the point `start` too. With `spare`, those of an adaptive scheme go one step
-    further than `tol` needs, so that they serve other parameters and questions as well.
+    It is a generator, so that a sweep can serve the requests of many points in one batch.
+    With `spare`, the meshes of an adaptive scheme go one step further than `tol` needs,
+    so that they serve other parameters and questions as well.
     """
-    schemes = schemes_for(model, method)
+    schemes, tol = schemes_for(model, method), question.tol
     attempts: list[tuple[float, Refined]] = []
     for scheme in schemes:
-        survey, last = pilot.survey(model, tol, start, rough=scheme.adaptive), scheme is schemes[-1]
+        survey = surveying.survey(model, question, quick=scheme.adaptive)
+        last = scheme is schemes[-1]
         if not (last or scheme.serves(survey, tol)):
             continue
         try:
-            found = yield from on_survey(model, scheme, survey, tol, judge, spare=spare)
+            found = yield from on_survey(model, scheme, survey, question, judge, spare=spare)
         except NoRoomError:
             if last and not attempts:
                 raise
@@ -104,17 +102,18 @@ def on_survey(
     model: Model,
     scheme: Scheme,
     survey: Survey,
-    tol: float,
+    question: Question,
     judge: Judge,
     boxes: int = 1,
     *,
     spare: bool = False,
 ) -> Refinement:
     """`refinement` with one scheme. `boxes` counts the boxes tried, this one included."""
+    tol = question.tol
     sequence, best, enough = scheme.sequence(survey, tol), None, None
     while True:
         stage = yield from _telling(best, sequence.advance())
-        plan, readings = make_plan(model, scheme, survey.axes, stage.meshes, tol), [*stage.readings]
+        plan, readings = make_plan(model, scheme, survey, stage.meshes, tol), [*stage.readings]
         error = mesh_error = float(np.max(judge(plan, readings)))
         best, needed = (float(np.ravel(limit(plan, readings).value)[0]), error), stage.memory_needed
         met = error <= tol and not stage.provisional
@@ -128,8 +127,8 @@ def on_survey(
         small_box = not stage.last and error - mesh_error > _BOX_SHARE * tol
         if small_box and boxes < _MOST_BOXES:
             try:
-                larger = model.survey(tol * _LARGER_BOX**boxes)
-                return (yield from on_survey(model, scheme, larger, tol, judge, boxes + 1))
+                larger = surveying.survey(model, question._replace(tol=tol * _LARGER_BOX**boxes))
+                return (yield from on_survey(model, scheme, larger, question, judge, boxes + 1))
             except RangeError as refusal:  # Without a larger box, this one must do.
                 needed = free_memory() + 1 if isinstance(refusal, NoRoomError) else 0
         if met and spare and scheme.adaptive and not stage.last:

@@ -7,6 +7,7 @@ has its anchor, an ordinary elimination keeps the relative accuracy that a surve
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -20,9 +21,12 @@ from fpsolver.runtime.floats import NEGLIGIBLE_RATE, SMALLEST_ACCURATE, TINY
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import operator_on
 from fpsolver.schemes.volumes.mesh import VolumeMesh
+from fpsolver.schemes.volumes.skeleton import skeleton_size
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
 
 _CELLS = {1: 2048, 2: 64}  # Per axis, by dimension. Each solve then takes some milliseconds.
-_UNEVEN = 2  # A second pass is worth its time if its smallest cells are this much smaller.
 _MOST_WELLS = 64  # Each costs a solve here, and a column in every later one.
 _LEAK = 1e-12  # This chance per jump ends a stay in a well that has no anchor yet.
 # A cell that is visited this often lies in a well. Free diffusion revisits a cell about as often
@@ -33,34 +37,15 @@ _SHALLOW = 1e-3  # A well that is left more often than this per excursion is not
 _NO_ESCAPE = 1e-6  # In a well that is never left, excursions matter down to this probability.
 
 
-def survey(
-    model: Model, tol: float, start: Numbers | None = None, *, rough: bool = False
-) -> Survey:
-    """The model's survey, completed if need be. `start` is a point that must be resolved too.
-
-    A second pass sees what the first one's cells were too coarse for. A `rough` survey, for meshes
-    that go on to adapt, leaves it out if its cells would be much the same.
-    """
-    prior = model.survey(tol)
-    if len(prior.anchors):
-        return prior
-    first = _Pilot(model, prior, prior).survey(start)
-    if (
-        rough
-        and len(prior.axes) > 1
-        and all(k.max() < _UNEVEN * k.mean() for k in first.wavenumbers)
-    ):
-        return first
-    return _Pilot(model, prior, first).survey(start)
-
-
-class _Pilot:
+class Pilot:
     """One pass, with cells placed by the survey `graded`."""
 
     def __init__(self, model: Model, prior: Survey, graded: Survey) -> None:
         self.model, self.prior = model, prior
-        shape = (_CELLS[len(prior.axes)],) * len(prior.axes)
-        plain = replace(prior, wavenumbers=graded.wavenumbers)
+        plain, usual = replace(prior, wavenumbers=graded.wavenumbers), _CELLS[len(prior.axes)]
+        sizes = [skeleton_size(plain, axis) for axis in range(len(prior.axes))]
+        # Where features take many cells, twice as many leave enough for the rest.
+        shape = tuple(max(size, 2 * usual if 4 * size > usual else usual) for size in sizes)
         self.grid = VolumeMesh.cut(plain, shape, shape, quick_compile=True)
         self.operator = jax.device_get(operator_on(model, self.grid))
         self.rates = np.maximum(self.operator.rates, 0)
@@ -73,21 +58,24 @@ class _Pilot:
         self.stop = np.zeros(shape, bool)
         self._factor()
 
-    def _factor(self) -> None:
-        """Factor the chain of jumps from cell to cell, which ends at the stops."""
+    def _chain(self, stop: np.ndarray) -> "csc_array":
+        """The chance of each jump, from a column's cell to a row's. None leaves a stop."""
         from scipy import sparse
-        from scipy.sparse.linalg import splu
 
         cells = np.arange(self.out.size).reshape(self.out.shape)
         ends = np.stack(
             [np.roll(cells, opposite(o), range(cells.ndim)) for o in self.operator.offsets]
         )
-        chances = np.where(self.stop, 0, self.rates / self.out / (1 + _LEAK))
+        chances = np.where(stop, 0, self.rates / self.out / (1 + _LEAK))
         used = chances > 0
         places = ends[used], np.broadcast_to(cells, ends.shape)[used]
-        matrix = sparse.eye_array(cells.size) - sparse.coo_array(
-            (chances[used], places), (cells.size,) * 2
-        )
+        return sparse.csc_array((chances[used], places), (cells.size,) * 2)
+
+    def _factor(self) -> None:
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        matrix = sparse.eye_array(self.out.size, format="csc") - self._chain(self.stop)
         options = {"SymmetricMode": True}
         self._factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
 
@@ -146,23 +134,62 @@ class _Pilot:
             weights.append(time[beside].sum() / time.sum() + turning)
         return max(weights)
 
+    def _started(self, start: Numbers) -> np.ndarray:
+        source = np.zeros(self.out.shape)
+        nearest = (np.abs(x - s).argmin() for x, s in zip(self.grid.centres, start, strict=True))
+        source[tuple(nearest)] = 1
+        return self._from(source)
+
+    def _leads_out(self) -> bool:
+        """Whether each well has a way to an exit, through other wells or not."""
+        from scipy.sparse.csgraph import dijkstra
+
+        exits = np.flatnonzero((self.operator.kill > 0) & self.operator.live)
+        if not len(exits):
+            return False
+        steps = dijkstra(
+            self._chain(np.zeros_like(self.stop)), indices=exits, unweighted=True, min_only=True
+        )
+        return bool(np.isfinite(steps[self.stop.ravel()]).all())
+
+    def layers(self, start: Numbers | None) -> tuple[list[list[np.ndarray]], bool]:
+        """Per axis, the share of the time in each layer: in each well, on each way out, and from
+        the start. Last comes whether the exits can be reached.
+        """
+        visits, _, leaving = zip(*map(self._excursion, self._wells()), strict=True)
+        seen = [
+            *visits,
+            *(own / own.max() * chance for own, chance in zip(visits, leaving, strict=True)),
+        ]
+        times = [
+            np.abs(own) / self.out
+            for own in seen + ([] if start is None else [self._started(start)])
+        ]
+        shares = [time / time.sum() for time in times if time.sum() > SMALLEST_ACCURATE]
+        axes = range(self.out.ndim)
+        layers = [[own.sum(tuple(k for k in axes if k != axis)) for own in shares] for axis in axes]
+        return layers, self._leads_out()
+
     def survey(self, start: Numbers | None) -> Survey:
         wells = self._wells()
         visits, escapes, leaving = zip(*map(self._excursion, wells), strict=True)
         per_escape = [v / max(e, SMALLEST_ACCURATE) for v, e in zip(visits, escapes, strict=True)]
         escaping = [v * chance for v, chance in zip(per_escape, leaving, strict=True)]
         if start is not None:
-            source = np.zeros(self.out.shape)
-            nearest = (
-                np.abs(x - s).argmin() for x, s in zip(self.grid.centres, start, strict=True)
-            )
-            source[tuple(nearest)] = 1
-            per_escape.append(self._from(source))
+            per_escape.append(self._started(start))
         most = np.max(per_escape, axis=0)
         # With no deep well, the rare exits that a committor asks about may lie anywhere.
         matters = (most > _RARE) | (min(escapes) > _SHALLOW)
         times = [v / self.out for v in visits]
         seen = Excursions(self.grid, self.operator, times, most, matters, escaping)
+        ways = seen
+        if len(wells) > 1:  # The way to an exit may be far steeper than those between the wells.
+            leaks = np.where(self.stop, 0, self.operator.kill / self.out)
+            best = int(np.argmax([(own * leaks).sum() for own in visits]))
+            chance = self._ending(leaks) / max((visits[best] * leaks).sum(), SMALLEST_ACCURATE)
+            ways = seen._replace(
+                times=[*times, times[best]], escaping=[*escaping, visits[best] * chance]
+            )
         scales = [axis_scales(seen, self.prior, axis) for axis in range(self.out.ndim)]
         wavenumbers, peclet_limits, drift_scales = zip(*scales, strict=True)
         found = replace(
@@ -171,7 +198,11 @@ class _Pilot:
             peclet_limits=peclet_limits,
             drift_scales=drift_scales,
             anchors=np.array([self._point(well) for well in wells]),
-            slopes=tuple(slopes(seen, self.prior, axis) for axis in range(self.out.ndim)),
+            slopes=tuple(slopes(ways, self.prior, axis) for axis in range(self.out.ndim)),
             edge_weight=self._edge_weight(visits),
+            findings=replace(
+                self.prior.findings,
+                cut_off=self.model.absorbs() and _NO_ESCAPE in escapes and not self._leads_out(),
+            ),
         )
         return proportioned(self.model, found, seen) if self.model.correlated() else found

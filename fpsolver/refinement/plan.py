@@ -10,7 +10,8 @@ import numpy as np
 
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
-from fpsolver.models.domain import Axis
+from fpsolver.models.domain import Axis, Survey
+from fpsolver.models.findings import Findings
 from fpsolver.runtime.tracing import Numbers, namespace
 from fpsolver.schemes.contract import Field, Limit, Mesh, Reading, Scheme, Shape, describe, trimmed
 
@@ -21,6 +22,8 @@ SOLVER_CAUTION = 4
 ROUNDING = 1e-12  # The relative error that forming and eliminating an operator leaves in a value.
 # A margin removes at least half of a box's error, so that error is at most twice the change.
 _BOX_CAUTION = 2
+# With roughness that no faces follow, the error is at least this multiple of the largest change.
+_WANDERING = {"jump": 2, "narrow": 2, "kink": 0}
 
 
 class Plan(eqx.Module):
@@ -42,6 +45,7 @@ class Plan(eqx.Module):
     # For a model that chooses its box, its parameters, which are known here even under `jit`.
     planned_values: tuple[float, ...] = eqx.field(static=True, default=())
     memory_needed: int = eqx.field(static=True, default=0)
+    findings: Findings = eqx.field(static=True, default=Findings())
 
     @property
     def method(self) -> str:
@@ -61,10 +65,11 @@ Judge = Callable[[Plan, Sequence[Reading]], Numbers]  # It gives the errors that
 
 
 def make_plan(
-    model: Model, scheme: Scheme, axes: tuple[Axis, ...], meshes: Sequence[Mesh], tol: float
+    model: Model, scheme: Scheme, survey: Survey, meshes: Sequence[Mesh], tol: float
 ) -> Plan:
     values = tuple(map(float, jax.tree.leaves(model))) if model.chooses_box() else ()
-    return Plan(model, tuple(meshes), scheme, tuple(m.shape for m in meshes), axes, tol, values)
+    shapes = tuple(mesh.shape for mesh in meshes)
+    return Plan(model, tuple(meshes), scheme, shapes, survey.axes, tol, values, 0, survey.findings)
 
 
 def checked_tol(tol: object) -> float:
@@ -93,8 +98,15 @@ def limit(
     xp = namespace((pairs, readings[-1].indicated_error))
     values, solver_errors = (xp.stack(part) for part in zip(*pairs, strict=True))
     count, curved = len(plan.shapes), plan.model.level() is not None
+    curved |= bool(plan.findings.unfollowed)
     with np.errstate(all="ignore"):
         value, error, order = plan.scheme.limit(plan.shapes, values[:count], curved=curved)
+    if plan.findings.unfollowed and count > 1:
+        # Values then wander as the grid falls differently on the break, and follow no law.
+        steps = xp.abs(values[1:count] - values[: count - 1]).max(0)
+        error = xp.maximum(
+            error, xp.abs(value - values[count - 1]) + _WANDERING[plan.findings.unfollowed] * steps
+        )
     error = error + caution * solver_errors[:count].max(0) + ROUNDING * (logarithms + xp.abs(value))
     error = error + xp.asarray(readings[count - 1].indicated_error)
     if len(plan.meshes) > count:

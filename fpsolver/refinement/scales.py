@@ -22,6 +22,7 @@ from fpsolver.schemes.contract import Mesh
 _LENGTHS = 12  # The range that matters spans at least this many length scales.
 _PER_DEVIATION = 2  # A Gaussian has this many length scales per standard deviation.
 _FADING = 0.1  # Beyond the range that matters, cells grow on this share of it.
+_GRADED = 0.1  # A cell below this share of the mean width is there for a feature.
 _TRAVELLED = 1e-2  # A cell with more visits per escape than this lies on a way out.
 # Slopes and Péclet numbers are taken at these quantiles, since anchors and walls leave outliers.
 _STEEP, _ADVECTIVE = 0.95, 0.9
@@ -56,9 +57,12 @@ def axis_scales(seen: Excursions, prior: Survey, axis: int) -> tuple[np.ndarray,
     limits, x, operator = prior.axes[axis], np.asarray(seen.grid.centres[axis]), seen.operator
     width, gap = np.diff(seen.grid.edges[axis])[:, None], np.diff(x)[:, None]
     used = x[lines(seen.matters).any(1)]
-    extent = np.ptp(used) + 2 * width.min()
+    # Cells that follow a feature already resolve it, and its scales say nothing of the rest.
+    graded_below = _GRADED * width.mean() if len(prior.features_of(axis).places) else 0
+    extent = max(np.ptp(used) + 2 * width.min(), graded_below * len(x))
     wavenumber, slope, mass = _LENGTHS / extent, 0.0, 0 * lines(seen.visits)
     usable = lines(operator.live & (seen.visits > _TRAVELLED) & (operator.kill <= 0))
+    usable = usable & (width > graded_below)
     for time in map(lines, seen.times):
         mass += time / time.sum() / len(seen.times)
         valid = usable & (time > SMALLEST_ACCURATE)

@@ -24,3 +24,17 @@ def refusing_derivatives(message: str, inputs: Tree) -> Tree:
         raise InputError(message)
 
     return same(inputs) if is_traced(inputs) else inputs
+
+
+def refusing_second_derivatives(message: str, inputs: Tree) -> Tree:
+    """Likewise, but the first derivative passes."""
+
+    @jax.custom_jvp
+    def same(tree: Tree) -> Tree:
+        return tree
+
+    @same.defjvp
+    def once(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
+        return refusing_derivatives(message, primals[0]), tangents[0]
+
+    return same(inputs) if is_traced(inputs) else inputs

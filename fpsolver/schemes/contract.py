@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from fpsolver.linalg.operator import Operator
-from fpsolver.models.base import Model
+from fpsolver.models.base import Model, sample
 from fpsolver.models.domain import Side, Survey
 from fpsolver.models.kernels import model_kernel
 from fpsolver.runtime.memory import NoRoomError, free_memory
@@ -119,6 +119,7 @@ class Mesh(eqx.Module):
         size: The unknowns in use along each axis.
         anchors: The flat index of one unknown in each well.
         quick_compile: Whether this is one of many shapes, so that compile time counts for more.
+        rough: Whether the model breaks somewhere, on a face or not.
     """
 
     centres: tuple[Numbers, ...]
@@ -127,6 +128,7 @@ class Mesh(eqx.Module):
     anchors: Numbers
     sides: tuple[tuple[Side, Side], ...] = eqx.field(static=True)
     quick_compile: bool = eqx.field(static=True)
+    rough: bool = eqx.field(static=True)
 
     @abc.abstractmethod
     def operator(self, model: Model) -> Operator:
@@ -195,6 +197,13 @@ class Mesh(eqx.Module):
     def unit_mass(self, live: Array, point: Float[Array, " dim"]) -> Float[Array, "*box"]:
         """The forward vector of a start at a point: the gradient of the value there."""
         return jax.grad(lambda u: self.value_at(u, live, point))(jnp.zeros(live.shape))
+
+    def absorbing(self, model: Model, axis: int, upper: int, points: Array) -> Array | bool:
+        """Whether a wall absorbs, level with each of some points."""
+        level = model.wall_level(axis, upper)
+        if level is None or self.sides[axis][upper] != "absorbing":
+            return self.sides[axis][upper] == "absorbing"
+        return sample(level, points.at[..., axis].set(self.edges[axis][-upper])) < 0
 
     def wrapped(self, points: Float[Array, "*n dim"]) -> Float[Array, "*n dim"]:
         """Points brought back into the box along its periodic axes."""

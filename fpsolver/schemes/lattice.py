@@ -28,9 +28,9 @@ class LatticeMesh(VolumeMesh):
         changes = tuple((*change, *[0] * (dim - counted)) for change in model.changes())
         if not set(changes) <= set(stencil(dim, correlated=True)):
             raise NotImplementedError("The lattice takes only jumps to a neighbouring state.")
-        where = geometry(self, changes, None)
+        where = geometry(self, changes, model)
         rates = jnp.moveaxis(sample(model.jump_rates, where.centres), -1, 0)
-        continuous = geometry(self, stencil(dim, correlated=False), None)
+        continuous = geometry(self, stencil(dim, correlated=False), model)
         diffusive = along_axes(model, self, continuous)[0]
         return Jumps(rates, where).joined(Jumps(diffusive, continuous), skip=2 * counted)
 

@@ -17,6 +17,7 @@ from fpsolver.models.base import Model
 from fpsolver.models.checks import require_exit
 from fpsolver.refinement.loop import Refinement, refinement
 from fpsolver.refinement.plan import by_value
+from fpsolver.roughness.walls import Question
 from fpsolver.schemes.choice import Method
 from fpsolver.schemes.contract import Reading, Request
 from fpsolver.sweeps import devices
@@ -68,7 +69,7 @@ def _solve_alike(points: Sequence[_Point]) -> Iterator[tuple[int, Outcome]]:
 def _steps(model: Model, tol: float, method: Method) -> Refinement:
     require_exit(model)
     model.check()
-    return (yield from refinement(model, tol, by_value, method))
+    return (yield from refinement(model, Question(tol), by_value, method))
 
 
 def _advance(point: _Point, answer: Reading | Exception | None) -> Request | Outcome:

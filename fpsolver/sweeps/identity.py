@@ -30,6 +30,7 @@ _SAMPLES = {1: 2**17, 2: 2**19}  # By dimension. They lie closer than the cells 
 _AT_ONCE = 2**13  # This bounds the memory that a drift with large intermediate arrays takes.
 _STRIPS = 16  # More averages would dilute a local change less, but each chunk stores them.
 _IRRATIONAL = 0.6180339887498949, 0.4142135623730951  # These keep samples off round numbers.
+_OPEN_REACH = 10.0  # An open side is sampled this far, which holds most models in natural units.
 _NUDGE = 0.01  # Any small value shows the terms that a parameter of zero switches off.
 
 
@@ -100,7 +101,9 @@ def _add(identity: Identity, model: Model | None) -> None:
         axes = axes or model.survey(1e-4).axes
     except RangeError:
         return
-    form += [f"{axis.name} {axis.lower} {axis.upper}" for axis in axes]
+    form += [" ".join([axis.name, *axis.sides]) for axis in axes]
+    form += [f"{axis.name} open {axis.open}" for axis in axes if not axis.finite]
+    axes = tuple(axis.stand_in(_OPEN_REACH) for axis in axes)
     numbers += [[axis.min, axis.max] for axis in axes]
     batches = _lattice(axes).reshape(-1, _AT_ONCE, len(axes))
     fields = np.concatenate([_fields(model, batch) for batch in batches]).T
@@ -120,7 +123,8 @@ def _fields(model: Model, points: Float[Array, "n dim"]) -> Float[Array, "n fiel
     def at(x: Array) -> Array:
         level = model.level()
         jumps = model.jump_rates(x) if isinstance(model, JumpModel) else None
-        parts = model.velocity(x), model.diffusivity(x), jumps, level and level(x)
+        walls = [wall(x) for side in np.ndindex(len(x), 2) if (wall := model.wall_level(*side))]
+        parts = model.velocity(x), model.diffusivity(x), jumps, level and level(x), walls
         return jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(parts)])
 
     return jax.vmap(at)(points)

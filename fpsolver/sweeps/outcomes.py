@@ -12,8 +12,9 @@ from fpsolver.analyses import decay, walls
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
 from fpsolver.paths.instanton import instanton_or_none
-from fpsolver.refinement import driver
+from fpsolver.refinement import moving
 from fpsolver.refinement.plan import Plan, limit
+from fpsolver.refinement.verdict import report
 from fpsolver.runtime.memory import NoRoomError
 from fpsolver.schemes.contract import Reading
 
@@ -46,17 +47,20 @@ class Outcome(NamedTuple):
 
 
 def finished(model: Model, plan: Plan, readings: Sequence[Reading]) -> Outcome:
-    """The outcome of a ladder whose readings hold summaries. Raises if they give no number."""
+    """The outcome of a refinement whose readings hold summaries. Raises if they give no number."""
     log_tau, error, _ = limit(plan, readings)
+    error = error + plan.findings.error
     with warnings.catch_warnings(record=True, action="always") as caught:
-        driver.report("ln τ", log_tau, error, plan.tol, plan)
+        report("ln τ", log_tau, error, plan.tol, plan)
     slopes = decay.combined(plan, lambda index: readings[index].detail.slopes)
     gradient = {name: float(value) for name, value in slopes.parameters().items()}
     status = "ok" if error <= plan.tol else "not converged"
     notes = [] if status == "ok" else [str(caught[-1].message)]
     notes += _wall_notes(plan, readings)
-    if broken := [name for name, slope in gradient.items() if not np.isfinite(slope)]:
-        notes.append(f"The drift or noise has no finite derivative by {', '.join(broken)}.")
+    notes += decay.undefined(gradient)
+    if refused := moving.movers(model, plan.findings):
+        gradient |= dict.fromkeys(refused, np.nan)
+        notes.append(moving.refusal(refused))
     needed = 0 if status == "ok" else plan.memory_needed
     if needed:
         notes.append(f"Running again with {needed / 1e9:.3g} GB free refines it further.")
@@ -70,7 +74,7 @@ def _wall_notes(plan: Plan, readings: Sequence[Reading]) -> list[str]:
     if not (marginals := readings[finest].detail.marginals):
         return []
     edges = [np.asarray(grid.edges[k])[: n + 1] for k, n in enumerate(shape)]
-    return walls.notes(plan.axes, edges, [marginals[k][:n] for k, n in enumerate(shape)])
+    return walls.notes(plan, edges, [marginals[k][:n] for k, n in enumerate(shape)])
 
 
 def failed(model: Model, error: Exception, memory_needed: int = 0) -> Outcome:

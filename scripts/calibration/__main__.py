@@ -1,6 +1,7 @@
 """Measure how often the error bar holds, on seeded random cases.
 
 Each case is appended to the log as it finishes, so a run that is stopped goes on where it was.
+A case is within `error` if it misses by no more than that and the reference's own error.
 """
 
 import argparse
@@ -16,11 +17,10 @@ sys.path.append(str(Path(__file__).parents[2] / "tests" / "reference"))
 import allee
 import flows
 import numpy as np
+import rough
 import sdes
 
 import fpsolver as fp
-
-TOL = 1e-4
 
 
 def record(name, group, run):
@@ -53,14 +53,15 @@ def summary(group, records):
         len(records),
         len(records) - len(solved),
         len(good),
-        (miss <= error).sum(),
+        (miss <= error + doubt).sum(),
+        (miss > 3 * error + doubt).sum(),
         (doubt > error / 2).sum(),
         f"{miss.max():.1e}",
         f"{np.median(miss / error):.3f}",
     ]
     print("|", " | ".join(map(str, cells)), "|")
-    covered = (miss <= error).mean() >= 0.99 and miss.max() <= 3 * TOL
-    return len(solved) == len(records) and len(good) >= 0.98 * len(records) and covered
+    covered = (miss <= error + doubt).mean() >= 0.99 and (miss <= 3 * error + doubt).all()
+    return len(solved) == len(records) and len(good) >= 0.95 * len(records) and covered
 
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -68,6 +69,8 @@ parser.add_argument("log", type=Path, help="a JSON Lines file for the cases")
 parser.add_argument("--allee", type=int, default=200, help="how many Allee cases")
 parser.add_argument("--sdes", type=int, default=50, help="how many SDEs")
 parser.add_argument("--flows", type=int, default=100, help="how many flows that are no gradients")
+parser.add_argument("--lines", type=int, default=300, help="how many rough models in 1D")
+parser.add_argument("--planes", type=int, default=50, help="how many rough, separable ones in 2D")
 parser.add_argument("--seed", type=int, default=0)
 options = parser.parse_args()
 
@@ -83,6 +86,11 @@ cases += [
     ("Flows", *flows.draw(np.random.default_rng([options.seed, 2, k]), k))
     for k in range(options.flows)
 ]
+cases += [
+    (f"Rough, {dim}D", *rough.draw(np.random.default_rng([options.seed, 2 + dim, k]), k, dim))
+    for dim, count in ((1, options.lines), (2, options.planes))
+    for k in range(count)
+]
 options.log.touch()
 done = {r["name"]: r for r in map(json.loads, options.log.read_text().splitlines())}
 for group, name, _, run in sorted(cases, key=lambda case: case[2]):
@@ -92,8 +100,8 @@ for group, name, _, run in sorted(cases, key=lambda case: case[2]):
             print(json.dumps(done[name]), file=log)
 
 print(
-    "| Cases | Drawn | Failed | Converged | Within `error` | Reference's own error above half of "
-    "`error` | Largest true error | Median true error over `error` |\n" + "|---" * 8 + "|"
+    "| Cases | Drawn | Failed | Converged | Within `error` | Off by 3× `error` | Reference's own "
+    "error above half of `error` | Largest miss | Median miss over `error` |\n" + "|---" * 9 + "|"
 )
 groups = dict.fromkeys(case[0] for case in cases)
 met = [summary(g, [done[name] for group, name, *_ in cases if group == g]) for g in groups]

@@ -235,8 +235,9 @@ def test_plot_never_replaces_its_input(run):
 
 
 def test_progress_waits_for_a_long_run(capsys):
-    progress(quiet_for=math.inf)("early")
-    progress(quiet_for=0)("late")
+    with progress(quiet_for=math.inf) as early, progress(quiet_for=0) as late:
+        early("early")
+        late("late")
     assert capsys.readouterr() == ("", "fpsolver: [0 s] late\n")
 
 

@@ -27,9 +27,10 @@ MASS_TO_CENTRES = GAUSS_WEIGHTS[:, None] * DENSITY_TO_CENTRES / WEIGHTS
 
 
 class Cells(Mesh):
-    """Cells in a box. `faces` holds their ends along each axis."""
+    """Cells in a box. Per axis, `faces` holds their ends, and `lumps` marks the lumped ones."""
 
     faces: tuple[Numbers, ...]
+    lumps: tuple[Numbers, ...]
 
     @classmethod
     def between(cls, survey: Survey, faces: Sequence[np.ndarray], capacity: Shape) -> Self:
@@ -48,12 +49,17 @@ class Cells(Mesh):
         edges = [np.append(start, x[-1]) for start, x in zip(starts, faces, strict=True)]
         # A node on a face holds little probability, or none on an absorbing wall, so is no anchor.
         inner = within(np.concatenate([[np.inf], POINTS[1:-1], [np.inf]]))
+        lumps = [np.zeros(room, bool) for room in capacity]
+        for axis, (marks, x) in enumerate(zip(lumps, faces, strict=True)):
+            marks[[0, len(x) - 2]] = np.array(survey.features_of(axis).lumps) > 0
         return cls(
             centres=padded(within(GAUSS_POINTS), NODES),
             edges=padded(edges, NODES),
             size=np.array([NODES * (len(x) - 1) for x in faces]),
             anchors=anchor_indices(survey.anchors, inner, tuple(NODES * n for n in capacity)),
-            sides=tuple((axis.lower, axis.upper) for axis in survey.axes),
+            sides=tuple(axis.sides for axis in survey.axes),
+            rough=survey.rough,
+            lumps=tuple(lumps),
             quick_compile=True,
             faces=padded(faces, 1),
         )

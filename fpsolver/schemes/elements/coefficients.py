@@ -19,7 +19,7 @@ _INSIDE, _LAST_PLACES = 1e-11, 4 * np.finfo(float).eps
 # wall by this share of the distance between nodes, which no tolerance can see.
 _ABSORPTION = 1e12
 # On a wall, a coefficient vanishes if it is below this share of the next node's.
-_VANISHING = 1e-6
+_VANISHING = 1e-4
 # One that diverges is cut to this multiple of the next node's, which keeps the other terms above
 # rounding. A node's probability is inverse to its rates, so the cut changes less than 1e-8.
 _DIVERGING = 1e4
@@ -52,11 +52,19 @@ def coefficients(model: Model, mesh: Cells) -> Coefficients:
         last = mesh.size[axis] - 1
         on_wall = free & mesh.spread(axis, jnp.arange(live.shape[axis]) == upper * last)
         loss, side = jnp.zeros(live.shape), mesh.sides[axis][upper]
+        absorbs = mesh.absorbing(model, axis, upper, points)
         if side != "periodic":
             weight = END_WEIGHT * mesh.widths(axis)[upper * last // NODES]
-            b, D, loss = _at_wall(b, D, axis, 2 * upper - 1, on_wall, side == "absorbing", weight)
+            parts = (
+                [(on_wall, absorbs)]
+                if isinstance(absorbs, bool)
+                else [(on_wall & absorbs, True), (on_wall & ~absorbs, False)]
+            )
+            for nodes, kind in parts:
+                b, D, added = _at_wall(b, D, axis, 2 * upper - 1, nodes, kind, weight)
+                loss += added
         losses.append(loss)
-        exits.append(jnp.where(on_wall & (side == "absorbing"), wall_exit(axis, upper), NO_EXIT))
+        exits.append(jnp.where(on_wall & absorbs, wall_exit(axis, upper), NO_EXIT))
     if level is not None:
         # Nodes in a region absorb at once, so its edge is a staircase between the nodes.
         weight = END_WEIGHT * jnp.stack([mesh.widths(axis).min() for axis in range(dim)]).min()

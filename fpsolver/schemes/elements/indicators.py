@@ -5,7 +5,8 @@ times the part of the backward solution that it cannot hold. So a cell may be co
 is smooth or negligible. The error of a field is its own highest modes.
 """
 
-from functools import reduce
+from collections.abc import Sequence
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from fpsolver.linalg.cells import CellOperator
 from fpsolver.linalg.lobatto import DEGREE, NODES, TO_MODES
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import SMALLEST_ACCURATE, TINY
+from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Goal, Resolution
 
 # In a symmetric cell every other mode vanishes. So a mode stands with this share of the one below,
@@ -50,8 +52,11 @@ class AxisErrors(NamedTuple):
     shown: Float[Array, " cells"]
 
 
-@kernel
-def resolution(operator: CellOperator, goal: Goal) -> Resolution:
+@partial(kernel, static=(3,))
+def resolution(
+    operator: CellOperator, goal: Goal, lumps: Sequence[Numbers], rough: bool
+) -> Resolution:
+    """`lumps` marks the cells at singular walls. A `rough` model may break within a cell."""
     operator, goal = jax.lax.stop_gradient((operator, goal))
     box = operator.kill.shape
     inconsistency = jnp.zeros(())
@@ -64,7 +69,14 @@ def resolution(operator: CellOperator, goal: Goal) -> Resolution:
         checks = jax.vmap(_inconsistency, (None, 0, 0, 0))(operator, forward, backward, sinks)
         inconsistency = jnp.where(jnp.isinf(scales), 0, checks).max()
         goal = goal._replace(forward=forward, backward=backward)
-    axes, products = zip(*(_along(operator, goal, axis) for axis in range(len(box))), strict=True)
+    axes, products = zip(*(_along(operator, goal, *one) for one in enumerate(lumps)), strict=True)
+    breaks = [
+        _within_cells(operator, goal, axis) * ~lumped for axis, lumped in enumerate(lumps) if rough
+    ]
+    if rough:
+        axes = tuple(
+            own._replace(value=own.value + more) for own, more in zip(axes, breaks, strict=True)
+        )
     # Once the product nears 1, the solution that it was taken from is itself wrong.
     error = sum(errors.value.sum() + errors.field.sum() for errors in axes) + sum(products) ** 3
     staircase = _staircase(operator, goal)
@@ -80,28 +92,44 @@ def _inconsistency(
     return jnp.abs((forward * ((operator.kill + sinks) * backward[0] + transport)).sum() - 1)
 
 
-def _along(operator: CellOperator, goal: Goal, axis: int) -> tuple[AxisErrors, Array]:
+def mode_tails(fields: Array, axis: int) -> Float[Array, "2 fields cells lines"]:
+    """The size of the highest modes of some fields, and of those two degrees lower."""
+    lines = jnp.moveaxis(fields, 1 + axis, -1)
+    modes = jnp.abs(lines.reshape(-1, NODES) @ TO_MODES[:-5:-1].T)
+    sizes = modes[:, ::2] + _MODE_BELOW * modes[:, 1::2]
+    return sizes.reshape(len(lines), -1, lines.shape[-1] // NODES, 2).transpose(3, 0, 2, 1)
+
+
+def flux_tails(operator: CellOperator, forward: Array, axis: int) -> Array:
+    """`mode_tails` of the flux of some forward vectors along an axis."""
+    density, widths = forward / operator.weights(axis)[None], operator.widths[axis]
+    diffusive = mode_tails(operator.diffusion[axis][None] * density, axis)
+    drifting = mode_tails(operator.drift[axis][None] * density, axis)
+    return drifting + diffusive * _STIFFNESS / widths[None, None, :, None]
+
+
+def _along(
+    operator: CellOperator, goal: Goal, axis: int, lumped: Numbers
+) -> tuple[AxisErrors, Array]:
     """The errors along one axis, and the whole product of the highest modes."""
     widths, weights = operator.widths[axis][None, None, :, None], operator.weights(axis)[None]
-
-    def tails(fields: Array) -> Float[Array, "2 fields cells lines"]:
-        """The size of the highest modes, and of those two degrees lower."""
-        lines = jnp.moveaxis(fields.reshape(-1, *operator.kill.shape), 1 + axis, -1)
-        modes = jnp.abs(lines.reshape(-1, NODES) @ TO_MODES[:-5:-1].T)
-        sizes = modes[:, ::2] + _MODE_BELOW * modes[:, 1::2]
-        return sizes.reshape(len(lines), -1, widths.size, 2).transpose(3, 0, 2, 1)
+    box = operator.kill.shape
 
     def of_masses(masses: Array) -> Float[Array, "2 cells"]:
-        return (tails(masses.reshape(-1, *operator.kill.shape) / weights) * widths).sum(3).max(1)
+        sizes = mode_tails(masses.reshape(-1, *box) / weights, axis) * widths
+        return sizes.sum(3).max(1) * ~lumped[None]
 
     nothing = jnp.zeros((2, widths.size))
     product = by_backward = field = nothing
     if goal.forward is not None and goal.backward is not None:
-        density = goal.forward / weights
-        flux = tails(operator.drift[axis][None] * density)
-        flux += tails(operator.diffusion[axis][None] * density) * _STIFFNESS / widths
+        # A lumped cell has an error of its own, which follows from the wall's power law.
+        flux = flux_tails(operator, goal.forward, axis) * ~lumped[None, None, :, None]
         # The backward solutions differ by constants, so the least has the least rounding.
-        backward = tails(goal.backward).reshape(2, len(density), -1, *flux.shape[2:]).min(2)
+        backward = (
+            mode_tails(goal.backward.reshape(-1, *box), axis)
+            .reshape(2, len(goal.forward), -1, *flux.shape[2:])
+            .min(2)
+        )
         product, by_backward = (flux * backward).sum((1, 3)), (flux[:1] * backward).sum((1, 3))
     if goal.masses is not None:
         field += of_masses(goal.masses)
@@ -113,7 +141,7 @@ def _along(operator: CellOperator, goal: Goal, axis: int) -> tuple[AxisErrors, A
         counted = size > jnp.maximum(_ON_WALL * _over_cells(size), SMALLEST_ACCURATE)
         inverse = jnp.where(counted, volumes / volumes.sum() / jnp.where(counted, size, 1), 0)
         lines = jnp.moveaxis(inverse, axis, -1).reshape(-1, widths.size, NODES).sum(2).T
-        field += (tails(goal.relative)[:, 0] * lines[None]).sum(2)
+        field += (mode_tails(goal.relative[None], axis)[:, 0] * lines[None]).sum(2)
     shown = nothing if goal.shown is None else of_masses(goal.shown)
 
     def decay(sizes: Array) -> Array:
@@ -122,6 +150,38 @@ def _along(operator: CellOperator, goal: Goal, axis: int) -> tuple[AxisErrors, A
     value = _CALIBRATION * product[0] * decay(product)
     errors = AxisErrors(value, decay(product), decay(by_backward), field[0], decay(field), shown[0])
     return errors, product[0].sum()
+
+
+def _within_cells(operator: CellOperator, goal: Goal, axis: int) -> Float[Array, " cells"]:
+    """Per layer, the error from a break in it: a coefficient's highest modes times its effect."""
+    count = operator.widths[axis].size
+    if goal.forward is None or goal.backward is None:
+        return jnp.zeros(count)
+
+    def cells(u: Array) -> Float[Array, "lines cells nodes"]:
+        return jnp.moveaxis(u, axis, -1).reshape(-1, count, NODES)
+
+    def tails(coefficient: Array) -> Float[Array, "lines cells"]:
+        # A wall's own node has been changed, so the polynomial of the other nodes stands for it.
+        modes, index = cells(coefficient) @ TO_MODES[-3:].T, jnp.arange(count)[None, :, None]
+        for cell, node in (
+            () if operator.periodic[axis] else ((0, 0), (operator.extent[axis] - 1, DEGREE))
+        ):
+            share = (TO_MODES[-3:, node] / TO_MODES[-1, node])[None, None]
+            modes -= jnp.where(index == cell, modes[..., -1:] * share, 0)
+        return jnp.abs(modes).sum(2)
+
+    def errors(forward: Array, backward: Array) -> Array:
+        u, total = jnp.abs(backward).argmin(0, keepdims=True), jnp.zeros(count)
+        for other in range(forward.ndim):
+            slopes = jax.vmap(lambda v, k=other: operator.derivatives(v, k).forward)(backward)
+            bends = jax.vmap(lambda v, k=other: operator.derivatives(v, k).backward)(slopes)
+            for coefficient, effect in ((operator.drift, slopes), (operator.diffusion, bends)):
+                weight = cells(jnp.abs(forward * jnp.take_along_axis(effect, u, 0)[0]))[..., 1:-1]
+                total += (tails(coefficient[other]) * weight.sum(2)).sum(0)
+        return total
+
+    return jax.vmap(errors)(goal.forward, goal.backward).sum(0)
 
 
 def _staircase(operator: CellOperator, goal: Goal) -> Array:

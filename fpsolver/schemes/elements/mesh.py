@@ -20,6 +20,7 @@ from fpsolver.schemes.contract import Field, Goal, Outflow, Resolution, Shape
 from fpsolver.schemes.elements.cells import (
     DENSITY_TO_CENTRES,
     GAUSS_POINTS,
+    GAUSS_WEIGHTS,
     MASS_TO_CENTRES,
     TO_CENTRES,
     Cells,
@@ -27,6 +28,7 @@ from fpsolver.schemes.elements.cells import (
 )
 from fpsolver.schemes.elements.coefficients import coefficients
 from fpsolver.schemes.elements.indicators import resolution
+from fpsolver.schemes.elements.passes import with_passes
 
 _BEYOND = 0.01  # A point just past a wall lies this share of the last cell out.
 _NUMBERS_PER_NODE = 40  # Beside the factors, an eigen-solve holds about so many fields.
@@ -48,6 +50,7 @@ class ElementMesh(Cells):
             extent=jnp.asarray(self.size) // NODES,
             periodic=self.periodic,
             quick_compile=True,
+            stratonovich=self.rough and model.is_stratonovich(),
         )
 
     def outflow(self, model: Model) -> Outflow:
@@ -65,7 +68,7 @@ class ElementMesh(Cells):
         return Field(in_each_cell(TO_CENTRES, u), live)
 
     def masses(self, mass: Array) -> Array:
-        return _masses(mass)
+        return _masses(mass, self.lumps)
 
     def current(self, operator: Operator, mass: Array) -> Array:
         assert isinstance(operator, CellOperator)
@@ -81,7 +84,12 @@ class ElementMesh(Cells):
         return _interpolate(self, field.values, targets)
 
     def resolution(self, operator: Operator, goal: Callable[[], Goal]) -> Resolution:
-        return resolution(operator, goal())
+        found = resolution(operator, goal(), self.lumps, self.rough)
+        return (
+            with_passes(found, operator, self.anchors, self.lumps)
+            if len(self.anchors) > 1
+            else found
+        )
 
     def memory(self) -> int:
         return memory(tuple(n // NODES for n in self.capacity), self.periodic)
@@ -94,8 +102,15 @@ def memory(cells: Shape, periodic: tuple[bool, ...]) -> int:
 
 
 @kernel
-def _masses(mass: Array) -> Array:
-    return in_each_cell(MASS_TO_CENTRES, mass)
+def _masses(mass: Array, lumps: Sequence[Numbers]) -> Array:
+    mass = in_each_cell(MASS_TO_CENTRES, mass)
+    for axis, lumped in enumerate(lumps):
+        moved = jnp.moveaxis(mass, axis, -1)
+        cells = moved.reshape(-1, len(lumped), NODES)
+        even = cells.sum(2, keepdims=True) * GAUSS_WEIGHTS[None, None]
+        cells = jnp.where(lumped[None, :, None], even, cells)
+        mass = jnp.moveaxis(cells.reshape(moved.shape), -1, axis)
+    return mass
 
 
 @kernel

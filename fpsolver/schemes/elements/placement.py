@@ -8,6 +8,7 @@ import numpy as np
 from fpsolver.linalg.lobatto import DEGREE
 from fpsolver.models.domain import SAMPLES, Survey
 from fpsolver.schemes.elements.indicators import AxisErrors
+from fpsolver.schemes.spacing import Spacing, following
 
 # A first cell spans so many length scales, which gives about 1e-5 in ln τ. Across more than nine
 # e-folds, a cell fails abruptly.
@@ -43,55 +44,21 @@ _GRADED = 2.5  # Cells that grow by more than this ratio count as graded.
 # error severalfold, so the difference between two meshes holds that error too.
 _MARGIN = 1 / 16
 _PARTS = 8  # A cell is cut into so many intervals, which continue the grading of its neighbours.
-_OVERSHOOT = 1.1  # A cell may be this much wider than its error allows, which costs under a digit.
-_REPAIRS = 8  # So many rounds of adding cells where one is too wide leave none that matters.
 
 
-class Spacing(NamedTuple):
-    """For each interval between `ends`: its share of a cell, and the widest cell allowed on it."""
-
-    ends: np.ndarray
-    cells: np.ndarray
-    widest: np.ndarray
-
-    def faces(self) -> np.ndarray:
-        """The faces of the fewest cells that will do."""
-        spacing = self
-        for _ in range(_REPAIRS):
-            count = math.ceil(round(spacing.cells.sum(), 1))
-            faces = spacing.exactly(count)
-            # A cell that straddles a sudden change of spacing can be too wide for its fine side.
-            cell = np.searchsorted(faces, (self.ends[1:] + self.ends[:-1]) / 2) - 1
-            excess = np.ones(count)
-            np.maximum.at(excess, cell, np.diff(faces)[cell] / self.widest)
-            if excess.max() < _OVERSHOOT:
-                break
-            spacing = spacing._replace(cells=spacing.cells * np.minimum(excess, 2)[cell])
-        return faces
-
-    def exactly(self, count: int) -> np.ndarray:
-        """The faces of `count` cells."""
-        total = np.concatenate([[0], np.cumsum(self.cells)])
-        return np.interp(np.linspace(0, total[-1], count + 1), total, self.ends)
-
-    def finer(self, factor: float) -> "Spacing":
-        return self._replace(cells=self.cells * factor)
-
-    def mirrored(self) -> "Spacing":
-        return Spacing(-self.ends[::-1], self.cells[::-1], self.widest[::-1])
-
-    def widened(self, sides: tuple[bool, bool]) -> "Spacing":
-        """The spacing with a margin beyond each of these sides."""
-        spacing = self
-        for is_open in sides:
-            if is_open:
-                ends, cells, widest = spacing
-                width = (np.diff(ends) / cells)[: 2 * _PARTS].max()
-                margin = min(width / 2, _MARGIN * np.ptp(ends))
-                added = ends[0] - margin, margin / width, np.inf
-                spacing = Spacing(*map(np.append, added, (ends, cells, widest)))
-            spacing = spacing.mirrored()
-        return spacing
+def widened(spacing: Spacing, survey: Survey, axis: int) -> Spacing:
+    """The spacing with a margin beyond each open side."""
+    for upper, is_open in enumerate(survey.open_sides[axis]):
+        if is_open:
+            ends, cells, widest = spacing[:3]
+            width = (np.diff(ends) / cells)[: 2 * _PARTS].max()
+            margin = min(width / 2, _MARGIN * np.ptp(ends))
+            margin = margin if survey.margins is None else max(margin, survey.margins[axis, upper])
+            added = ends[0] - margin, margin / width, np.inf
+            ends, cells, widest = map(np.append, added, (ends, cells, widest))
+            spacing = Spacing(ends, cells, widest)
+        spacing = spacing.mirrored()
+    return spacing
 
 
 class Targets(NamedTuple):
@@ -111,7 +78,13 @@ def first_spacing(survey: Survey, axis: int) -> Spacing:
     else:
         cells = np.maximum(cells, cells.max() / _WIDEST_FIRST)
     fewest = _FEWEST_CELLS if len(survey.axes) > 1 else _FEWEST_CELLS_IN_1D
-    return Spacing(ends, np.maximum(cells, fewest / SAMPLES), np.full(SAMPLES, np.inf))
+    smooth = Spacing(ends, np.maximum(cells, fewest / SAMPLES), np.full(SAMPLES, np.inf))
+    return following(smooth, survey, axis)
+
+
+def size(spacing: Spacing) -> float:
+    """About how many cells a spacing takes."""
+    return float(spacing.counts().sum() if len(spacing.pins) else spacing.cells.sum())
 
 
 def _growth(faces: np.ndarray) -> np.ndarray:
@@ -153,13 +126,13 @@ def singular_errors(errors: AxisErrors) -> np.ndarray:
 def graded(spacing: Spacing, excesses: np.ndarray, dim: int) -> Spacing:
     """The spacing, graded towards each wall until its error has fallen by its excess."""
     for excess in excesses:
-        ends, cells, widest = spacing
+        ends, cells, widest = spacing[:3]
         # The error of a singular cell falls about as its width.
         steps = math.ceil(min(np.log(max(excess, 1)) / np.log(_GRADING), _MOST_GRADED[dim]))
         distances = (ends[_PARTS] - ends[0]) / _GRADING ** np.arange(steps, -1.0, -1)
         if len(distances := distances[distances > _NARROWEST * abs(ends[0])]) > 1:
             own = like(ends[0] + np.append(0, distances))
-            parts = zip((own.ends[:-1], *own[1:]), spacing, strict=True)
+            parts = zip((own.ends[:-1], *own[1:3]), spacing[:3], strict=True)
             ends, cells, widest = (np.concatenate([new, old[_PARTS:]]) for new, old in parts)
         spacing = Spacing(ends, cells, widest).mirrored()
     return spacing

@@ -18,7 +18,7 @@ from fpsolver.runtime.floats import SMALLEST_ACCURATE
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Field, Limit, Mesh, Scheme, Shape, require_room
 from fpsolver.schemes.elements.mesh import ElementMesh
-from fpsolver.schemes.elements.placement import first_spacing
+from fpsolver.schemes.elements.placement import first_spacing, size
 from fpsolver.schemes.elements.sequence import (
     AdaptiveSequence,
     capacity,
@@ -31,6 +31,8 @@ from fpsolver.schemes.elements.sequence import (
 _SAFETY = 2
 # A cut cell is some ten times as wide as the pilot's, and so holds that much more of the time.
 _EDGE_SHARE = 0.01
+# A plane that breaks into more patches is solved sooner by a few volumes in each.
+_MOST_PATCHES = 300
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,11 @@ class Elements(Scheme):
 
     def serves(self, survey: Survey, tol: float) -> bool:
         """Whether the first mesh is within the limits, and a staircase will do for any region."""
-        counts = [first_spacing(survey, axis).cells.sum() for axis in range(len(survey.axes))]
+        counts = [size(first_spacing(survey, axis)) for axis in range(len(survey.axes))]
         periodic = tuple(axis.periodic for axis in survey.axes)
+        patches = math.prod(len(own.breaks) + 1 for own in survey.features)
+        if len(counts) > 1 and patches > _MOST_PATCHES:
+            return False
         return survey.edge_weight < _EDGE_SHARE * tol and within_limits(capacity(counts, periodic))
 
     def single(self, survey: Survey, shape: Shape) -> Mesh:

@@ -15,7 +15,8 @@ from fpsolver.schemes.contract import Mesh, Reading, Request, Shape, Stage, requ
 from fpsolver.schemes.elements import placement
 from fpsolver.schemes.elements.indicators import AxisErrors
 from fpsolver.schemes.elements.mesh import ElementMesh, memory
-from fpsolver.schemes.elements.placement import CONFIRMING, Spacing, Targets
+from fpsolver.schemes.elements.placement import CONFIRMING, Targets
+from fpsolver.schemes.spacing import Spacing, pinned
 
 # Meshes are padded to these numbers of cells, so that most solves share one compilation: on one
 # axis, across a slab, and along the sweep.
@@ -53,7 +54,7 @@ class AdaptiveSequence:
         self._errors: list[float] = []
         self._suspect = np.zeros((len(survey.axes), 2), bool)  # Walls that looked singular.
         spacings = [placement.first_spacing(survey, axis) for axis in range(len(survey.axes))]
-        counts = [spacing.cells.sum() for spacing in spacings]
+        counts = [placement.size(spacing) for spacing in spacings]
         self._capacity = capacity([n * _HEADROOM for n in counts], self._periodic)
         shape = tuple(NODES * math.ceil(n) for n in counts)
         self._room = require_room(survey, shape, peak_memory(self._capacity, self._periodic))
@@ -96,6 +97,11 @@ class AdaptiveSequence:
         edges = [getattr(solved.reading.resolution, "of_edges", 0) for solved in self._pair]
         return (
             idle
+            or (
+                len(errors) > 1
+                and self._survey.findings.unfollowed == "jump"
+                and min(errors) > self._tol
+            )
             or (len(edges) == 2 and min(edges) > self._tol)
             or len(errors) >= _MOST_MESHES
             or (len(errors) > 2 and all(unsolved))
@@ -128,15 +134,17 @@ class AdaptiveSequence:
             if not self._periodic[axis]:
                 # A thin layer looks singular too, but only until its cell has been halved.
                 excess = placement.singular_errors(own) / (_AIM * self._tol / layers)
+                excess *= np.array(self._survey.features_of(axis).lumps) == 0
                 spacing = placement.graded(spacing, excess * self._suspect[axis], len(axes))
                 self._suspect[axis] = excess > 1
             spacings.append(
-                spacing.widened(self._survey.open_sides[axis]) if confirming else spacing
+                placement.widened(spacing, self._survey, axis) if confirming else spacing
             )
         return spacings
 
     def _placed(self, spacings: Sequence[Spacing]) -> list[np.ndarray]:
         """The faces for these spacings. The capacity changes only if it cannot hold them."""
+        spacings = [pinned(spacing, self._survey, k) for k, spacing in enumerate(spacings)]
         faces = [spacing.faces() for spacing in spacings]
         if any(len(x) - 1 > room for x, room in zip(faces, self._capacity, strict=True)):
             self._capacity = capacity([len(x) - 1 for x in faces], self._periodic)

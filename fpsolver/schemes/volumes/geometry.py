@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from fpsolver.linalg.stencil import Offset, shift
-from fpsolver.models.base import sample
+from fpsolver.models.base import Model, sample
 from fpsolver.schemes.contract import NO_EXIT, REGION, wall_exit
 from fpsolver.schemes.volumes.grid import Grid
 
@@ -36,10 +36,8 @@ class Geometry(NamedTuple):
     exit: Int[Array, "offsets *box"]
 
 
-def geometry(
-    grid: Grid, offsets: tuple[Offset, ...], level: Callable[[Array], Array] | None
-) -> Geometry:
-    """The geometry of jumps to neighbouring cells. `level` is negative in an absorbing region."""
+def geometry(grid: Grid, offsets: tuple[Offset, ...], model: Model) -> Geometry:
+    """The geometry of jumps to neighbouring cells."""
     dim, shape = len(grid.capacity), (len(offsets), *grid.capacity)
     live, reflected = jnp.ones(grid.capacity, bool), jnp.zeros(shape, bool)
     exit, steps = jnp.full(shape, NO_EXIT), []
@@ -56,16 +54,17 @@ def geometry(
             length = jnp.where(end, 2 * (face - x), jnp.roll(x, 1 - 2 * upper) - x)
             step = jnp.where(heading, grid.spread(axis, length)[None], step)
             crosses = heading & grid.spread(axis, end)[None]
-            if sides[upper] == "absorbing":
-                exit = jnp.where(crosses, wall_exit(axis, upper), exit)
-            elif sides[upper] == "reflecting":
-                reflected |= crosses
+            if sides[upper] != "periodic":
+                absorbs = grid.absorbing(model, axis, upper, grid.points(grid.centres))
+                absorbed = crosses & jnp.broadcast_to(absorbs, grid.capacity)[None]
+                exit = jnp.where(absorbed, wall_exit(axis, upper), exit)
+                reflected |= crosses & ~absorbed
         steps.append(step)
     step, centres = jnp.stack(steps, -1), grid.points(grid.centres)
     wall = reflected | (exit != NO_EXIT)
     reach = jnp.where(wall, 0.5, 1.0)
 
-    if level is not None:
+    if (level := model.level()) is not None:
         live &= sample(level, centres) > 0
 
         def height(share: Array) -> Array:

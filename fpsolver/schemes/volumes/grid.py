@@ -9,6 +9,7 @@ from numpy.polynomial.chebyshev import chebval, chebvander
 from fpsolver.models.domain import Survey
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Mesh, Shape, anchor_indices
+from fpsolver.schemes.volumes.skeleton import divided
 
 # The logarithm of a map's slope is a series of this many cosines, fitted at this many points.
 _TERMS, _FITTED = 24, 256
@@ -55,10 +56,12 @@ class Grid(Mesh):
 
     Attributes:
         spacing: Per axis, the distance between centres at each edge.
+        breaks: Per axis, whether the model breaks at each edge.
         peclet_limits, drift_scales: Those of the survey, which shape the flux.
     """
 
     spacing: tuple[Numbers, ...]
+    breaks: tuple[Numbers, ...]
     peclet_limits: Numbers
     drift_scales: Numbers
 
@@ -73,8 +76,7 @@ class Grid(Mesh):
         widened: bool = False,
     ) -> Self:
         """The grid of `shape` cells on the survey's box, or that grid with a margin around it."""
-        per_axis = zip(survey.axes, survey.wavenumbers, shape, strict=True)
-        cuts = [Map(axis.min, axis.max, k, axis.periodic).cut(n) for axis, k, n in per_axis]
+        cuts = [_cut(survey, axis, n) for axis, n in enumerate(shape)]
         if widened:
             cuts = [
                 _widen(*c, extra) for c, extra in zip(cuts, margins(survey, shape), strict=True)
@@ -91,12 +93,26 @@ class Grid(Mesh):
             edges=edges,
             size=size,
             anchors=anchor_indices(survey.anchors, [cut[1] for cut in cuts], capacity),
-            sides=tuple((axis.lower, axis.upper) for axis in survey.axes),
+            sides=tuple(axis.sides for axis in survey.axes),
+            rough=survey.rough,
+            breaks=tuple(_on_breaks(survey, axis, x) for axis, x in enumerate(edges)),
             quick_compile=quick_compile,
             spacing=spacing,
             peclet_limits=np.array(survey.peclet_limits, dtype=float),
             drift_scales=np.array(survey.drift_scales, dtype=float),
         )
+
+
+def _cut(survey: Survey, axis: int, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if survey.features_of(axis).any():
+        return divided(survey, axis, n)
+    limits = survey.axes[axis]
+    return Map(limits.min, limits.max, survey.wavenumbers[axis], limits.periodic).cut(n)
+
+
+def _on_breaks(survey: Survey, axis: int, edges: np.ndarray) -> np.ndarray:
+    marks = np.isin(edges, survey.features_of(axis).breaks)
+    return marks | ((edges == edges[-1]) & marks[0] & survey.axes[axis].periodic)
 
 
 def margins(survey: Survey, shape: Shape) -> list[tuple[int, int]]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from fpsolver.runtime.compiling import kernel
@@ -40,6 +41,12 @@ def _lagrange(grid: Grid, axis: int, target: Array, stencil: int) -> tuple[Array
     x, edges, n = jnp.asarray(grid.centres[axis]), grid.edges[axis], grid.size[axis]
     stencil = min(stencil, len(x))
     wanted = jnp.minimum(jnp.searchsorted(x, target), n) - stencil // 2
+    if grid.rough:  # A stencil stays on its own side of a break, if there is room.
+        index, marks = jnp.arange(len(x) + 1), jnp.asarray(grid.breaks[axis])
+        cell = jnp.clip(jnp.searchsorted(jnp.asarray(edges), target, side="right") - 1, 0, n - 1)
+        low = lax.cummax(jnp.where(marks, index, -stencil))[cell]
+        high = lax.cummin(jnp.where(marks, index, n + stencil), reverse=True)[cell + 1]
+        wanted = jnp.where(high - low < stencil, wanted, jnp.clip(wanted, low, high - stencil))
     first = wanted if grid.periodic[axis] else jnp.clip(wanted, 0, n - stencil)
     turns, cells = jnp.divmod(first[:, None] + jnp.arange(stencil)[None], n)
     nodes = x[cells] + turns * (edges[-1] - edges[0])

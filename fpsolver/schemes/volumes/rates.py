@@ -17,11 +17,14 @@ from fpsolver.schemes.volumes.correlation import with_correlation
 from fpsolver.schemes.volumes.flux import speed
 from fpsolver.schemes.volumes.geometry import NEAREST, Geometry, geometry
 from fpsolver.schemes.volumes.grid import Grid
+from fpsolver.schemes.volumes.interfaces import Half, logarithmic_mean, speed_across
 
 _INSIDE = 1 - 1e-10  # A model may be singular right at a wall, so it is read this far towards it.
 # Near a cell Péclet number z = 0, a fitted flux is centred z/12 of a cell downstream. With this
 # scale, z/sqrt(z² + scale²)/2 has that slope.
 _CENTRING = 6
+# Each side of a break is read this share of a cell from it, and some units in the last place.
+_BESIDE, _LAST_PLACES = 1e-8, 16 * np.finfo(float).eps
 
 
 class Jumps(NamedTuple):
@@ -48,7 +51,7 @@ def stencil(dim: int, *, correlated: bool) -> tuple[Offset, ...]:
 
 def diffusion_jumps(model: Model, grid: Grid) -> Jumps:
     offsets = stencil(len(grid.sides), correlated=model.correlated())
-    where = geometry(grid, offsets, model.level())
+    where = geometry(grid, offsets, model)
     rates, D, D_faces = along_axes(model, grid, where)
     if model.correlated():
         rates = with_correlation(rates, grid, where, D, D_faces)
@@ -94,7 +97,7 @@ def along_axes(model: Model, grid: Grid, where: Geometry) -> tuple[Array, Array,
     there = jnp.where(wall, D_face, jnp.stack(list(map(shift, here, where.offsets))))
     # Itô's flux vP − ∂(DP) is (v − ∂D)P − D∂P.
     v = signs * own_axis(sample(model.velocity, faces)) - (there - here) / h
-    D = jnp.where(wall, D_face, (here + there) / 2)
+    D = jnp.where(wall, D_face, logarithmic_mean(here, there) if grid.rough else (here + there) / 2)
 
     D_diagonal = jnp.zeros(())
     if correlated:
@@ -107,6 +110,19 @@ def along_axes(model: Model, grid: Grid, where: Geometry) -> tuple[Array, Array,
     # An absorbing wall has a boundary layer that no grid need resolve, so it is always fitted.
     peclet_limit = jnp.where(wall, jnp.inf, jnp.asarray(grid.peclet_limits)[axes])
     out = speed(v, D, D_diagonal, h, peclet_limit, jnp.asarray(grid.drift_scales)[axes])
+    if grid.rough:
+        broken = at_faces(grid.breaks) & ~wall & where.live[None]
+        aside = jnp.where(broken, _BESIDE + _LAST_PLACES * jnp.abs(own_axis(faces)) / length, 0)
+        before, after = (grid.wrapped(faces + (k * aside)[..., None] * step) for k in (-1, 1))
+        (v_near, D_near), (v_far, D_far) = (
+            (signs * own_axis(sample(model.velocity, x)), along(sample(model.diffusivity, x)))
+            for x in (before, after)
+        )
+        near, far = (
+            Half(v_near, here, D_near, half),
+            Half(v_far, D_far, there, jnp.where(broken, h - half, 1)),
+        )
+        out = jnp.where(broken, speed_across(near, far, stratonovich=model.is_stratonovich()), out)
     if correlated:  # The correction at a reflecting wall needs the rate that the wall takes away.
         out = jnp.where(reflected, (here + D_face) / (4 * h) + v / 2, out)
     if model.level() is not None:

@@ -11,9 +11,11 @@ from fpsolver.models.domain import Survey
 from fpsolver.schemes.contract import Mesh, Reading, Request, Shape, Stage, require_room
 from fpsolver.schemes.volumes.extrapolation import FEWEST, MOST
 from fpsolver.schemes.volumes.grid import Grid, margins
+from fpsolver.schemes.volumes.skeleton import skeleton_size
 
 # A larger grid would take minutes. In one dimension each cell is a sequential step.
 _MOST_CELLS, _MOST_CELLS_IN_1D = 2**22, 2**19
+_MOST_CELLS_IF_SLOW = 2**17
 _FEWEST_CELLS = 8  # An interpolation needs six, and sizes from 8 on can be halved often enough.
 _LEVELS = 34  # So many sizes lead from the fewest cells past the most.
 # The coarsest cell, in units of the solution's length scale, at which the h² law has set in.
@@ -38,6 +40,7 @@ class GridSequence:
         self._shapes: list[Shape] = []
         self._count = FEWEST - 1
         self._first = survey.spans() / _FIRST_STEP
+        self._skeleton = np.array([skeleton_size(survey, k) for k in range(len(survey.axes))])
         smallest = self._levels(self._first)[FEWEST - 1]
         self._room = require_room(survey, smallest, peak_memory(smallest, quick_compile=True))
 
@@ -55,6 +58,9 @@ class GridSequence:
         )
         hopeless = self._count > MOST and not any(useful)
         following = self._shapes[self._count : self._count + 1]
+        # Along a curved jump the error falls only as the cell, so large grids gain little.
+        slow = self._survey.findings.unfollowed == "jump" and self._count >= MOST
+        hopeless |= slow and math.prod(self._used()[-1]) >= _MOST_CELLS_IF_SLOW
         if hopeless or not following or not _fits(following[0], math.inf):
             return Stage(meshes, readings, True)
         needed = peak_memory(following[0], quick_compile=True)
@@ -119,14 +125,15 @@ class GridSequence:
 
         The first is about `first` cells along each axis.
         """
-        first = np.maximum(first[len(self._fixed) :], _FEWEST_CELLS)
+        first = np.maximum(np.maximum(first, 2 * self._skeleton)[len(self._fixed) :], _FEWEST_CELLS)
         bias = 0 if self._survey.proportioned else _NARROWER
         octaves = np.round(np.log2(first / first.min()) + bias).astype(int).tolist()
         start = max(round(2 * (np.log2(first / _FEWEST_CELLS) - octaves).mean()), 0)
-        return [
+        shapes = [
             (*self._fixed, *((8, 12)[level % 2] << (level // 2 + octave) for octave in octaves))
             for level in range(start, start + _LEVELS)
         ]
+        return [shape for shape in shapes if (shape >= 2 * self._skeleton).all() or self._fixed]
 
 
 def peak_memory(shape: Shape, *, quick_compile: bool) -> int:

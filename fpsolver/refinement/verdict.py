@@ -1,0 +1,118 @@
+"""Judging a result: what its plan cannot see, and the one cause of a miss."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from fpsolver.errors import ConvergenceWarning, RangeError
+from fpsolver.models.base import Model
+from fpsolver.models.findings import WallLaw
+from fpsolver.models.kernels import model_kernel
+from fpsolver.refinement.plan import Plan
+from fpsolver.roughness.walls import CAUTION
+from fpsolver.runtime.floats import LARGEST_LOG_TAU, TINY
+from fpsolver.runtime.tracing import Numbers, known
+from fpsolver.schemes.contract import describe
+
+
+def verdict(model: Model, plan: Plan, error: ArrayLike, tol: float) -> tuple[Array, Array]:
+    """The error, which is infinite if the plan does not suit, and whether all of it meets tol."""
+    values = known((model, plan.model, error))
+    xp = jnp if values is None else np
+    model, planned, error = values or jax.lax.stop_gradient((model, plan.model, error))
+    error = error + plan.findings.error
+    if plan.findings.laws or plan.findings.moving:
+        leaves = zip(jax.tree.leaves(model), jax.tree.leaves(planned), strict=True)
+        changed = xp.array([False, *(xp.any(a != b) for a, b in leaves)])
+        for leaf, kind in plan.findings.moving:
+            # A kink within a cell still converges, and the mesh sees what it costs.
+            error = xp.where(changed[1 + leaf] & (kind != "kink"), np.inf, error)
+        if plan.findings.laws and (values is None or changed.any()):
+            error = error + xp.where(changed.any(), _at_walls(model, plan.findings.laws), 0)
+    error = xp.where(model.suits(planned, len(plan.axes)) & ~xp.isnan(error), error, np.inf)
+    return jax.device_put((error, xp.all(error <= tol)))
+
+
+def _wall_errors(model: Model, laws: tuple[WallLaw, ...]) -> Array:
+    total = jnp.zeros(())
+    for law in laws:
+        x, k = jnp.array(law.point), law.axis
+        rho = model.velocity(x)[k] * law.distance / (model.diffusivity(x)[k, k] + TINY)
+        power = law.sign * (rho - law.critical)
+        total += jnp.where(power > 0, CAUTION * jnp.exp(-law.depth * power), np.inf)
+    return total
+
+
+_at_walls = model_kernel(_wall_errors, static=(1,))
+
+
+def report(
+    name: str, value: Numbers, error: Numbers, tol: float, plan: Plan, reused: bool = False
+) -> None:
+    """Outside `jit`, refuse a value that is no number and warn of one that is not good enough.
+
+    `reused` tells that the user passed the plan.
+    """
+    if (values := known((value, error))) is None:
+        return
+    if not np.isfinite(values[0]).all():
+        raise RangeError(f"The solve gave no valid {name}. {_why_invalid(plan, reused)}")
+    if not (worst := float(np.max(values[1]))) <= tol and len(plan.shapes) > 1:
+        warnings.warn(
+            f"The error of {name} is {worst:.1e}, which misses tol = {tol:g} on grids up to "
+            f"{describe(plan.shapes[-1])}. {_why_inexact(plan, reused, worst, tol)}",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+
+
+def _why_invalid(plan: Plan, reused: bool) -> str:
+    if len(plan.shapes) == 1:
+        return "This shape is too coarse for the model. Leave out shape."
+    if reused:
+        return "The plan does not suit these parameters. Make one for them, or leave it out."
+    if plan.findings.cut_off:
+        return (
+            "From one of the wells the exit is never reached: on the way the drift leads back, "
+            "with too little noise or none. Add noise there, or move the exit."
+        )
+    if plan.findings.unfollowed:
+        return plan.findings.cause
+    exponent = ", or use fp.instanton for the exponent" * (
+        not plan.findings.laws and not plan.finest.rough
+    )
+    return (
+        f"The escape is too rare, near or beyond e^-{LARGEST_LOG_TAU}, which floating point cannot "
+        f"hold. Solve with more noise and extrapolate{exponent}."
+    )
+
+
+def _why_inexact(plan: Plan, reused: bool, error: float, tol: float) -> str:
+    if plan.findings.error > tol / 2:
+        return plan.findings.cause
+    if reused:
+        moved = any(kind != "kink" for _, kind in plan.findings.moving) and np.isinf(error)
+        why = (
+            "A parameter moves a jump or a narrow feature off its cells"
+            if moved
+            else "The plan does not suit these parameters or this question"
+        )
+        return f"{why}. Make a plan for these values with a smaller tol, or leave it out."
+    if plan.findings.cause:
+        return plan.findings.cause
+    if plan.memory_needed:
+        return (
+            f"The next grid needs {plan.memory_needed / 1e9:.3g} GB. Free that much memory, or "
+            "loosen tol."
+        )
+    remedy = (
+        f"Give tol = {10 ** np.ceil(np.log10(error)):g}"
+        if error < 1
+        else "Narrow the box to where the process goes"
+    )
+    if plan.model.level() is not None:
+        return f"Grids converge slowly along the region's edge. {remedy}, or make the edge a wall."
+    return f"Finer grids gain no more, or would be too large. {remedy}."

@@ -1,0 +1,1 @@
+"""Where a model is not smooth: breaks, narrow features and singular walls."""

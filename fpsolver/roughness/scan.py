@@ -1,0 +1,118 @@
+"""Everything rough along one axis, from dense samples on lines."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fpsolver.roughness import breaks, narrow
+from fpsolver.roughness.breaks import BEND, KINK, SMOOTH, TOGETHER, Breaks
+from fpsolver.roughness.probe import CHUNK, Probe, Samples
+from fpsolver.runtime.floats import NEGLIGIBLE_RATE
+
+# By dimension, the samples on each long line, and the lines' places as shares of the other axis.
+# Those are uneven, so that they avoid a model's lines of symmetry.
+_ON_A_LINE = {1: 2**16, 2: 2**12}
+_LINES = 0.093, 0.371, 0.613, 0.887
+LATTICE = 180  # A plane is also sampled at so many points per axis, in four calls.
+_MOST_BREAKS = CHUNK // 4  # With more changes of branch on its lines, a model is rough all over.
+# In a plane, so many bends get faces. They cost only a few orders, and each face a layer of cells.
+_MOST_BENDS = 4
+_SAMPLED = 128  # Of the changes that the long lines do not explain, so many are looked into.
+
+
+class Scan(NamedTuple):
+    """What lines along one axis cross.
+
+    Attributes:
+        faces: Where breaks need faces.
+        straight, curved: The breaks that faces can follow, and the others.
+        x, lines, values: The samples on the long lines.
+    """
+
+    faces: np.ndarray
+    straight: Breaks
+    curved: Breaks
+    narrow: narrow.Narrow
+    x: np.ndarray
+    lines: np.ndarray
+    values: np.ndarray
+
+
+def lattice(probe: Probe) -> np.ndarray:
+    return np.stack(np.meshgrid(*(a.samples(LATTICE) for a in probe.axes), indexing="ij"), -1)
+
+
+def usual_sizes(probe: Probe, values: np.ndarray) -> np.ndarray:
+    """The size of each row. For a drift, that includes the speed of diffusion across the box."""
+    rows = np.abs(values.reshape(len(values), -1)[:, ::7])
+    sizes = np.array([np.median(np.append(row[row > 0], NEGLIGIBLE_RATE)) for row in rows])
+    sizes[: probe.dim] += sizes[probe.dim : 2 * probe.dim] / probe.lengths
+    return sizes
+
+
+def scan(probe: Probe, axis: int, plane: Samples, sizes: np.ndarray) -> Scan:
+    """`plane` holds the samples on the `lattice`."""
+    limits, length, dim = probe.axes[axis], probe.lengths[axis], probe.dim
+    lines = probe.limits[:, 0] + np.outer(_LINES[: 1 if dim == 1 else None], probe.lengths)
+    x = limits.samples(_ON_A_LINE[dim])
+    # The outermost samples move to the walls, so that a break beside one is seen too.
+    ends = np.concatenate(
+        [[limits.min + 10 * TOGETHER * length], x[1:-1], [limits.max - 10 * TOGETHER * length]]
+    )
+    long = probe.along(axis, ends, lines)
+    line, at = breaks.changes(long)
+    crowded = np.where(
+        np.arange(dim) == axis, x[at[_MOST_BREAKS:], None], lines[line[_MOST_BREAKS:]]
+    )
+    line, at = line[:_MOST_BREAKS], at[:_MOST_BREAKS]
+    points = breaks.located(probe, axis, ends[at], ends[at + 1], lines[line])
+    if limits.periodic:
+        points = np.vstack([points, np.where(np.arange(dim) == axis, limits.min, lines)])
+
+    coarse, rows = (
+        limits.samples(LATTICE),
+        np.moveaxis(lattice(probe), axis, -2).reshape(-1, LATTICE, dim)[:, 0],
+    )
+    across = Samples(np.moveaxis(plane.values, 1 + axis, -1), np.moveaxis(plane.branches, axis, -1))
+    if dim > 1:
+        line, at = breaks.changes(across)
+        known = np.searchsorted(coarse, points[breaks.straight(probe, axis, points), axis]) - 1
+        new = np.flatnonzero(~np.isin(at, known))
+        new = new[:: len(new) // _SAMPLED + 1]
+        more = breaks.located(probe, axis, coarse[at[new]], coarse[at[new] + 1], rows[line[new]])
+        points = np.vstack([points, more])
+
+    for _ in range(2):  # The first round may add jumps that no branch shows.
+        found = breaks.classified(probe, axis, points, sizes)
+        found = found.chosen(found.orders.min(0) < SMOOTH)
+        seam = found.points[:, axis] == limits.min
+        followed, order = breaks.straight(probe, axis, found.points) | seam, found.orders.min(0)
+        straight, curved = found.chosen(followed), found.chosen(~followed & (order <= KINK))
+        bends = breaks.distinct(found.points[followed & (order == BEND), axis], length)
+        sharp = found.points[followed & (order <= KINK), axis]
+        faces = np.concatenate(
+            [sharp, bends if dim == 1 or len(bends) <= _MOST_BENDS else [], limits.breaks]
+        )
+        faces = breaks.distinct(faces[(faces >= limits.min) & (faces < limits.max)], length)
+
+        search = narrow.Search(probe, axis, sizes, faces)
+        parts = [search.features(x, lines, long.values, _pieces(long, curved), closer=True)]
+        if dim > 1:
+            parts.append(
+                search.features(coarse, rows, across.values, _pieces(across, curved), closer=False)
+            )
+        features = narrow.joined(parts)
+        if not len(features.jumps):
+            break
+        points = np.vstack([points, features.jumps])
+    unresolved = np.vstack([features.unresolved, features.jumps, crowded])
+    return Scan(
+        faces, straight, curved, features._replace(unresolved=unresolved), x, lines, long.values
+    )
+
+
+def _pieces(samples: Samples, curved: Breaks) -> np.ndarray | int:
+    """Numbers that change along each line wherever it may cross a curved break."""
+    if not len(curved.points):
+        return 0
+    return np.cumsum(np.diff(samples.branches, prepend=samples.branches[:, :1]) != 0, 1)

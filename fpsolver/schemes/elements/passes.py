@@ -1,0 +1,49 @@
+"""Whether a mesh resolves the ways between several wells.
+
+A cell that cannot hold the density's decay leaks. If a well drains through such a leak, the answer
+no longer depends on how fast it does, so the answer's own error cannot show the fault. The rates
+out of each well and into each are therefore checked as well, though only for their first digits.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from fpsolver.linalg.anchored import Anchored
+from fpsolver.linalg.cells import CellOperator
+from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.floats import SMALLEST_ACCURATE
+from fpsolver.runtime.tracing import Numbers
+from fpsolver.schemes.contract import Resolution
+from fpsolver.schemes.elements.indicators import flux_tails, mode_tails
+
+_HARMLESS = 0.01  # A product of the highest modes below this leaves a rate its first digits.
+
+
+@kernel
+def with_passes(
+    resolution: Resolution, operator: CellOperator, anchors: Array, lumps: Sequence[Numbers]
+) -> Resolution:
+    """The resolution, with an error for each layer that leaves such a rate in doubt."""
+    operator = jax.lax.stop_gradient(operator)
+    factors = Anchored(operator, anchors, differentiable=False)
+    reduced = factors.reduce(jnp.zeros_like(operator.kill))
+    forward = factors.escapes(reduced)[0]
+    backward = jnp.concatenate([reduced.reach, reduced.lost[None]])
+    between = reduced.rates * (1 - jnp.eye(len(anchors)))
+    rates = jnp.abs(jnp.concatenate([between, reduced.kill[:, None]], 1))
+    # Each rate counts with its share of those from its well, or of those to its end.
+    totals = jnp.minimum(rates.sum(1, keepdims=True), rates.sum(0, keepdims=True))
+    weights = jnp.where(rates > SMALLEST_ACCURATE, 1 / totals, 0)
+
+    def excess(axis: int) -> Float[Array, " cells"]:
+        flux, slopes = flux_tails(operator, forward, axis)[0], mode_tails(backward, axis)[0]
+        products = (jnp.einsum("icl,jcl->cij", flux, slopes) * weights[None]).max((1, 2))
+        return jnp.maximum(products - _HARMLESS, 0) ** 2 * ~lumps[axis]
+
+    added = [excess(axis) for axis in range(operator.kill.ndim)]
+    pairs = zip(resolution.by_axis, added, strict=True)
+    by_axis = tuple(own._replace(value=own.value + more) for own, more in pairs)
+    return resolution._replace(error=resolution.error + sum(map(jnp.sum, added)), by_axis=by_axis)
