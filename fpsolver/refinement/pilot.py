@@ -32,6 +32,7 @@ _LEAK = 1e-12  # This chance per jump ends a stay in a well that has no anchor y
 # A cell that is visited this often lies in a well. Free diffusion revisits a cell about as often
 # as there are cells in one dimension, but only a few times in more.
 _WELL_VISITS, _WELL_VISITS_PER_CELL_IN_1D = 30, 20
+_THINNEST = 1e-6  # However thin its cells, a well that is deeper than this gets an anchor.
 _RARE = 1e-5  # A cell with fewer visits per escape than this does not matter.
 _SHALLOW = 1e-3  # A well that is left more often than this per excursion is not deep.
 _NO_ESCAPE = 1e-6  # In a well that is never left, excursions matter down to this probability.
@@ -96,8 +97,13 @@ class Pilot:
         wells: list[int] = []
         everywhere = self.operator.live / self.operator.live.sum()
         often = _WELL_VISITS_PER_CELL_IN_1D * len(self.out) if self.out.ndim == 1 else _WELL_VISITS
+        counted = np.ones(self.out.shape)
+        if self.out.ndim > 1 and any(own.any() for own in self.prior.features):
+            # A thin cell is revisited by quick jumps across it, which tell of no well.
+            along = self.rates[0:4:2] + self.rates[1:4:2]
+            counted = np.clip(2 * np.sqrt(along.prod(0)) / self.out, _THINNEST, 1)
         while len(wells) < _MOST_WELLS:
-            visits = np.where(self.stop, 0, self._from(everywhere))
+            visits = np.where(self.stop, 0, self._from(everywhere) * counted)
             if wells and visits.max() < often:
                 break
             wells.append(int(visits.argmax()))

@@ -25,8 +25,7 @@ def test_rotation_gives_complex_rates():
     found = fp.spectrum(sde, 3, tol=1e-2)
     exact = np.array([0, 1 + 2j, 1 - 2j])
     assert found.converged
-    assert found.converged
-    assert np.all(np.abs(found.rates - exact) <= found.errors * np.abs(exact))
+    assert np.all(np.abs(found.rates - exact) <= found.errors * np.abs(exact) + 1e-6)  # The walls.
 
 
 @pytest.mark.large

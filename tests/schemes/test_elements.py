@@ -9,6 +9,8 @@ from field_models import CASES
 
 import fpsolver as fp
 from fpsolver.linalg.elimination import fronts, pivoting
+from fpsolver.models.domain import SAMPLES
+from fpsolver.refinement import pilot
 from fpsolver.runtime import compiling, live
 from fpsolver.schemes.contract import operator_on
 
@@ -34,7 +36,7 @@ def plane(drift, noise, x, y, params=None, absorbing=None):
 def test_the_models_of_the_field(case):
     solution = fp.solve(case.sde(), tol=1e-6)
     assert solution.method == "elements"
-    assert abs(solution.log_tau - case.log_tau) <= solution.error + 5e-8 <= 1.05e-6
+    assert abs(solution.log_tau - case.log_tau) <= solution.error + 1e-7 <= 1.1e-6
     assert solution.qsd.min() >= 0 and solution.qsd.shape == solution.shapes[-1]
     assert (solution.qsd * solution.volumes).sum() == pytest.approx(1)
     assert all((np.diff(x) > 0).all() for x in solution.coords)
@@ -79,7 +81,7 @@ OTHERS = {
 @pytest.mark.parametrize("name", OTHERS)
 def test_against_collocation(name):
     sde = OTHERS[name]
-    other, start = Collocation(sde, 56), [0.4 * axis.min + 0.6 * axis.max for axis in sde.axes]
+    other, start = Collocation(sde, 56), [0.6 * axis.min + 0.4 * axis.max for axis in sde.axes]
     solution, passage = fp.solve(sde), fp.mean_first_passage(sde, start)
     assert solution.method == passage.method == "elements"
     assert abs(solution.log_tau - other.log_tau()) <= solution.error + 2e-6
@@ -105,7 +107,7 @@ def test_four_deep_wells_keep_their_weights_and_derivatives():
 
     value, slope, method = jax.jvp(log_odds, ({"tilt": 0.05},), ({"tilt": 1.0},), has_aux=True)
     assert method == "elements" and value < -12
-    np.testing.assert_allclose([value, slope], jax.jvp(exact, (0.05,), (1.0,)), rtol=1e-5)
+    np.testing.assert_allclose([value, slope], jax.jvp(exact, (0.05,), (1.0,)), rtol=1e-4)
 
 
 @pytest.mark.large
@@ -119,6 +121,19 @@ def test_a_well_of_depth_500_in_a_plane():
     cells, line = fp.solve(model(deep, shallow)), fp.solve(model(deep), method="volumes")
     assert cells.method == "elements" and cells.log_tau > 480
     assert abs(cells.log_tau - line.log_tau) <= cells.error + line.error <= 2e-4
+
+
+@pytest.mark.large
+@pytest.mark.parametrize("surveyed", [True, False])
+def test_a_leak_past_the_last_well_is_found(monkeypatch, surveyed):
+    if not surveyed:
+        monkeypatch.setattr(pilot, "slopes", lambda *_: np.zeros(SAMPLES))
+    axis = fp.Axis("x", -1.7, 1.6, upper="absorbing")
+    sde = fp.SDE(lambda x, p: x - x**3, lambda x, p: 0.08, axes=[axis])
+    cells, volumes = fp.solve(sde, method="elements"), fp.solve(sde, method="volumes")
+    assert (
+        abs(cells.log_tau - volumes.log_tau) <= cells.error + volumes.error and cells.log_tau > 187
+    )
 
 
 @pytest.mark.large

@@ -23,6 +23,9 @@ _VANISHING = 1e-4
 # One that diverges is cut to this multiple of the next node's, which keeps the other terms above
 # rounding. A node's probability is inverse to its rates, so the cut changes less than 1e-8.
 _DIVERGING = 1e4
+# It keeps at least this power of that ratio, so that of two that diverge the faster still rules,
+# as the diffusion around a pole must.
+_KEPT = 0.42
 
 
 class Coefficients(NamedTuple):
@@ -96,7 +99,10 @@ def _at_wall(
     def bounded(values: Array) -> Array:
         most = _DIVERGING * jnp.maximum(jnp.abs(inwards(values)), jnp.abs(inwards(values, 2)))
         diverges = jnp.broadcast_to(on_wall, values.shape) & (jnp.abs(values) > most) & (most > 0)
-        return jnp.where(diverges, jnp.sign(values) * most, values)
+        ratio = jax.lax.stop_gradient(jnp.where(diverges, _DIVERGING * jnp.abs(values) / most, 1))
+        return jnp.where(
+            diverges, jnp.sign(values) * most * jnp.maximum(ratio**_KEPT / _DIVERGING, 1), values
+        )
 
     b, D = bounded(b), bounded(D)
     # Where drift and noise both vanish, a node would have no way off the wall. It takes its
