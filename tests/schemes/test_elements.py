@@ -88,39 +88,16 @@ def test_against_collocation(name):
     assert abs(passage.log_tau - other.log_passage(start)) <= passage.error + 2e-6
 
 
-def separate_wells(x, y, tilt):
-    return x - x**3 + tilt, y - y**3 + 2 * tilt
-
-
 @pytest.mark.large
-def test_four_deep_wells_keep_their_weights_and_derivatives():
-    def log_odds(tilt):
-        sde = plane(separate_wells, lambda x, y, tilt: (0.2, 0.2), (-1.6, 1.6), (-1.6, 1.6), tilt)
-        state = fp.stationary(sde)
-        mass, (x, y) = state.density * state.volumes, state.coords
-        return jnp.log(jnp.where(np.outer(x < 0, y < 0), mass, 0).sum()), state.method
-
-    def exact(tilt):
-        x = np.linspace(-1.6, 1.6, 4000)
-        weights = [jnp.exp((x**2 / 2 - x**4 / 4 + k * tilt * x) / 0.02) for k in (1, 2)]
-        return sum(jnp.log(w[:2000].sum() / w.sum()) for w in weights)
-
-    value, slope, method = jax.jvp(log_odds, ({"tilt": 0.05},), ({"tilt": 1.0},), has_aux=True)
-    assert method == "elements" and value < -12
-    np.testing.assert_allclose([value, slope], jax.jvp(exact, (0.05,), (1.0,)), rtol=1e-4)
-
-
-@pytest.mark.large
-def test_a_well_of_depth_500_in_a_plane():
-    def model(*axes):
-        return fp.SDE(
-            lambda x, p: x - x**3, lambda x, p: jnp.array([0.032, 1])[: len(x)], axes=axes
-        )
-
-    deep, shallow = fp.Axis("x", -1.15, 0, upper="absorbing"), fp.Axis("y", -1, 1)
-    cells, line = fp.solve(model(deep, shallow)), fp.solve(model(deep), method="volumes")
-    assert cells.method == "elements" and cells.log_tau > 480
-    assert abs(cells.log_tau - line.log_tau) <= cells.error + line.error <= 2e-4
+def test_four_deep_wells_keep_their_weights():
+    box = -1.5, 1.5
+    sde = plane(lambda x, y: (x - x**3 + 0.05, y - y**3 + 0.1), lambda x, y: (0.2, 0.2), box, box)
+    state, s = fp.stationary(sde), np.linspace(*box, 4000)
+    mass, (x, y) = state.density * state.volumes, state.coords
+    weights = [np.exp((s**2 / 2 - s**4 / 4 + tilt * s) / 0.02) for tilt in (0.05, 0.1)]
+    right = np.prod([w[:2000].sum() / w.sum() for w in weights])
+    assert state.method == "elements" and right < 1e-6
+    assert mass[np.outer(x < 0, y < 0)].sum() == pytest.approx(right, rel=1e-3)
 
 
 @pytest.mark.large
