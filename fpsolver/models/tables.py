@@ -170,6 +170,7 @@ def _fitted(x: np.ndarray, rows: Numbers, periodic: bool | float) -> tuple[_Line
     return line, jnp.tensordot(spline.c, rows, 1) if is_traced(rows) else spline.c
 
 
+@jax.jit
 def _evaluate(lines: tuple[_Line, ...], coefficients: Numbers, x: ArrayLike) -> Array:
     """The value at a point, or at each point of an array whose last dimension is the axis."""
     points = jnp.asarray(x, dtype=float)

@@ -17,6 +17,9 @@ LATTICE = 180  # A plane is also sampled at so many points per axis, in four cal
 _MOST_BREAKS = CHUNK // 4  # With more changes of branch on its lines, a model is rough all over.
 # In a plane, so many bends get faces. They cost only a few orders, and each face a layer of cells.
 _MOST_BENDS = 4
+# So many steps on each side of a hint are sampled more finely, for so many hints. More hints than
+# that are a table's nodes.
+_NEAR_HINT, _MOST_HINTS = 16, 32
 _SAMPLED = 128  # Of the changes that the long lines do not explain, so many are looked into.
 
 
@@ -100,6 +103,12 @@ def scan(probe: Probe, axis: int, plane: Samples, sizes: np.ndarray) -> Scan:
         if dim > 1:
             parts.append(
                 search.features(coarse, rows, across.values, _pieces(across, curved), closer=False)
+            )
+        for hint in limits.breaks[:_MOST_HINTS]:
+            near = hint + (x[1] - x[0]) * np.linspace(-_NEAR_HINT, _NEAR_HINT, 64 * _NEAR_HINT)
+            near = near[(near > limits.min) & (near < limits.max)]
+            parts.append(
+                search.features(near, lines, probe.along(axis, near, lines).values, 0, closer=True)
             )
         features = narrow.joined(parts)
         if not len(features.jumps):

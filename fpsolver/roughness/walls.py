@@ -54,13 +54,14 @@ def treatment(probe: Probe, axis: int, upper: int, wall: Wall, question: Questio
     side, at, length = probe.axes[axis].sides[upper], probe.limits[axis, upper], probe.lengths[axis]
     name, plane = f"{probe.axes[axis].name} = {at:g}", probe.dim > 1
     near = wall.scale < _SMALL * length
-    away = math.inf if question.start is None else abs(question.start[axis] - at) or math.inf
+    # A start on the wall itself feels the last cell in proportion to its width.
+    on_wall = question.tol * length
+    away = math.inf if question.start is None else abs(question.start[axis] - at) or on_wall
     scale = max(min(wall.scale, away) if wall.singular else wall.scale, wall.floor)
     natural = bool(wall.singular or near or (at == 0 and wall.pushed))
     plain = Treatment(side, scale if scale < _SMALL * length else math.inf, natural=natural)
-    stopped = wall.noiseless and at == 0 and bool((np.abs(wall.beta - 1) < SAME).all())
-    if side == "absorbing" and stopped:
-        return plain._replace(unreached=f"drift and noise both vanish at {name}")
+    if side == "absorbing" and wall.noiseless and (wall.beta > 1 - SAME).all():
+        return plain._replace(unreached=f"drift and noise both vanish at {name}", side="reflecting")
     if not wall.singular:
         return plain
 
@@ -100,6 +101,8 @@ def treatment(probe: Probe, axis: int, upper: int, wall: Wall, question: Questio
         needed = power.min() > SAME and (
             not plane or (power.min() < _NO_MASS and (shown or not exact))
         )
+        if plain.unreached:  # It stops reflecting once it can be reached.
+            critical = max(critical, 1 - 3 * SAME)
     worst = int(power.argmin())
     least = max(float(power[worst]), 1 if exact else SAME)
     width = scale * (_SHARE[probe.dim] * question.tol) ** (1 / least)

@@ -14,6 +14,7 @@ import accuracy
 import jax
 import ordinary
 import psutil
+import rough
 import speed
 import start
 import studies
@@ -25,6 +26,7 @@ PARTS = {
         ordinary.cold,
         ordinary.against_volumes,
         ordinary.table_by_method,
+        rough.rough_lines,
         speed.small,
         speed.large,
         speed.peak_share,

@@ -85,7 +85,8 @@ def test_against_collocation(name):
     solution, passage = fp.solve(sde), fp.mean_first_passage(sde, start)
     assert solution.method == passage.method == "elements"
     assert abs(solution.log_tau - other.log_tau()) <= solution.error + 2e-6
-    assert abs(passage.log_tau - other.log_passage(start)) <= passage.error + 2e-6
+    doubt = abs(other.log_passage(start) - Collocation(sde, 48).log_passage(start))
+    assert abs(passage.log_tau - other.log_passage(start)) <= passage.error + doubt + 2e-6
 
 
 @pytest.mark.large

@@ -47,7 +47,7 @@ def solved(monkeypatch):
         slopes = {"N": 1.0, "I": 100.0, "T": -1e-17}
         return Outcome(float(model.N) + 100 * float(model.I), 1e-15, slopes, 0.5, "ok", "")
 
-    monkeypatch.setattr(batch, "solve_many", lambda models, tol: list(map(outcome, models)))
+    monkeypatch.setattr(batch, "solve_many", lambda models, tol, method: list(map(outcome, models)))
     return seen
 
 
@@ -114,7 +114,7 @@ def test_points_that_were_not_at_fault_are_tried_again(tmp_path, monkeypatch, wh
 
     module, name, stand_in = {
         "planning": (contract, "free_memory", lambda: 1),
-        "pilot": (pilot, "survey", exhausted),
+        "pilot": (pilot.Pilot, "survey", exhausted),
         "solve": (devices, "_read", exhausted),
         "elsewhere": (batch, "finished", lambda *_: 1 / 0),
     }[where]
