@@ -1,5 +1,6 @@
 """Settings shared by the tests and the doctests."""
 
+import gc
 import os
 import tempfile
 
@@ -14,6 +15,7 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")  # compiles faster
 os.environ["MPLCONFIGDIR"] = os.path.join(_cache.name, "matplotlib")
 os.environ["MPLBACKEND"] = "Agg"
+gc.set_threshold(50_000, 20, 50)  # Tracing makes many objects, and collections scan them all.
 
 import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402

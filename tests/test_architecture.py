@@ -87,6 +87,7 @@ def test_only_the_command_line_and_the_exports_know_the_paper():
     assert importers("allee") == {"allee", "cli", "exports.py"}
 
 
+@pytest.mark.large
 def test_only_the_pilot_knows_a_scheme_beyond_its_contract():
     known = importers("schemes.volumes") | importers("schemes.lattice")
     assert known == {"schemes", "refinement/pilot.py"}

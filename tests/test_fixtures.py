@@ -97,6 +97,7 @@ def test_it_resumes_and_keeps_the_finished_points(copy, through):
 
 
 @pytest.mark.parametrize("source", ["solution.nc", "sweep", "sweep/results.nc"])
+@pytest.mark.large
 def test_stored_results_are_drawn(copy, source):
     assert main(["plot", source, "--out", "picture.png"]) == 0
     assert imread("picture.png")[..., :3].std() > 0.05

@@ -51,6 +51,7 @@ def test_table_with_a_tight_tolerance(row):
     check(row, 1e-6)
 
 
+@pytest.mark.large
 def test_volumes_are_second_order():
     solution = fp.solve(fp.Allee(40, 1, 1), tol=1e-6, method="volumes")
     sizes = [shape[0] for shape in solution.shapes]

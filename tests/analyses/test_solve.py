@@ -80,6 +80,7 @@ def test_second_derivatives_and_those_of_the_density():
     np.testing.assert_allclose(jax.jacfwd(slopes_and_mean)(x).T, differences, rtol=1e-5)
 
 
+@pytest.mark.large
 def test_value_and_gradient_lower_for_cuda_without_the_host(plan):
     function = jax.jit(jax.value_and_grad(lambda m: fp.solve(m, plan).log_tau))
     module = export.export(function, platforms=["cuda"])(MODEL).mlir_module()

@@ -89,6 +89,7 @@ def test_dissection_with_every_kind_of_level(shape, periodic):
 
 
 @pytest.mark.parametrize("n", [1, 7, 45, 210])
+@pytest.mark.large
 def test_dense_blocks(n):
     rng = np.random.default_rng(n)
     rates, out = rng.random((n, n)), rng.random(n)

@@ -122,6 +122,7 @@ def test_copies_of_a_lambda_and_other_boxes_share_compiled_code():
     assert len(traces) == 1
 
 
+@pytest.mark.large
 def test_nothing_holds_on_to_a_models_equations():
     equations = weakref.ref(well(1.0).equations())
     gc.collect()

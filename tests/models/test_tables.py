@@ -9,6 +9,7 @@ import fpsolver as fp
 
 @pytest.mark.parametrize("count", [2, 3, 5, 30])
 @pytest.mark.parametrize("periodic", [False, 2.5])
+@pytest.mark.large
 def test_a_spline_passes_through_uneven_nodes_in_either_order(count, periodic):
     x = np.linspace(0, 1.4, count) ** 2
     for order in (slice(None), slice(None, None, -1)):
@@ -18,6 +19,7 @@ def test_a_spline_passes_through_uneven_nodes_in_either_order(count, periodic):
 
 @pytest.mark.parametrize("period", [2 * np.pi, 360, 1, 30])
 @pytest.mark.parametrize("layout", ["open", "closed", "centres"])
+@pytest.mark.large
 def test_the_period_is_found_in_each_layout(period, layout):
     x = (np.arange(30 + (layout == "closed")) + (layout == "centres") / 2) * period / 30
     values, at = np.cos(2 * np.pi * x / period), np.array([-0.013, 0.4, 3.99])
@@ -26,6 +28,7 @@ def test_the_period_is_found_in_each_layout(period, layout):
     np.testing.assert_allclose([fixed, traced], [np.cos(2 * np.pi * at)] * 2, atol=1e-7)
 
 
+@pytest.mark.large
 def test_a_plane_and_its_derivatives():
     x, y = np.linspace(-np.pi, np.pi, 40, endpoint=False), np.linspace(0, 1, 11)
     values, z = np.sin(x)[:, None] * y**3, np.array([4.0, 0.33])

@@ -8,6 +8,7 @@ import pytest
 import fpsolver as fp
 from fpsolver.refinement import loop
 from fpsolver.refinement.plan import by_value, limit
+from fpsolver.roughness.walls import Question
 from fpsolver.schemes import contract
 from fpsolver.schemes.contract import Reading
 from fpsolver.schemes.volumes.scheme import Volumes
@@ -24,7 +25,7 @@ def test_cells_go_to_the_axis_with_the_error(monkeypatch, blind_below):
         n, m = grid.size
         return Reading(np.array(np.nan if n < blind_below else 160 - 2e5 / n**2 - 5e4 / m**2), 0, 0)
 
-    steps = loop.on_survey(model, Volumes(), survey, 1e-4, by_value)
+    steps = loop.on_survey(model, Volumes(), survey, Question(1e-4), by_value)
     plan, readings = loop.run(steps, read, print)
     assert plan.shapes[0] == (384, 192)
     assert limit(plan, readings).value == pytest.approx(160, abs=1e-9)

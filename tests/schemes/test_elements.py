@@ -33,6 +33,7 @@ def plane(drift, noise, x, y, params=None, absorbing=None):
 
 @pytest.mark.large
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+@pytest.mark.large
 def test_the_models_of_the_field(case):
     solution = fp.solve(case.sde(), tol=1e-6)
     assert solution.method == "elements"
@@ -79,6 +80,8 @@ OTHERS = {
 
 @pytest.mark.large
 @pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.study
+@pytest.mark.large
 def test_against_collocation(name):
     sde = OTHERS[name]
     other, start = Collocation(sde, 56), [0.6 * axis.min + 0.4 * axis.max for axis in sde.axes]
@@ -89,6 +92,8 @@ def test_against_collocation(name):
     assert abs(passage.log_tau - other.log_passage(start)) <= passage.error + doubt + 2e-6
 
 
+@pytest.mark.large
+@pytest.mark.study
 @pytest.mark.large
 def test_four_deep_wells_keep_their_weights():
     box = -1.5, 1.5
@@ -103,6 +108,7 @@ def test_four_deep_wells_keep_their_weights():
 
 @pytest.mark.large
 @pytest.mark.parametrize("surveyed", [True, False])
+@pytest.mark.large
 def test_a_leak_past_the_last_well_is_found(monkeypatch, surveyed):
     if not surveyed:
         monkeypatch.setattr(pilot, "slopes", lambda *_: np.zeros(SAMPLES))
@@ -124,6 +130,8 @@ def test_an_elimination_that_loses_its_digits_is_noticed(monkeypatch):
         assert fp.stationary(wells, plan).error > 0.1
 
 
+@pytest.mark.large
+@pytest.mark.study
 @pytest.mark.large
 def test_a_torus_matches_its_ring():
     ring = 0, 2 * np.pi, "periodic", "periodic"
@@ -164,6 +172,8 @@ def test_an_unresolved_plan_is_never_believed():
 
 
 @pytest.mark.large
+@pytest.mark.study
+@pytest.mark.large
 def test_second_derivatives_in_a_deep_well():
     x, plan = np.array([60.0, 1.0, 1.0]), fp.plan(fp.Allee(60, 1, 1))
     slopes = jax.grad(lambda x: fp.solve(fp.Allee(*x), plan).log_tau)
@@ -174,6 +184,8 @@ def test_second_derivatives_in_a_deep_well():
 @pytest.mark.large
 @pytest.mark.parametrize("device", ["cpu", "gpu"])
 @pytest.mark.parametrize("sides", ["reflecting", "periodic"])
+@pytest.mark.study
+@pytest.mark.large
 def test_the_elimination_inverts_the_operator(monkeypatch, device, sides):
     for module in (fronts, pivoting):
         monkeypatch.setattr(module, "platform", lambda: device)
@@ -197,6 +209,7 @@ def test_the_elimination_inverts_the_operator(monkeypatch, device, sides):
 
 
 @pytest.mark.parametrize("n", [40, 121])
+@pytest.mark.large
 def test_pivots_are_found_where_the_diagonal_is_zero(n):
     matrix = np.random.default_rng(n).normal(size=(n, n)) * (1 - np.eye(n))
     np.testing.assert_allclose(

@@ -109,6 +109,7 @@ assert Store.claim(sys.argv[2], study).read(0)
     )
 
 
+@pytest.mark.large
 def test_a_small_patch_of_a_plane_counts(tmp_path):
     def claim(height):
         def drift(x, p):

@@ -126,6 +126,7 @@ def test_points_that_were_not_at_fault_are_tried_again(tmp_path, monkeypatch, wh
     assert table(tmp_path)[0]["status"] == "ok"
 
 
+@pytest.mark.large
 def test_a_point_that_lacked_memory_to_converge_is_refined_once_there_is_more(
     tmp_path, monkeypatch
 ):
@@ -410,6 +411,7 @@ def model(a):
     assert effects == ({"a": effect} if effect else {})
 
 
+@pytest.mark.large
 def test_such_a_derivative_is_left_out_with_its_reason(channel, tmp_path, capsys):
     channel.write_text(CHANNEL.replace('{"sigma": 1.0}', '{"sigma": 1.0, "width": width}'))
     (tmp_path / "points.csv").write_text("width\n2\n")
