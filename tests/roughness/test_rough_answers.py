@@ -124,6 +124,8 @@ def test_a_hint_shows_a_feature_between_the_samples():
 @pytest.mark.large
 def test_walls_of_each_kind():
     assert_right(committor(30)(growth(0.01, 0.3, 0)), 0.2 ** (1 - 0.02 / 0.09))
+    root = line(lambda x: -0.02 * x**-0.56, lambda x: (2 * x**0.44) ** 0.5, 0, 1, *UPPER)
+    assert_right(passage(0.5)(root), (1 - 0.5**1.56) / (1.56 * 0.54))
     ball = line(lambda r: 1 / r, lambda r: 1.0, 0, 1, *BOTH)
     assert_right(tau(ball), 2 / np.pi**2)
     assert fp.solve(ball).exit_probability == pytest.approx({"x.lower": 0, "x.upper": 1})

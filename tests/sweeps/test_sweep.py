@@ -22,7 +22,7 @@ from fpsolver.cli import main
 from fpsolver.cli.counter import counter
 from fpsolver.io.plots import draw_dataset
 from fpsolver.linalg import elimination
-from fpsolver.refinement import pilot
+from fpsolver.refinement import surveying
 from fpsolver.schemes import contract
 from fpsolver.schemes.volumes import sequence
 from fpsolver.sweeps import batch, devices
@@ -107,14 +107,14 @@ def test_only_missing_and_damaged_chunks_are_computed(solved, tmp_path):
     assert sweep.collect(tmp_path).log_tau.tolist() == N
 
 
-@pytest.mark.parametrize("where", ["planning", "pilot", "solve", "elsewhere"])
+@pytest.mark.parametrize("where", ["planning", "survey", "solve", "elsewhere"])
 def test_points_that_were_not_at_fault_are_tried_again(tmp_path, monkeypatch, where):
-    def exhausted(*_):
+    def exhausted(*_, **__):
         raise MemoryError
 
     module, name, stand_in = {
         "planning": (contract, "free_memory", lambda: 1),
-        "pilot": (pilot.Pilot, "survey", exhausted),
+        "survey": (surveying, "survey", exhausted),
         "solve": (devices, "_read", exhausted),
         "elsewhere": (batch, "finished", lambda *_: 1 / 0),
     }[where]

@@ -26,6 +26,7 @@ _DIVERGING = 1e4
 # It keeps at least this power of that ratio, so that of two that diverge the faster still rules,
 # as the diffusion around a pole must.
 _KEPT = 0.42
+_LINEAR = 0.01  # Within this share, a noise counts as proportional to the distance.
 
 
 class Coefficients(NamedTuple):
@@ -58,6 +59,8 @@ def coefficients(model: Model, mesh: Cells) -> Coefficients:
         absorbs = mesh.absorbing(model, axis, upper, points)
         if side != "periodic":
             weight = END_WEIGHT * mesh.widths(axis)[upper * last // NODES]
+            lumped = jnp.asarray(mesh.lumps[axis])[upper * last // NODES]
+            D = _unstuck(b, D, axis, 2 * upper - 1, on_wall & lumped)
             parts = (
                 [(on_wall, absorbs)]
                 if isinstance(absorbs, bool)
@@ -86,6 +89,18 @@ def _nodes(mesh: Cells, axis: int) -> Array:
         high - inside - _LAST_PLACES * abs(high),
     )
     return jnp.clip(low + (high - low) * POINTS[None], lowest, highest).ravel()
+
+
+def _unstuck(b: Array, D: Array, axis: int, outward: int, nodes: Array) -> Array:
+    """The diffusivity, with the next node's at those nodes of a singular wall that have too little.
+
+    A node holds probability in inverse proportion to its rates, which would be far more than the
+    power law gives it. A noise in proportion to the distance, with an inward drift, is exact.
+    """
+    own, first, second = (jnp.roll(D[axis, axis], k * outward, axis) for k in range(3))
+    linear = jnp.abs(second * POINTS[1] / POINTS[2] - first) < _LINEAR * first
+    weak = nodes & (own < first) & ~(linear & (outward * b[axis] < 0))
+    return D.at[axis, axis].set(jnp.where(weak, first, own))
 
 
 def _at_wall(
