@@ -13,7 +13,7 @@ from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.moving import guarded
 from fpsolver.refinement.plan import Plan, limit
 from fpsolver.refinement.verdict import report, verdict
-from fpsolver.runtime.tracing import is_traced
+from fpsolver.runtime.tracing import is_traced, namespace
 from fpsolver.schemes.choice import Method
 
 
@@ -51,8 +51,9 @@ def solved(model: Model, options: driver.Options) -> Solution:
     plan, readings, tol = driver.evaluate(
         decay.read, model, options, differentiate=False, quantity="ln τ"
     )
-    log_tau, error, order = jax.device_put(limit(plan, readings))
-    error, converged = verdict(model, plan, error, tol)
+    value, error, order = limit(plan, readings)
+    log_tau, order = jax.device_put((value, order))
+    error, converged = verdict(model, plan, error, tol, namespace(value).exp(-value))
     report("ln τ", log_tau, error, tol, plan, options.plan is not None)
     modes = tuple(reading.detail for reading in readings)
     if is_traced(model):

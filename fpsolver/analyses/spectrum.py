@@ -126,7 +126,7 @@ def spectrum(
             f"Only {len(chosen)} of {k} modes were found. Ask for fewer or use more cells, and "
             f"check that no barrier is beyond e^{LARGEST_LOG_TAU} and that every well can be left."
         )
-    errors, converged = verdict(sde, plan, errors, tol)
+    errors, converged = verdict(sde, plan, errors, tol, rates.real)
     report("spectrum", rates, errors, tol, plan, options.plan is not None)
 
     shown = plan.shapes[-1]

@@ -40,6 +40,8 @@ class WallLaw:
 
     With ρ = drift·distance/diffusivity at `point`, the power that the solution follows there is
     sign·(ρ − critical). The error falls as exp(−depth·power). The wall changes its kind at 0.
+    At a `slow` wall, each factor nearer takes as long as the last. A decaying mode then reaches
+    further towards it, and beyond some rate the spectrum is continuous.
     """
 
     wall: str
@@ -49,6 +51,7 @@ class WallLaw:
     critical: float
     sign: int
     depth: float
+    slow: bool
 
 
 @dataclass(frozen=True)

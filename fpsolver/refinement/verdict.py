@@ -17,12 +17,19 @@ from fpsolver.runtime.floats import LARGEST_LOG_TAU, TINY
 from fpsolver.runtime.tracing import Numbers, known
 from fpsolver.schemes.contract import describe
 
+_AT_THE_EDGE = 0.01  # A rate at the edge of a continuous spectrum is given no more digits.
 
-def verdict(model: Model, plan: Plan, error: ArrayLike, tol: float) -> tuple[Array, Array]:
-    """The error, which is infinite if the plan does not suit, and whether all of it meets tol."""
-    values = known((model, plan.model, error))
+
+def verdict(
+    model: Model, plan: Plan, error: ArrayLike, tol: float, rate: ArrayLike = 0.0
+) -> tuple[Array, Array]:
+    """The error, which is infinite if the plan does not suit, and whether all of it meets tol.
+
+    If the errors are those of decay rates, `rate` holds these.
+    """
+    values = known((model, plan.model, error, rate))
     xp = jnp if values is None else np
-    model, planned, error = values or jax.lax.stop_gradient((model, plan.model, error))
+    model, planned, error, rate = values or jax.lax.stop_gradient((model, plan.model, error, rate))
     error = error + plan.findings.error
     if plan.findings.laws or plan.findings.moving:
         leaves = zip(jax.tree.leaves(model), jax.tree.leaves(planned), strict=True)
@@ -30,19 +37,26 @@ def verdict(model: Model, plan: Plan, error: ArrayLike, tol: float) -> tuple[Arr
         for leaf, kind in plan.findings.moving:
             # A kink within a cell still converges, and the mesh sees what it costs.
             error = xp.where(changed[1 + leaf] & (kind != "kink"), np.inf, error)
-        if plan.findings.laws and (values is None or changed.any()):
-            error = error + xp.where(changed.any(), _at_walls(model, plan.findings.laws), 0)
+        slow = any(law.slow for law in plan.findings.laws)
+        if plan.findings.laws and (values is None or slow or changed.any()):
+            error = error + xp.where(
+                changed.any() | slow, _at_walls(model, plan.findings.laws, rate), 0
+            )
     error = xp.where(model.suits(planned, len(plan.axes)) & ~xp.isnan(error), error, np.inf)
     return jax.device_put((error, xp.all(error <= tol)))
 
 
-def _wall_errors(model: Model, laws: tuple[WallLaw, ...]) -> Array:
+def _wall_errors(model: Model, laws: tuple[WallLaw, ...], rate: Array) -> Array:
     total = jnp.zeros(())
     for law in laws:
         x, k = jnp.array(law.point), law.axis
-        rho = model.velocity(x)[k] * law.distance / (model.diffusivity(x)[k, k] + TINY)
-        power = law.sign * (rho - law.critical)
-        total += jnp.where(power > 0, CAUTION * jnp.exp(-law.depth * power), np.inf)
+        D = model.diffusivity(x)[k, k] + TINY
+        power = law.sign * (model.velocity(x)[k] * law.distance / D - law.critical)
+        # This is the rate over that at which the spectrum turns continuous.
+        share = 4 * rate * law.distance**2 / (D * power**2) if law.slow else jnp.zeros(())
+        fading = CAUTION * jnp.exp(-law.depth * power * jnp.sqrt(1 - share))
+        error = jnp.where(share < 1, fading, CAUTION * jnp.log(share) + _AT_THE_EDGE)
+        total = total + jnp.where(power > 0, error, np.inf)
     return total
 
 

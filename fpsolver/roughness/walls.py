@@ -105,13 +105,17 @@ def treatment(probe: Probe, axis: int, upper: int, wall: Wall, question: Questio
             critical = max(critical, 1 - 3 * SAME)
     worst = int(power.argmin())
     least = max(float(power[worst]), 1 if exact else SAME)
-    width = scale * (_SHARE[probe.dim] * question.tol) ** (1 / least)
+    slow = bool(sign > 0 and wall.alpha[worst] > 2 - SAME and least < STEEP)
+    # On a line there is room for the twice as many cells that a decaying mode may need.
+    width = scale * (_SHARE[probe.dim] * question.tol) ** ((1 + (slow and not plane)) / least)
     width = max(width, wall.floor, _NARROWEST[probe.dim] * length)
     graded = needed and least < STEEP
     depth = math.log(max(scale / (_NODE * width), 1)) if graded and not exact else math.inf
     point = wall.lines[worst].copy()
     point[axis] = at + (1 - 2 * upper) * wall.distance
-    law = WallLaw(name, tuple(point.tolist()), axis, float(point[axis] - at), critical, sign, depth)
+    law = WallLaw(
+        name, tuple(point.tolist()), axis, float(point[axis] - at), critical, sign, depth, slow
+    )
     plain = plain._replace(law=law if sign * (wall.rho[worst] - critical) > SAME else None)
     if not graded:
         return plain

@@ -14,7 +14,7 @@ from fpsolver.models.base import Model
 from fpsolver.paths.instanton import instanton_or_none
 from fpsolver.refinement import moving
 from fpsolver.refinement.plan import Plan, limit
-from fpsolver.refinement.verdict import report
+from fpsolver.refinement.verdict import report, verdict
 from fpsolver.runtime.memory import NoRoomError
 from fpsolver.schemes.contract import Reading
 
@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
 def finished(model: Model, plan: Plan, readings: Sequence[Reading]) -> Outcome:
     """The outcome of a refinement whose readings hold summaries. Raises if they give no number."""
     log_tau, error, _ = limit(plan, readings)
-    error = error + plan.findings.error
+    error = np.asarray(verdict(model, plan, error, plan.tol, np.exp(-log_tau))[0])
     with warnings.catch_warnings(record=True, action="always") as caught:
         report("ln τ", log_tau, error, plan.tol, plan)
     slopes = decay.combined(plan, lambda index: readings[index].detail.slopes)

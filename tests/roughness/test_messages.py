@@ -51,6 +51,13 @@ def test_a_wall_that_rounding_cannot_approach():
 
 
 @pytest.mark.large
+def test_the_edge_of_a_continuous_spectrum():
+    with pytest.warns(fp.ConvergenceWarning, match="singular at the wall x = 0"):
+        found = fp.solve(growth(0.1, 0.2, 0))
+    assert abs(found.log_tau + np.log(0.08)) <= found.error
+
+
+@pytest.mark.large
 def test_no_value_has_one_cause():
     with pytest.raises(fp.RangeError, match="too rare") as refusal:
         fp.solve(line(lambda x: -x, lambda x: 0.02, -1, 1, *UPPER))
