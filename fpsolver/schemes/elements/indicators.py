@@ -31,6 +31,9 @@ _CALIBRATION = 0.1
 # A field's relative error is not asked for where it is below this share of its cell's largest
 # value, which it is only on a wall where it vanishes.
 _ON_WALL = 1e-6
+# In a plane a sink leaves a peak that no mesh resolves, and that the answer does not have. Its cell
+# counts with this share.
+_AT_SINK = 1e-3
 
 
 class AxisErrors(NamedTuple):
@@ -68,6 +71,8 @@ def resolution(
         sinks = jnp.broadcast_to(goal.sinks, forward.shape)
         checks = jax.vmap(_inconsistency, (None, 0, 0, 0))(operator, forward, backward, sinks)
         inconsistency = jnp.where(jnp.isinf(scales), 0, checks).max()
+        if len(box) > 1:
+            forward *= jnp.where(_over_cells(sinks[0] > 0), _AT_SINK, 1)[None]
         goal = goal._replace(forward=forward, backward=backward)
     axes, products = zip(*(_along(operator, goal, *one) for one in enumerate(lumps)), strict=True)
     breaks = [
