@@ -24,6 +24,11 @@ def symbol(name: str) -> str:
     return _SYMBOLS.get(name, name)
 
 
+_RIPPLE = 7  # A ripple is narrower than so many points, which is half a cell.
+_TAIL = 2.5  # Ripples lie at least so many decades below the peak.
+_SPIKE = 0.01  # A curve may run off the picture on this share of the axis, as at a singular wall.
+
+
 def title(
     dataset: "Dataset", ax: "Axes", headline: str, parameters: dict[str, float] | None = None
 ) -> None:
@@ -49,6 +54,24 @@ def log10(values: np.ndarray) -> np.ndarray:
     return np.log10(np.maximum(values, np.finfo(float).tiny))
 
 
+def without_ripples(level: np.ndarray, floor: float) -> np.ndarray:
+    """A density's logarithm, smoothed where it has been clipped at zero.
+
+    Far in the tails, a polynomial cell cannot follow the decay and swings about 0.
+    """
+    from scipy import ndimage
+
+    clipped = level <= log10(np.zeros(()))
+    if not clipped.any():
+        return level
+    level = np.maximum(level, floor - 1)
+    nearness = ndimage.gaussian_filter(ndimage.maximum_filter(clipped, _RIPPLE) * 1.0, _RIPPLE / 3)
+    smooth = ndimage.gaussian_filter(ndimage.grey_opening(level, _RIPPLE), _RIPPLE / 3)
+    # A density that is large beside its zeros meets an absorbing edge, and stays sharp.
+    share = np.minimum(2 * nearness, 1) * np.clip(level.max() - _TAIL - level, 0, 1)
+    return level + share * (smooth - level)
+
+
 def draw_field(
     dataset: "Dataset", ax: "Axes", values: np.ndarray, label: str, floor: float | None = None
 ) -> None:
@@ -67,7 +90,15 @@ def draw_field(
     if top - low < 1e-6 * abs(top) or top == low:
         low, top = top - 0.1 * (abs(top) or 1), top + 0.1 * (abs(top) or 1)
     if len(dims) == 1:
-        ax.plot(dataset[dims[0]].values, shown, label="_field")
+        ax.plot(x := dataset[dims[0]].values, shown, label="_field")
+        inner = shown[np.minimum(x - x[0], x[-1] - x) > _SPIKE * np.ptp(x)]
+        if (
+            floor is None
+            and inner.count()
+            and top > inner.max() / _SPIKE > 0
+            and inner.min() > _SPIKE * inner.max()
+        ):
+            top = 2 * float(inner.max())
         ax.set_ylim(low - 0.03 * (top - low), top + 0.05 * (top - low))
         ax.set_ylabel(label)
     else:

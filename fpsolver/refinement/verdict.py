@@ -1,6 +1,7 @@
 """Judging a result: what its plan cannot see, and the one cause of a miss."""
 
 import warnings
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from fpsolver.errors import ConvergenceWarning, RangeError
-from fpsolver.models.base import Model
+from fpsolver.models.base import Model, sample
 from fpsolver.models.findings import WallLaw
 from fpsolver.models.kernels import model_kernel
 from fpsolver.refinement.plan import Plan
@@ -40,27 +41,31 @@ def verdict(
         slow = any(law.slow for law in plan.findings.laws)
         if plan.findings.laws and (values is None or slow or changed.any()):
             error = error + xp.where(
-                changed.any() | slow, _at_walls(model, plan.findings.laws, rate), 0
+                changed.any() | slow, _at_walls(model, plan.findings.laws, rate, xp), 0
             )
     error = xp.where(model.suits(planned, len(plan.axes)) & ~xp.isnan(error), error, np.inf)
     return jax.device_put((error, xp.all(error <= tol)))
 
 
-def _wall_errors(model: Model, laws: tuple[WallLaw, ...], rate: Array) -> Array:
-    total = jnp.zeros(())
-    for law in laws:
-        x, k = jnp.array(law.point), law.axis
-        D = model.diffusivity(x)[k, k] + TINY
-        power = law.sign * (model.velocity(x)[k] * law.distance / D - law.critical)
-        # This is the rate over that at which the spectrum turns continuous.
-        share = 4 * rate * law.distance**2 / (D * power**2) if law.slow else jnp.zeros(())
-        fading = CAUTION * jnp.exp(-law.depth * power * jnp.sqrt(1 - share))
-        error = jnp.where(share < 1, fading, CAUTION * jnp.log(share) + _AT_THE_EDGE)
-        total = total + jnp.where(power > 0, error, np.inf)
+def _at_walls(model: Model, laws: tuple[WallLaw, ...], rate: ArrayLike, xp: ModuleType) -> Numbers:
+    """The error that the last cells at singular walls leave, at these parameters and rates."""
+    drifts, diffusivities = map(xp.asarray, _coefficients(model, np.array([x.point for x in laws])))
+    total = xp.zeros(())
+    for index, law in enumerate(laws):
+        D = diffusivities[index, law.axis, law.axis] + TINY
+        with np.errstate(all="ignore"):
+            power = law.sign * (drifts[index, law.axis] * law.distance / D - law.critical)
+            # This is the rate over that at which the spectrum turns continuous.
+            share = 4 * law.slow * xp.asarray(rate) * law.distance**2 / (D * power**2)
+            fading = CAUTION * xp.exp(-law.depth * power * xp.sqrt(1 - share))
+            error = xp.where(share < 1, fading, CAUTION * xp.log(share) + _AT_THE_EDGE)
+        total = total + xp.where(power > 0, error, np.inf)
     return total
 
 
-_at_walls = model_kernel(_wall_errors, static=(1,))
+@model_kernel
+def _coefficients(model: Model, points: Array) -> tuple[Array, Array]:
+    return sample(model.velocity, points), sample(model.diffusivity, points)
 
 
 def report(

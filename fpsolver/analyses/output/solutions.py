@@ -16,7 +16,16 @@ from fpsolver.io.datasets import (
     grid_dims,
     name_axes,
 )
-from fpsolver.io.drawing import MARKER, PATH_COLOUR, Style, draw_field, legend, log10, title
+from fpsolver.io.drawing import (
+    MARKER,
+    PATH_COLOUR,
+    Style,
+    draw_field,
+    legend,
+    log10,
+    title,
+    without_ripples,
+)
 from fpsolver.io.kinds import register
 from fpsolver.io.plots import draw, draw_dataset
 from fpsolver.models.base import Model
@@ -80,7 +89,7 @@ def _paint(dataset: "Dataset", ax: "Axes") -> None:
     level = log10(density)
     # The density at the saddle is about 1/τ of the peak's. Far below that, nothing matters.
     floor = level.max() - 1.15 * max(log_tau, 0) / np.log(10) - 3
-    draw_field(dataset, ax, level, "log₁₀ quasi-stationary density", floor)
+    draw_field(dataset, ax, without_ripples(level, floor), "log₁₀ quasi-stationary density", floor)
     if density.ndim == 2 and "path" in dataset.data_vars:
         draw_path(ax, _wrapped(dataset, dataset["path"].values), "end of the path")
     for overlay in OVERLAYS:
