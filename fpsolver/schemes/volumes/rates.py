@@ -88,7 +88,10 @@ def along_axes(model: Model, grid: Grid, where: Geometry) -> tuple[Array, Array,
     half = jnp.where(where.live[None], half, 1)
     h = jnp.where(cut, length, at_faces(grid.spacing)) * reach
     # A reflecting wall needs no value at all, unless the noise is correlated.
-    share = jnp.where(wall, reach * _INSIDE, half / length)
+    rounding = jnp.minimum(
+        _LAST_PLACES * jnp.abs(own_axis(where.centres[None])) / length, reach / 2
+    )
+    share = jnp.where(wall, reach * _INSIDE - rounding, half / length)
     share = jnp.where(reflected & (not correlated), 0, share)
     faces = where.centres[None] + share[..., None] * step
 
