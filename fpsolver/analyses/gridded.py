@@ -16,7 +16,7 @@ from fpsolver.models.kernels import model_kernel
 from fpsolver.refinement.plan import Plan
 from fpsolver.result import Result
 from fpsolver.runtime.tracing import Numbers, known
-from fpsolver.schemes.contract import Mesh, Shape, describe, trimmed
+from fpsolver.schemes.contract import Mesh, Shape, describe, marginals, trimmed
 
 Value = TypeVar("Value")
 Kind = TypeVar("Kind", bound="Gridded")
@@ -136,7 +136,7 @@ def wall_notes(result: Gridded) -> list[str]:
         return []
     if (density := known(result._density())) is None:
         return []
-    layers = walls.marginals(np.asarray(density * result.volumes))
+    layers = marginals(np.asarray(density * result.volumes))
     return walls.notes(result.plan, result.edges, layers)
 
 

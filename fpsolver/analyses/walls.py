@@ -11,12 +11,6 @@ from fpsolver.runtime.tracing import Numbers
 _NOTICEABLE = 2e-3
 
 
-def marginals(mass: Numbers) -> list[Numbers]:
-    """Per axis, the probability in each layer of cells."""
-    axes = range(mass.ndim)
-    return [mass.sum(tuple(k for k in axes if k != axis)) for axis in axes]
-
-
 def notes(plan: Plan, edges: Sequence[Numbers], layers: Sequence[Numbers]) -> list[str]:
     """A sentence for each wall that matters, given the `marginals`."""
     found = []

@@ -1,6 +1,6 @@
 """Looking at a user's functions before they are solved, so that faults get a clear message."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from inspect import signature
 from typing import cast
 
@@ -10,15 +10,13 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from fpsolver.errors import InputError
-from fpsolver.models.base import Model
+from fpsolver.models.base import Model, sample
 from fpsolver.models.domain import SAMPLES, Axis
 from fpsolver.models.frozen import Frozen, UserFunction
 from fpsolver.models.kernels import model_kernel
 
-_CHECKED = {
-    1: 4000,
-    2: 600,
-}  # Per axis, by dimension: the most points that take a millisecond or so.
+# Per axis, by dimension: the most points that take a millisecond or so.
+_CHECKED = {1: 4000, 2: 600}
 _PER_REGION = 6  # An absorbing region spans this many length scales, so that its edge is round.
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -80,36 +78,33 @@ def _reads_time(function: UserFunction) -> bool:
         return False
 
 
-def _lattice(axes: Sequence[Axis]) -> np.ndarray:
-    lines = [axis.samples(_CHECKED[len(axes)]) for axis in axes]
-    return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+def _lines(axes: Sequence[Axis]) -> list[np.ndarray]:
+    return [axis.samples(_CHECKED[len(axes)]) for axis in axes]
 
 
 @model_kernel
-def _sampled(model: Model, points: Array) -> dict[str, Array]:
+def _sampled(model: Model, lines: Sequence[Array]) -> tuple[Array, dict[str, Array]]:
+    """On a lattice: the points outside any absorbing region, and those where a function fails."""
     level = model.level() or (lambda x: jnp.ones(()))
+    points = jnp.stack(jnp.meshgrid(*lines, indexing="ij"), -1)
+    free = ~(sample(level, points) <= 0)
 
-    def at(x: Array) -> dict[str, Array]:
-        return {
-            "absorbing": level(x),
-            "drift": model.velocity(x).sum(),
-            "noise": model.diffusivity(x).sum(),
-        }
+    def fails(function: Callable[[Array], Array]) -> Array:
+        return free & sample(lambda x: ~jnp.isfinite(function(x).sum()), points)
 
-    values = jax.vmap(at)(points.reshape(-1, points.shape[-1]))
-    return {name: value.reshape(points.shape[:-1]) for name, value in values.items()}
+    functions = {"absorbing": level, "noise": model.diffusivity, "drift": model.velocity}
+    return free, {name: fails(function) for name, function in functions.items()}
 
 
 def check_finite(model: Model, axes: Sequence[Axis]) -> None:
     """Refuse a model that is NaN or infinite outside its absorbing region, and say where."""
-    points = _lattice(axes)
-    values = jax.device_get(_sampled(model, points))
-    free = ~(values["absorbing"] <= 0)
+    lines = _lines(axes)
+    free, failures = jax.device_get(_sampled(model, lines))
     for name in ("absorbing", "noise", "drift"):
-        if (bad := points[free & ~np.isfinite(values[name])]).size:
+        if failures[name].any():
             where = ", ".join(
-                f"{axis.name} from {low:.3g} to {high:.3g}"
-                for axis, low, high in zip(axes, bad.min(0), bad.max(0), strict=True)
+                f"{axis.name} from {x[bad.min()]:.3g} to {x[bad.max()]:.3g}"
+                for axis, x, bad in zip(axes, lines, failures[name].nonzero(), strict=True)
             )
             raise InputError(
                 f"{name} is NaN or infinite at points with {where}. Guard the expression there, "
@@ -120,7 +115,7 @@ def check_finite(model: Model, axes: Sequence[Axis]) -> None:
     if model.level() is not None and free.all():
         raise InputError(
             "No absorbing region was found in the box. Make absorbing negative inside it, and the "
-            f"region wider than 1/{len(points)} of the box."
+            f"region wider than 1/{len(free)} of the box."
         )
 
 
@@ -130,7 +125,7 @@ def region_wavenumbers(model: Model, axes: Sequence[Axis]) -> tuple[np.ndarray, 
     if model.level() is not None:
         from scipy import ndimage
 
-        inside = np.asarray(_sampled(model, _lattice(axes))["absorbing"]) <= 0
+        inside = ~np.asarray(_sampled(model, _lines(axes))[0])
         n = len(inside)
         for extents in ndimage.find_objects(ndimage.label(inside)[0]):
             for wavenumber, axis, extent in zip(wavenumbers, axes, extents, strict=True):

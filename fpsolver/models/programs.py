@@ -15,20 +15,22 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from fpsolver.models.base import JumpModel, Model
 
 
+def all_fields(model: Model, x: jax.Array) -> list[jax.Array]:
+    """Everything that a model computes at a point."""
+    level = model.level()
+    jumps = model.jump_rates(x) if isinstance(model, JumpModel) else None
+    walls = [wall(x) for side in np.ndindex(len(x), 2) if (wall := model.wall_level(*side))]
+    parts = model.velocity(x), model.diffusivity(x), jumps, level and level(x), walls
+    return jax.tree.leaves(parts)
+
+
 def program_digest(model: Model) -> str:
     """A digest of what a model computes.
 
     Tracing sees what source text does not: closures, globals, imported functions and loaded data.
     """
     axes = model.box() or model.survey(1e-4).axes
-
-    def fields(model: Model, x: jax.Array) -> object:
-        level = model.level()
-        jumps = model.jump_rates(x) if isinstance(model, JumpModel) else None
-        walls = [wall(x) for side in np.ndindex(len(axes), 2) if (wall := model.wall_level(*side))]
-        return model.velocity(x), model.diffusivity(x), jumps, level and level(x), *walls
-
-    program = jax.make_jaxpr(fields)(model, np.zeros(len(axes)))
+    program = jax.make_jaxpr(all_fields)(model, np.zeros(len(axes)))
     # Folders of format 1 hold a digest of this very text, so it must not follow Axis's repr.
     box = ", ".join(
         f"Axis(name={a.name!r}, min={a.min!r}, max={a.max!r}, lower={lower!r}, upper={upper!r})"

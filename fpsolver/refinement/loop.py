@@ -9,8 +9,8 @@ import numpy as np
 from fpsolver.errors import InputError, RangeError
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Survey
-from fpsolver.refinement import surveying
 from fpsolver.refinement.plan import Judge, Plan, limit, make_plan
+from fpsolver.refinement.surveying import Surveyor
 from fpsolver.roughness.walls import Question
 from fpsolver.runtime.memory import NoRoomError, free_memory
 from fpsolver.schemes.choice import Method, schemes_for
@@ -30,7 +30,7 @@ _LARGER_BOX, _MOST_BOXES = 1e-5, 3
 
 def single(model: Model, shape: Sequence[int], question: Question, method: Method) -> Plan:
     """A plan of exactly one mesh."""
-    scheme, survey = schemes_for(model, method)[-1], surveying.survey(model, question)
+    scheme, survey = schemes_for(model, method)[-1], Surveyor(model, question).thorough
     sizes = np.atleast_1d(shape)
     whole = all(isinstance(n, np.integer) and n >= _FEWEST_CELLS for n in sizes)
     if len(sizes) != len(survey.axes) or not whole:
@@ -80,9 +80,10 @@ def refinement(
     so that they serve other parameters and questions as well.
     """
     schemes, tol = schemes_for(model, method), question.tol
+    surveyor = Surveyor(model, question)
     attempts: list[tuple[float, Refined]] = []
     for scheme in schemes:
-        survey = surveying.survey(model, question, quick=scheme.adaptive)
+        survey = surveyor.quick if scheme.adaptive else surveyor.thorough
         last = scheme is schemes[-1]
         if not (last or scheme.serves(survey, tol)):
             continue
@@ -127,7 +128,7 @@ def on_survey(
         small_box = not stage.last and error - mesh_error > _BOX_SHARE * tol
         if small_box and boxes < _MOST_BOXES:
             try:
-                larger = surveying.survey(model, question._replace(tol=tol * _LARGER_BOX**boxes))
+                larger = Surveyor(model, question._replace(tol=tol * _LARGER_BOX**boxes)).thorough
                 return (yield from on_survey(model, scheme, larger, question, judge, boxes + 1))
             except RangeError as refusal:  # Without a larger box, this one must do.
                 needed = free_memory() + 1 if isinstance(refusal, NoRoomError) else 0

@@ -19,7 +19,7 @@ from fpsolver.models.domain import Survey
 from fpsolver.refinement.scales import Excursions, axis_scales, proportioned, slopes
 from fpsolver.runtime.floats import NEGLIGIBLE_RATE, SMALLEST_ACCURATE, TINY
 from fpsolver.runtime.tracing import Numbers
-from fpsolver.schemes.contract import operator_on
+from fpsolver.schemes.contract import marginals, operator_on
 from fpsolver.schemes.volumes.mesh import VolumeMesh
 from fpsolver.schemes.volumes.skeleton import skeleton_size
 
@@ -158,7 +158,7 @@ class Pilot:
         )
         return bool(np.isfinite(steps[self.stop.ravel()]).all())
 
-    def layers(self, start: Numbers | None) -> tuple[list[list[np.ndarray]], bool]:
+    def layers(self, start: Numbers | None) -> tuple[list[tuple[np.ndarray, ...]], bool]:
         """Per axis, the share of the time in each layer: in each well, on each way out, and from
         the start. Last comes whether the exits can be reached.
         """
@@ -172,9 +172,7 @@ class Pilot:
             for own in seen + ([] if start is None else [self._started(start)])
         ]
         shares = [time / time.sum() for time in times if time.sum() > SMALLEST_ACCURATE]
-        axes = range(self.out.ndim)
-        layers = [[own.sum(tuple(k for k in axes if k != axis)) for own in shares] for axis in axes]
-        return layers, self._leads_out()
+        return list(zip(*map(marginals, shares), strict=True)), self._leads_out()
 
     def survey(self, start: Numbers | None) -> Survey:
         wells = self._wells()

@@ -1,7 +1,6 @@
 """Judging a result: what its plan cannot see, and the one cause of a miss."""
 
 import warnings
-from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +8,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from fpsolver.errors import ConvergenceWarning, RangeError
-from fpsolver.models.base import Model, sample
-from fpsolver.models.findings import WallLaw
-from fpsolver.models.kernels import model_kernel
+from fpsolver.models.base import Model
 from fpsolver.refinement.plan import Plan
-from fpsolver.roughness.walls import CAUTION
-from fpsolver.runtime.floats import LARGEST_LOG_TAU, TINY
+from fpsolver.roughness.walls import law_error
+from fpsolver.runtime.floats import LARGEST_LOG_TAU
 from fpsolver.runtime.tracing import Numbers, known
 from fpsolver.schemes.contract import describe
-
-_AT_THE_EDGE = 0.01  # A rate at the edge of a continuous spectrum is given no more digits.
 
 
 def verdict(
@@ -31,7 +26,7 @@ def verdict(
     values = known((model, plan.model, error, rate))
     xp = jnp if values is None else np
     model, planned, error, rate = values or jax.lax.stop_gradient((model, plan.model, error, rate))
-    error = error + plan.findings.error
+    unseen = plan.findings.error
     if plan.findings.laws or plan.findings.moving:
         leaves = zip(jax.tree.leaves(model), jax.tree.leaves(planned), strict=True)
         changed = xp.array([False, *(xp.any(a != b) for a, b in leaves)])
@@ -40,32 +35,11 @@ def verdict(
             error = xp.where(changed[1 + leaf] & (kind != "kink"), np.inf, error)
         slow = any(law.slow for law in plan.findings.laws)
         if plan.findings.laws and (values is None or slow or changed.any()):
-            error = error + xp.where(
-                changed.any() | slow, _at_walls(model, plan.findings.laws, rate, xp), 0
-            )
+            now = xp.where(changed.any() | slow, law_error(model, plan.findings.laws, rate, xp), 0)
+            unseen = xp.maximum(unseen, now)
+    error = error + unseen
     error = xp.where(model.suits(planned, len(plan.axes)) & ~xp.isnan(error), error, np.inf)
     return jax.device_put((error, xp.all(error <= tol)))
-
-
-def _at_walls(model: Model, laws: tuple[WallLaw, ...], rate: ArrayLike, xp: ModuleType) -> Numbers:
-    """The error that the last cells at singular walls leave, at these parameters and rates."""
-    drifts, diffusivities = map(xp.asarray, _coefficients(model, np.array([x.point for x in laws])))
-    total = xp.zeros(())
-    for index, law in enumerate(laws):
-        D = diffusivities[index, law.axis, law.axis] + TINY
-        with np.errstate(all="ignore"):
-            power = law.sign * (drifts[index, law.axis] * law.distance / D - law.critical)
-            # This is the rate over that at which the spectrum turns continuous.
-            share = 4 * law.slow * xp.asarray(rate) * law.distance**2 / (D * power**2)
-            fading = CAUTION * xp.exp(-law.depth * power * xp.sqrt(1 - share))
-            error = xp.where(share < 1, fading, CAUTION * xp.log(share) + _AT_THE_EDGE)
-        total = total + xp.where(power > 0, error, np.inf)
-    return total
-
-
-@model_kernel
-def _coefficients(model: Model, points: Array) -> tuple[Array, Array]:
-    return sample(model.velocity, points), sample(model.diffusivity, points)
 
 
 def report(

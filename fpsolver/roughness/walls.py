@@ -1,23 +1,30 @@
 """What to do at each kind of wall: how far to grade the cells, and when to refuse."""
 
 import math
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
+from fpsolver.models.base import Model, sample
 from fpsolver.models.domain import Side
 from fpsolver.models.findings import WallLaw
+from fpsolver.models.kernels import model_kernel
 from fpsolver.roughness.feller import SAME, STEEP, Wall
 from fpsolver.roughness.probe import Probe
+from fpsolver.runtime.floats import TINY
+from fpsolver.runtime.tracing import Numbers
 
 # By dimension: the share of the tolerance that the last cell may take, and the narrowest cell as a
 # share of the axis. In a plane that is 22 graded cells.
 _SHARE, _NARROWEST = {1: 1e-2, 2: 1e-1}, {1: 0.0, 2: 1e-18}
 _NODE = 0.01  # The last cell follows a power law down to about this share of its width.
-CAUTION = 3  # The error of the last cell is within this factor of the share that it leaves out.
+_CAUTION = 3  # The error of the last cell is within this factor of the share that it leaves out.
 _SMALL = 0.01  # A scale below this share of the axis gets graded cells from the start.
 _MILD = 0.95  # In a plane, the cells adapt well enough by themselves to a power above this.
 _NO_MASS = 3  # With a higher power of the probability, a reflecting wall needs no graded cells.
+_AT_THE_EDGE = 0.01  # A rate at the edge of a continuous spectrum is given no more digits.
 _REMOTE = 25  # A trap that is e to this power harder to reach than the exit changes no digit.
 
 
@@ -119,7 +126,7 @@ def treatment(probe: Probe, axis: int, upper: int, wall: Wall, question: Questio
     plain = plain._replace(law=law if sign * (wall.rho[worst] - critical) > SAME else None)
     if not graded:
         return plain
-    return plain._replace(width=width, lumped=True, error=CAUTION * math.exp(-least * depth))
+    return plain._replace(width=width, lumped=True, error=_CAUTION * math.exp(-least * depth))
 
 
 def _behaviour(wall: Wall) -> str:
@@ -140,3 +147,24 @@ def remote(probe: Probe, upper: int, x: np.ndarray, values: np.ndarray, question
     )
     to_exit = height[start] - height[start:].min() if probe.model.absorbs() else 0
     return bool(climb[start] - to_exit > _REMOTE)
+
+
+def law_error(model: Model, laws: tuple[WallLaw, ...], rate: ArrayLike, xp: ModuleType) -> Numbers:
+    """The error that the last cells at singular walls leave, at these parameters and rates."""
+    drifts, diffusivities = map(xp.asarray, _coefficients(model, np.array([x.point for x in laws])))
+    total = xp.zeros(())
+    for index, law in enumerate(laws):
+        D = diffusivities[index, law.axis, law.axis] + TINY
+        with np.errstate(all="ignore"):
+            power = law.sign * (drifts[index, law.axis] * law.distance / D - law.critical)
+            # This is the rate over that at which the spectrum turns continuous.
+            share = 4 * law.slow * xp.asarray(rate) * law.distance**2 / (D * power**2)
+            fading = _CAUTION * xp.exp(-law.depth * power * xp.sqrt(1 - share))
+            error = xp.where(share < 1, fading, _CAUTION * xp.log(share) + _AT_THE_EDGE)
+        total = total + xp.where(power > 0, error, np.inf)
+    return total
+
+
+@model_kernel
+def _coefficients(model: Model, points: Array) -> tuple[Array, Array]:
+    return sample(model.velocity, points), sample(model.diffusivity, points)

@@ -1,5 +1,7 @@
 """Refusing derivatives that an analysis does not have, so that they never pass for 0."""
 
+from collections.abc import Callable
+
 import jax
 
 from fpsolver.errors import InputError
@@ -15,26 +17,18 @@ def without_derivatives(name: str, inputs: Tree) -> Tree:
 def refusing_derivatives(message: str, inputs: Tree) -> Tree:
     """The inputs unchanged. Differentiating through them raises, under `jit` too."""
 
-    @jax.custom_jvp
-    def same(tree: Tree) -> Tree:
-        return tree
-
-    @same.defjvp
     def refuse(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
         raise InputError(message)
 
-    return same(inputs) if is_traced(inputs) else inputs
+    return _identity(inputs, refuse)
 
 
 def refusing_second_derivatives(message: str, inputs: Tree) -> Tree:
     """Likewise, but the first derivative passes."""
+    return _identity(inputs, lambda x, dx: (refusing_derivatives(message, x[0]), dx[0]))
 
-    @jax.custom_jvp
-    def same(tree: Tree) -> Tree:
-        return tree
 
-    @same.defjvp
-    def once(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
-        return refusing_derivatives(message, primals[0]), tangents[0]
-
+def _identity(inputs: Tree, rule: Callable[[tuple[Tree], tuple[Tree]], tuple[Tree, Tree]]) -> Tree:
+    same: jax.custom_jvp[Tree] = jax.custom_jvp(lambda tree: tree)
+    same.defjvp(rule)
     return same(inputs) if is_traced(inputs) else inputs

@@ -305,6 +305,12 @@ def trimmed(array: Numbers, shape: Shape) -> Numbers:
     return array[(slice(None),) * (array.ndim - len(shape)) + tuple(map(slice, shape))]
 
 
+def marginals(mass: Numbers) -> list[Numbers]:
+    """Per axis, the probability in each layer of cells."""
+    axes = range(mass.ndim)
+    return [mass.sum(tuple(k for k in axes if k != axis)) for axis in axes]
+
+
 def anchor_indices(points: np.ndarray, nodes: Sequence[np.ndarray], capacity: Shape) -> np.ndarray:
     """The flat index of the node nearest to each point. Points that share one take the next."""
     size = [len(x) for x in nodes]

@@ -10,14 +10,14 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from fpsolver.analyses import decay, walls
+from fpsolver.analyses import decay
 from fpsolver.linalg.operator import Operator
 from fpsolver.models.base import Model
 from fpsolver.models.kernels import model_kernel
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.memory import free_memory
 from fpsolver.runtime.tracing import Numbers
-from fpsolver.schemes.contract import Mesh, Reading
+from fpsolver.schemes.contract import Mesh, Reading, marginals
 
 # Per CPU device. A batch that outgrows the cache is slower than a loop, as most 2D ones do.
 _CPU_BATCH_BYTES = 16e6
@@ -85,13 +85,13 @@ def _read(
     if slope is None:
         return reading._replace(detail=None)
     mode = reading.detail
-    marginals = () if model.chooses_box() else _marginals(mesh, mode.mass)
-    return reading._replace(detail=Summary(slope(model, mesh, mode), marginals))
+    layers = () if model.chooses_box() else _marginals(mesh, mode.mass)
+    return reading._replace(detail=Summary(slope(model, mesh, mode), layers))
 
 
 @kernel
 def _marginals(mesh: Mesh, mass: Array) -> list[Numbers]:
-    return walls.marginals(jnp.maximum(mesh.masses(mass), 0))
+    return marginals(jnp.maximum(mesh.masses(mass), 0))
 
 
 @cache

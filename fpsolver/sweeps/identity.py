@@ -15,9 +15,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fpsolver.errors import InputError, RangeError
-from fpsolver.models.base import JumpModel, Model
+from fpsolver.models.base import Model
 from fpsolver.models.domain import Axis
 from fpsolver.models.kernels import model_kernel
+from fpsolver.models.programs import all_fields
 
 # Rounding that a fitted or differenced table has amplified stays below this share of a field's
 # size, and a change so small moves ln τ by far less than the usual tolerance.
@@ -120,14 +121,7 @@ def _lattice(axes: Sequence[Axis]) -> Float[np.ndarray, "n dim"]:
 
 @model_kernel
 def _fields(model: Model, points: Float[Array, "n dim"]) -> Float[Array, "n fields"]:
-    def at(x: Array) -> Array:
-        level = model.level()
-        jumps = model.jump_rates(x) if isinstance(model, JumpModel) else None
-        walls = [wall(x) for side in np.ndindex(len(x), 2) if (wall := model.wall_level(*side))]
-        parts = model.velocity(x), model.diffusivity(x), jumps, level and level(x), walls
-        return jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(parts)])
-
-    return jax.vmap(at)(points)
+    return jax.vmap(lambda x: jnp.concatenate([*map(jnp.ravel, all_fields(model, x))]))(points)
 
 
 def _averages(field: Float[np.ndarray, " n"]) -> list[float]:

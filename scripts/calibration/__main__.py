@@ -19,6 +19,7 @@ import flows
 import numpy as np
 import rough
 import sdes
+import warped
 
 import fpsolver as fp
 
@@ -60,15 +61,17 @@ def summary(group, records):
         f"{np.median(miss / error):.3f}",
     ]
     print("|", " | ".join(map(str, cells)), "|")
+    least = 0.95 if group.startswith("Rough") else 0.98  # The share that must converge.
     covered = (miss <= error + doubt).mean() >= 0.99 and (miss <= 3 * error + doubt).all()
-    return len(solved) == len(records) and len(good) >= 0.95 * len(records) and covered
+    return len(solved) == len(records) and len(good) >= least * len(records) and covered
 
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("log", type=Path, help="a JSON Lines file for the cases")
-parser.add_argument("--allee", type=int, default=200, help="how many Allee cases")
+parser.add_argument("--allee", type=int, default=100, help="how many Allee cases")
 parser.add_argument("--sdes", type=int, default=50, help="how many SDEs")
-parser.add_argument("--flows", type=int, default=100, help="how many flows that are no gradients")
+parser.add_argument("--flows", type=int, default=50, help="how many flows that are no gradients")
+parser.add_argument("--warped", type=int, default=100, help="how many with exact answers")
 parser.add_argument("--lines", type=int, default=300, help="how many rough models in 1D")
 parser.add_argument("--planes", type=int, default=50, help="how many rough, separable ones in 2D")
 parser.add_argument("--seed", type=int, default=0)
@@ -85,6 +88,10 @@ cases += [
 cases += [
     ("Flows", *flows.draw(np.random.default_rng([options.seed, 2, k]), k))
     for k in range(options.flows)
+]
+cases += [
+    ("Warped flows", *warped.draw(np.random.default_rng([options.seed, 6, k]), k))
+    for k in range(options.warped)
 ]
 cases += [
     (f"Rough, {dim}D", *rough.draw(np.random.default_rng([options.seed, 2 + dim, k]), k, dim))

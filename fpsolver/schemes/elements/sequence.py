@@ -24,12 +24,15 @@ _SIZES_IN_1D = 64, 512, 4096
 _WIDTHS = 6, 8, 12, 16, 24, 32, 48, 64, 96
 _LENGTHS = 12, 24, 32, 48, 64, 96, 128, 192
 _HEADROOM = 1.3  # A first mesh gets room to grow by this factor, which most solves stay within.
+_REGROWTH = 1.15  # A confirming mesh has about so many times the cells along each axis.
 _COMPILING = 400_000_000  # The growth of a process during a first solve, measured and rounded up.
 
 _LOOSEST = 1e-3  # With a larger indicated error, a mesh may be wrong in ways that it cannot see.
 # A mesh aims at this share of the tolerance, so that the next one can confirm it. It also aims at
 # this share of the last one's error.
 _AIM, _GAIN = 0.1, 1 / 30
+# Where errors fall more slowly than foreseen, the next aim is lower by as much, up to this factor.
+_MOST_SHORTFALL = 30
 _SHOWN = 10  # A density that is only shown aims at this multiple of the tolerance.
 _MATTERS = 1e-3  # A layer matters if it has this share of the largest error of any.
 _UNSOLVED = 0.1  # With a larger error from the solver, a value has no digit.
@@ -52,6 +55,7 @@ class AdaptiveSequence:
         self._periodic = tuple(axis.periodic for axis in survey.axes)
         self._pair: list[_Solved] = []
         self._errors: list[float] = []
+        self._aimed = np.inf  # The error that the last mesh was placed for.
         self._suspect = np.zeros((len(survey.axes), 2), bool)  # Walls that looked singular.
         spacings = [placement.first_spacing(survey, axis) for axis in range(len(survey.axes))]
         counts = [placement.size(spacing) for spacing in spacings]
@@ -117,15 +121,19 @@ class AdaptiveSequence:
         if not all(np.isfinite(own).all() for own in axes):
             return [placement.like(faces).finer(CONFIRMING**2) for faces in solved.faces]
 
+        confirming = solved.error <= self._tol
+        shortfall = (
+            1 if confirming else np.clip(min(solved.error, 1) / self._aimed, 1, _MOST_SHORTFALL)
+        )
+        self._aimed = _AIM * self._tol if solved.error < _UNSOLVED else np.inf
+
         def aim(errors: Sequence[Numbers]) -> float:
-            return min(_AIM * self._tol, _GAIN * float(sum(map(np.sum, errors))) or np.inf) / layers
+            gained = _GAIN * float(sum(map(np.sum, errors))) or np.inf
+            return min(_AIM * self._tol / shortfall, gained) / layers
 
         value, field = aim([own.value for own in axes]), aim([own.field for own in axes])
         targets = Targets(value, field, _SHOWN * self._tol / layers)
-        largest, confirming = (
-            max((x.value + x.field).max() for x in axes),
-            solved.error <= self._tol,
-        )
+        largest = max((x.value + x.field).max() for x in axes)
         spacings = []
         for axis, (faces, own) in enumerate(zip(solved.faces, axes, strict=True)):
             matters = own.value + own.field >= _MATTERS * largest
@@ -147,7 +155,9 @@ class AdaptiveSequence:
         spacings = [pinned(spacing, self._survey, k) for k, spacing in enumerate(spacings)]
         faces = [spacing.faces() for spacing in spacings]
         if any(len(x) - 1 > room for x, room in zip(faces, self._capacity, strict=True)):
-            self._capacity = capacity([len(x) - 1 for x in faces], self._periodic)
+            # A mesh that may yet have to be confirmed leaves room for that one too.
+            growth = 1 if self._errors and self._errors[-1] <= self._tol else _REGROWTH
+            self._capacity = capacity([(len(x) - 1) * growth for x in faces], self._periodic)
         side = largest_box(self._capacity, self._periodic)
         parts = zip(spacings, faces, self._periodic, strict=True)
         return [
