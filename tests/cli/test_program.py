@@ -52,14 +52,17 @@ def test_ctrl_c_during_the_imports_ends_the_program_quietly(module):
     assert (done.returncode, done.stdout, done.stderr) == (-signal.SIGINT, "", "")
 
 
-def test_the_progress_bar_never_hides_the_cursor(monkeypatch):
-    terminal = io.StringIO()
-    terminal.isatty = lambda: True
-    monkeypatch.setattr(sys, "stderr", terminal)
+@pytest.mark.parametrize("terminal", [False, True])
+def test_progress_is_a_bar_only_on_a_terminal(monkeypatch, terminal):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setenv("TERM", "xterm")
     with counter("points") as report:
-        report(1, 3)
-    assert "1/3" in terminal.getvalue() and "\x1b[?25l" not in terminal.getvalue()
+        report(3, 3)
+    assert ("\x1b" in stream.getvalue()) == terminal
+    assert "\x1b[?25l" not in stream.getvalue()  # A kill would leave the cursor hidden.
+    assert ("3/3" if terminal else "3 of 3 points\n") in stream.getvalue()
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")

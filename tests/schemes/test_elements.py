@@ -33,7 +33,6 @@ def plane(drift, noise, x, y, params=None, absorbing=None):
 
 @pytest.mark.large
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-@pytest.mark.large
 def test_the_models_of_the_field(case):
     solution = fp.solve(case.sde(), tol=1e-6)
     assert solution.method == "elements"
@@ -81,20 +80,19 @@ OTHERS = {
 @pytest.mark.large
 @pytest.mark.parametrize("name", OTHERS)
 @pytest.mark.study
-@pytest.mark.large
 def test_against_collocation(name):
     sde = OTHERS[name]
     other, start = Collocation(sde, 56), [0.6 * axis.min + 0.4 * axis.max for axis in sde.axes]
     solution, passage = fp.solve(sde), fp.mean_first_passage(sde, start)
     assert solution.method == passage.method == "elements"
     assert abs(solution.log_tau - other.log_tau()) <= solution.error + 2e-6
+    # Where correlated noise meets a corner, collocation converges slowly and wanders.
     doubt = abs(other.log_passage(start) - Collocation(sde, 48).log_passage(start))
     assert abs(passage.log_tau - other.log_passage(start)) <= passage.error + doubt + 2e-6
 
 
 @pytest.mark.large
 @pytest.mark.study
-@pytest.mark.large
 def test_four_deep_wells_keep_their_weights():
     box = -1.5, 1.5
     sde = plane(lambda x, y: (x - x**3 + 0.05, y - y**3 + 0.1), lambda x, y: (0.2, 0.2), box, box)
@@ -108,7 +106,6 @@ def test_four_deep_wells_keep_their_weights():
 
 @pytest.mark.large
 @pytest.mark.parametrize("surveyed", [True, False])
-@pytest.mark.large
 def test_a_leak_past_the_last_well_is_found(monkeypatch, surveyed):
     if not surveyed:
         monkeypatch.setattr(pilot, "slopes", lambda *_: np.zeros(SAMPLES))
@@ -132,7 +129,6 @@ def test_an_elimination_that_loses_its_digits_is_noticed(monkeypatch):
 
 @pytest.mark.large
 @pytest.mark.study
-@pytest.mark.large
 def test_a_torus_matches_its_ring():
     ring = 0, 2 * np.pi, "periodic", "periodic"
     line = fp.SDE(lambda x, p: 0.5 + jnp.sin(x), lambda x, p: 0.7, axes=[fp.Axis("x", *ring)])
@@ -173,7 +169,6 @@ def test_an_unresolved_plan_is_never_believed():
 
 @pytest.mark.large
 @pytest.mark.study
-@pytest.mark.large
 def test_second_derivatives_in_a_deep_well():
     x, plan = np.array([60.0, 1.0, 1.0]), fp.plan(fp.Allee(60, 1, 1))
     slopes = jax.grad(lambda x: fp.solve(fp.Allee(*x), plan).log_tau)
@@ -185,7 +180,6 @@ def test_second_derivatives_in_a_deep_well():
 @pytest.mark.parametrize("device", ["cpu", "gpu"])
 @pytest.mark.parametrize("sides", ["reflecting", "periodic"])
 @pytest.mark.study
-@pytest.mark.large
 def test_the_elimination_inverts_the_operator(monkeypatch, device, sides):
     for module in (fronts, pivoting):
         monkeypatch.setattr(module, "platform", lambda: device)

@@ -1,25 +1,19 @@
 """Sweeps lose nothing. Tests of the folder alone replace the solver by a formula."""
 
-import csv
 import errno
-import io
 import json
 import math
 import os
-import random
-import signal
-import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import xarray
+from sweeping import arguments, table
 
 import fpsolver as fp
 from fpsolver.cli import main
-from fpsolver.cli.counter import counter
 from fpsolver.io.plots import draw_dataset
 from fpsolver.linalg import elimination
 from fpsolver.refinement import surveying
@@ -53,17 +47,6 @@ def solved(monkeypatch):
 
 def study(values=N):
     return from_model(MODEL, {"N": values}, product=True, tol=None)
-
-
-def arguments(folder, text, *more):
-    (folder / "points.csv").write_text(text)
-    paths = str(folder / "points.csv"), "--out", str(folder / "out")
-    return ["sweep", *paths, "--I", "0", "--T", "0", *more]
-
-
-def table(folder):
-    with open(folder / "results.csv", newline="") as file:
-        return list(csv.DictReader(file))
 
 
 def test_a_product_lies_on_its_dimensions_and_is_stored(solved, tmp_path):
@@ -114,7 +97,7 @@ def test_points_that_were_not_at_fault_are_tried_again(tmp_path, monkeypatch, wh
 
     module, name, stand_in = {
         "planning": (contract, "free_memory", lambda: 1),
-        "survey": (surveying, "survey", exhausted),
+        "survey": (surveying.Surveyor, "__init__", exhausted),
         "solve": (devices, "_read", exhausted),
         "elsewhere": (batch, "finished", lambda *_: 1 / 0),
     }[where]
@@ -277,59 +260,6 @@ def test_pictures_mark_failed_points(solved, count, curves):
     assert failed.get_label() == "failed" and list(failed.get_xdata()) == [99] * count
 
 
-@pytest.mark.parametrize("terminal", [False, True])
-def test_progress_is_a_bar_only_on_a_terminal(monkeypatch, terminal):
-    stream = io.StringIO()
-    stream.isatty = lambda: terminal
-    monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setenv("TERM", "xterm")
-    with counter("points") as report:
-        report(3, 3)
-    assert ("\x1b" in stream.getvalue()) == terminal
-    assert ("3/3" if terminal else "3 of 3 points\n") in stream.getvalue()
-
-
-POINTS = "N\n" + "".join(f"{10 + i / 8}\n" for i in range(15))
-
-
-@pytest.fixture(scope="module")
-def undisturbed(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("undisturbed")
-    assert main(arguments(folder, POINTS)) == 0
-    return folder / "out"
-
-
-@pytest.fixture
-def start():
-    processes = []
-
-    def launch(command):
-        # Even the quickest compilations are cached, as the command line does by default.
-        environment = os.environ | {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-        command = [sys.executable, "-m", "fpsolver", *command]
-        processes.append(subprocess.Popen(command, env=environment))
-        return processes[-1]
-
-    yield launch
-    for process in processes:
-        process.kill()
-        process.wait()
-
-
-def assert_same(folder, reference):
-    assert (folder / "results.csv").read_bytes() == (reference / "results.csv").read_bytes()
-    xarray.testing.assert_identical(*(fp.load(f / "results.nc") for f in (folder, reference)))
-
-
-@pytest.mark.large
-def test_a_sweep_matches_a_single_solve(undisturbed):
-    data, single = fp.load(undisturbed / "results.nc"), fp.solve(MODEL)
-    assert data.log_tau.values.ravel()[0] == pytest.approx(float(single.log_tau), abs=1e-4)
-    row = table(undisturbed)[0]
-    assert float(row["dlog_tau_dN"]) == pytest.approx(float(single.gradient["N"]), rel=1e-3)
-    assert float(row["action"]) == pytest.approx(2 / 3)
-
-
 CHANNEL = """
 import fpsolver as fp
 
@@ -421,29 +351,3 @@ def test_such_a_derivative_is_left_out_with_its_reason(channel, tmp_path, capsys
     assert (row["dlog_tau_dwidth"], row["dlog_tau_dsigma"]) == ("", "-2")
     assert "width also moves a wall" in row["reason"]
     assert row["reason"] in capsys.readouterr().err
-
-
-@pytest.mark.large
-def test_a_sweep_killed_at_random_moments_ends_the_same(undisturbed, tmp_path, start):
-    command, out = arguments(tmp_path, POINTS), tmp_path / "out"
-    kept = {}
-    for _ in range(2):
-        process, goal = start(command), len(kept) + random.randint(1, 3)
-        while len(list(out.glob("chunks/*.json"))) < goal:
-            assert process.poll() is None
-            time.sleep(0.001)
-        time.sleep(random.uniform(0, 0.01))
-        process.kill()
-        assert process.wait() == -signal.SIGKILL
-        kept = {path: path.stat().st_ino for path in out.glob("chunks/*.json")} | kept
-    assert main(command) == 0
-    assert kept == {path: path.stat().st_ino for path in kept}
-    assert_same(out, undisturbed)
-
-
-@pytest.mark.large
-def test_two_shards_at_once_end_the_same(undisturbed, tmp_path, start):
-    command = arguments(tmp_path, POINTS)
-    processes = [start([*command, "--shard", shard]) for shard in ("1/2", "2/2")]
-    assert [process.wait(300) for process in processes] == [0, 0]
-    assert_same(tmp_path / "out", undisturbed)

@@ -31,8 +31,6 @@ _LOOSEST = 1e-3  # With a larger indicated error, a mesh may be wrong in ways th
 # A mesh aims at this share of the tolerance, so that the next one can confirm it. It also aims at
 # this share of the last one's error.
 _AIM, _GAIN = 0.1, 1 / 30
-# Where errors fall more slowly than foreseen, the next aim is lower by as much, up to this factor.
-_MOST_SHORTFALL = 30
 _SHOWN = 10  # A density that is only shown aims at this multiple of the tolerance.
 _MATTERS = 1e-3  # A layer matters if it has this share of the largest error of any.
 _UNSOLVED = 0.1  # With a larger error from the solver, a value has no digit.
@@ -55,7 +53,6 @@ class AdaptiveSequence:
         self._periodic = tuple(axis.periodic for axis in survey.axes)
         self._pair: list[_Solved] = []
         self._errors: list[float] = []
-        self._aimed = np.inf  # The error that the last mesh was placed for.
         self._suspect = np.zeros((len(survey.axes), 2), bool)  # Walls that looked singular.
         spacings = [placement.first_spacing(survey, axis) for axis in range(len(survey.axes))]
         counts = [placement.size(spacing) for spacing in spacings]
@@ -122,14 +119,9 @@ class AdaptiveSequence:
             return [placement.like(faces).finer(CONFIRMING**2) for faces in solved.faces]
 
         confirming = solved.error <= self._tol
-        shortfall = (
-            1 if confirming else np.clip(min(solved.error, 1) / self._aimed, 1, _MOST_SHORTFALL)
-        )
-        self._aimed = _AIM * self._tol if solved.error < _UNSOLVED else np.inf
 
         def aim(errors: Sequence[Numbers]) -> float:
-            gained = _GAIN * float(sum(map(np.sum, errors))) or np.inf
-            return min(_AIM * self._tol / shortfall, gained) / layers
+            return min(_AIM * self._tol, _GAIN * float(sum(map(np.sum, errors))) or np.inf) / layers
 
         value, field = aim([own.value for own in axes]), aim([own.field for own in axes])
         targets = Targets(value, field, _SHOWN * self._tol / layers)
