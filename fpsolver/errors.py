@@ -2,7 +2,7 @@
 
 
 class InputError(ValueError):
-    """The input cannot be used as given."""
+    """The input cannot be used as given. The message names the cause and the remedy."""
 
 
 class RangeError(InputError):

@@ -1,135 +1,109 @@
-"""The manual's examples run, its links lead somewhere, and its reference matches the code."""
+"""The manual builds, its examples print what they show, and its reference is complete."""
 
 import dataclasses
-import doctest
 import inspect
 import re
-from pathlib import Path
+import shutil
+import subprocess
+import sys
 
-import jax
-import jax.numpy as jnp
-import numpy as np
+import matplotlib.pyplot as plt
 import pytest
+from pages import DOCS, EXAMPLE, FENCE, PAGES, ROOT, read, run
 
 import fpsolver as fp
 from fpsolver.sweeps.reading import read_study
 
-ROOT = Path(__file__).resolve().parents[1]
-DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
-FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PUBLIC = {
-    f"{prefix}.{name}": getattr(module, name)
-    for prefix, module in {"fp": fp, "fp.theory": fp.theory, "fp.examples": fp.examples}.items()
+    f"fpsolver{prefix}.{name}": getattr(module, name)
+    for prefix, module in {"": fp, ".theory": fp.theory, ".examples": fp.examples}.items()
     for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
 }
-
-
+FUNCTIONS = [name for name, value in PUBLIC.items() if inspect.isfunction(value)]
 RESULTS = [
-    getattr(fp, name)
-    for name in fp.__all__
-    if name[0].isupper() and not issubclass(getattr(fp, name), fp.Model | fp.Axis | Exception)
+    value
+    for value in PUBLIC.values()
+    if inspect.isclass(value)
+    and dataclasses.is_dataclass(value)
+    and not issubclass(value, fp.Model | fp.Axis | fp.Plan)
 ]
-
-
-def read(page):
-    return page.read_text(encoding="utf-8")
-
-
-def blocks(page, language):
-    """Each fenced block, with the number of lines before it."""
-    text = read(page)
-    found = (match for match in FENCE.finditer(text) if match[1] == language)
-    return [(text.count("\n", 0, match.start(2)), match[2]) for match in found]
-
-
-def prose(page):
-    return FENCE.sub("", read(page))
-
-
-def links(page):
-    targets = re.findall(r"\]\(([^)\s]+)\)", prose(page))
-    return [target for target in targets if not re.match(r"[a-z]+:", target)]
-
-
-def anchors(page):
-    """The names that GitHub gives to the headings."""
-    headings = re.findall(r"^#+ (.+)$", prose(page), re.MULTILINE)
-    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def each(pages):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
-@each([page for page in PAGES if blocks(page, "python")])
+@each([page for page in PAGES if EXAMPLE.search(read(page))])
 @pytest.mark.filterwarnings("error::fpsolver.ConvergenceWarning")
 @pytest.mark.large
 def test_examples_run_and_print_what_they_show(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # The README has to stand alone. It names the imports that the other pages assume.
-    names = {"fp": fp, "jax": jax, "jnp": jnp, "np": np} if page.parent == DOCS else {}
-    for line, source in blocks(page, "python"):
-        if source.startswith(">>>"):
-            test = doctest.DocTestParser().get_doctest(source, names, page.name, str(page), line)
-            runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE)
-            assert runner.run(test, clear_globs=False).failed == 0
-            names = test.globs
-        else:
-            exec(compile("\n" * line + source, str(page), "exec"), names)
+    for example, printed in run(page):
+        assert example["output"] in (None, printed)
+    plt.close("all")
 
 
 def test_the_sample_study_is_read(tmp_path):
-    [(_, source)] = blocks(DOCS / "study_files.md", "toml")
+    [source] = [
+        m[2] for m in FENCE.finditer(read(DOCS / "guides/study_files.md")) if m[1] == "toml"
+    ]
     (tmp_path / "study.toml").write_text(source)
     assert len(read_study(tmp_path / "study.toml")) == 60
 
 
 @each(PAGES)
-def test_relative_links_lead_somewhere(page):
-    dead = []
-    for link in links(page):
-        name, _, anchor = link.partition("#")
-        target = page.parent / name if name else page
-        if not target.exists() or (anchor and anchor not in anchors(target)):
-            dead.append(link)
-    assert not dead
+def test_links_lead_somewhere_in_the_plain_files_too(page):
+    targets = re.findall(r"\]\(([^)\s#:]+)[#)]", FENCE.sub("", read(page)))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_every_page_and_notebook_is_listed():
-    assert {f"docs/{page.name}" for page in PAGES[1:]} <= set(links(PAGES[0]))
-    notebooks = {f"../notebooks/{path.name}" for path in (ROOT / "notebooks").glob("*.ipynb")}
-    assert notebooks <= set(links(DOCS / "paper.md"))
+def build(config, site):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "-f", config, "-d", site]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+@pytest.mark.large
+def test_the_site_has_equations_notebooks_a_reference_and_a_search(tmp_path):
+    done = build(ROOT / "mkdocs.yml", tmp_path)
+    assert done.returncode == 0, done.stderr
+    equations = read(tmp_path / "method/equations.html")
+    assert "<mfrac>" in equations and "\\frac" not in equations
+    for notebook in (ROOT / "notebooks").glob("*.ipynb"):
+        assert "<img" in read(tmp_path / "notebooks" / f"{notebook.stem}.html")
+    reference = "".join(map(read, (tmp_path / "reference").glob("*.html")))
+    assert [name for name in PUBLIC if f'id="{name}"' not in reference] == []
+    assert "quasi-stationary" in read(tmp_path / "search/search_index.json")
+
+
+@pytest.mark.large
+def test_a_broken_link_fails_the_build(tmp_path):
+    config = re.sub(r"(?ms)^hooks:.*?$|^plugins:.*", "", read(ROOT / "mkdocs.yml"))
+    (tmp_path / "mkdocs.yml").write_text(config, encoding="utf-8")
+    (tmp_path / "docs").mkdir()
+    shutil.copy(DOCS / "style.css", tmp_path / "docs")
+    (tmp_path / "docs/index.md").write_text("# Start\n\n[Gone](index.md#nowhere)\n")
+    done = build(tmp_path / "mkdocs.yml", tmp_path / "site")
+    assert done.returncode != 0 and "#nowhere" in done.stderr
 
 
 def test_the_map_names_files_that_exist():
-    paths = re.findall(r"`([\w/]+\.py|\w+/\w*)`", read(DOCS / "architecture.md"))
-    assert paths
-    assert [p for p in paths if not ((ROOT / "fpsolver" / p).exists() or (ROOT / p).exists())] == []
+    paths = re.findall(r"`([\w/]+\.py|\w+/\w*)`", read(DOCS / "method/architecture.md"))
+    missing = {p for p in paths if not ((ROOT / "fpsolver" / p).exists() or (ROOT / p).exists())}
+    assert paths and missing <= {"site/"}
 
 
-def test_the_reference_has_every_public_name_and_no_other():
-    listed = re.findall(r"`(fp\.[\w.]+)[(`]", read(DOCS / "reference.md"))
-    assert set(listed) == set(PUBLIC)
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_function_describes_its_arguments_and_its_result_with_an_example(name):
+    text = inspect.getdoc(PUBLIC[name])
+    described = re.findall(r"^    \**(\w+): ", text.partition("Returns:")[0], re.MULTILINE)
+    assert set(described) == set(inspect.signature(PUBLIC[name]).parameters)
+    assert "\nReturns:\n" in text and "\nExamples:\n    >>> " in text
 
 
-def test_the_reference_has_the_signatures_of_the_code():
-    text, missing = read(DOCS / "reference.md"), []
-    for name, value in PUBLIC.items():
-        if not callable(value) or value in [*RESULTS, fp.Model]:
-            continue
-        if inspect.isclass(value) and issubclass(value, Exception):
-            continue
-        given = inspect.signature(value.__init__ if inspect.isclass(value) else value).parameters
-        bare = [p.replace(annotation=p.empty) for p in given.values() if p.name != "self"]
-        if (call := f"`{name}{inspect.Signature(bare)}`") not in text:
-            missing.append(call)
-    assert not missing
-
-
-@pytest.mark.parametrize("result", [fp.Solution, fp.Instanton])
-def test_the_reference_has_the_fields_of_the_exported_results(result):
-    fields = {field.name for field in dataclasses.fields(result)}
-    fields |= {name for name, _ in inspect.getmembers(result, lambda x: isinstance(x, property))}
-    listed = set(re.findall(r"`(\w+)`", read(DOCS / "reference.md")))
-    assert {name for name in fields if not name.startswith("_")} <= listed
+@pytest.mark.parametrize("result", RESULTS)
+def test_a_result_describes_each_of_its_fields(result):
+    text = "".join(kind.__doc__ or "" for kind in result.__mro__)
+    names = [field.name for field in dataclasses.fields(result)]
+    names += [k for k, x in inspect.getmembers(result) if isinstance(x, property) and not x.__doc__]
+    assert [name for name in names if name[0] != "_" and f" {name}: " not in text] == []

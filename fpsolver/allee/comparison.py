@@ -137,9 +137,13 @@ def compare(model: Model, *, tol: float | None = None) -> Comparison:
         model: An `fp.Allee` or an `fp.Population`.
         tol: The absolute tolerance of the Fokker–Planck solve, in ln τ.
 
-    >>> table = fp.compare(fp.Allee(N=1e6, I=1, T=1))
-    >>> table["pde"].status, round(table["instanton"].log_tau), table["white"].status
-    ('refused', 387907, 'far outside')
+    Returns:
+        An `fp.Comparison`, which prints as a table, and gives each row by its name.
+
+    Examples:
+        >>> table = fp.compare(fp.Allee(N=1e6, I=1, T=1))
+        >>> table["pde"].status, round(table["instanton"].log_tau), table["white"].status
+        ('refused', 387907, 'far outside')
     """
     if not isinstance(model, Allee | Population):
         raise InputError(

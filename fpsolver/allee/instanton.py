@@ -34,11 +34,14 @@ class Instanton(Escape):
         error: An estimate of the absolute error of `action`.
         converged: Whether a minimum was found, with a relative error below 1e-8.
         t: Unevenly spaced times, with q = 0 at t = 0.
-        q, xi: The population and the environmental noise at those times.
-        p, P: Their conjugate momenta.
+        q: The population at those times.
+        xi: The environmental noise.
+        p: The momentum that is conjugate to q.
+        P: The momentum that is conjugate to ξ.
 
-    >>> fp.instanton(fp.Allee(N=100, I=1, T=1))
-    Instanton(Allee(N=100, I=1, T=1), action=0.3879067182 ± 4e-14, N·action=38.7907)
+    Examples:
+        >>> fp.instanton(fp.Allee(N=100, I=1, T=1))
+        Instanton(Allee(N=100, I=1, T=1), action=0.3879067182 ± 4e-14, N·action=38.7907)
     """
 
     model: Allee

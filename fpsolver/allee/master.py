@@ -29,8 +29,9 @@ class MasterEquation(PaperUnits, JumpModel):
     ξ is the environmental noise of `Population`, so δ² becomes δ² − ξ. A death rate that ξ would
     make negative is 0. Only ξ is discretised. `fp.solve` is the one analysis of this model.
 
-    >>> print(f"{fp.solve(fp.MasterEquation(K=1000, delta=0.3)).log_tau:.4f}")
-    20.7917
+    Examples:
+        >>> print(f"{fp.solve(fp.MasterEquation(K=1000, delta=0.3)).log_tau:.4f}")
+        20.7917
     """
 
     def check(self) -> None:

@@ -35,8 +35,9 @@ class Allee(Model):
         T: The correlation time of the environmental noise. 0 is white noise.
         V: The variance I/T of the environmental noise, in place of I. The model stores I.
 
-    >>> fp.Allee(N=40, I=1, T=1)
-    Allee(N=40, I=1, T=1)
+    Examples:
+        >>> fp.Allee(N=40, I=1, T=1)
+        Allee(N=40, I=1, T=1)
     """
 
     N: Array

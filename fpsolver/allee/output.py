@@ -11,7 +11,7 @@ from fpsolver.allee.model import Allee
 from fpsolver.allee.reactions import PaperUnits
 from fpsolver.analyses.output.solutions import OVERLAYS, add_path, add_points, draw_path
 from fpsolver.io.datasets import COMMON, by_parameter, frame, grid_dims, stored_parameters
-from fpsolver.io.drawing import PATH_COLOUR, log10, symbol, title
+from fpsolver.io.drawing import PATH_COLOUR, draw_flow, log10, symbol, title
 from fpsolver.io.kinds import register
 from fpsolver.paths.instanton import instanton_or_none
 from fpsolver.paths.path import Escape
@@ -49,9 +49,24 @@ def _paint(dataset: "Dataset", ax: "Axes") -> None:
     if moving.sum() > 1:
         ax.set_xlim(t[moving][0], t[moving][-1])
     ax.set(xlabel="t", ylabel="coordinates (solid) and momenta (dashed)")
-    ax.legend(loc="best")
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    _over_flow(dataset, ax)
     shown = {name: value for name, value in stored_parameters(dataset).items() if name != "N"}
     title(dataset, ax, rf"$\bar S$ = {float(dataset['action']):.6g}", shown)
+
+
+def _over_flow(dataset: "Dataset", ax: "Axes") -> None:
+    """Beside the time course, the path in the plane of q and ξ, if it leaves the line ξ = 0."""
+    q, xi, T = dataset["path_q"].values, dataset["path_xi"].values, stored_parameters(dataset)["T"]
+    if not (T > 0 and xi.max() > 0):
+        return
+    inset = ax.inset_axes((1.13, 0, 0.6, 0.62), xlabel="q", ylabel="ξ")
+    x, y = np.linspace(-1.5, 1.5, 60), np.linspace(-0.3, 1.3, 60) * xi.max()
+    drift = np.stack(np.broadcast_arrays(1 - x[:, None] ** 2 - y, -y / T), -1)
+    draw_flow(inset, x, y, drift)
+    draw_path(inset, np.column_stack([q, xi]), "saddle")
+    inset.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
+    inset.set_title("The path over the drift", fontsize="small")
 
 
 def _beside_solution(model: Allee | PaperUnits, dataset: "Dataset", path: Escape | None) -> None:

@@ -24,8 +24,9 @@ class Population(PaperUnits):
         D: The intensity of the environmental noise.
         tau_c: Its correlation time. 0 is white noise.
 
-    >>> fp.Population(K=5000, delta=0.2, D=4e-4, tau_c=5).rescaled()
-    Allee(N=40, I=1, T=1)
+    Examples:
+        >>> fp.Population(K=5000, delta=0.2, D=4e-4, tau_c=5).rescaled()
+        Allee(N=40, I=1, T=1)
     """
 
     def _rescaled_point(self, x: Array) -> Array:

@@ -23,6 +23,7 @@ class Prefactor(eqx.Module):
     """An asymptotic escape time.
 
     Attributes:
+        model: What was solved.
         log_C: ln C(I, T), in rescaled time.
         error: The estimated absolute error of `log_C`. It leaves out the O(1/N) terms of ln τ.
         converged: Whether both `log_C` and the action met their tolerances.
@@ -48,8 +49,15 @@ class Prefactor(eqx.Module):
 def prefactor(model: Allee | Population) -> Prefactor:
     """C(I, T) in ln τ = N·S̄ + ln C + O(1/N). It needs no grid, so it serves any N.
 
-    >>> print(f"{fp.prefactor(fp.Allee(N=1e6, I=1, T=1)).log_tau:.2f}")
-    387908.26
+    Args:
+        model: An `fp.Allee` or an `fp.Population`.
+
+    Returns:
+        An `fp.Prefactor`, with `log_C` and the asymptotic `log_tau`.
+
+    Examples:
+        >>> print(f"{fp.prefactor(fp.Allee(N=1e6, I=1, T=1)).log_tau:.2f}")
+        387908.26
     """
     if not isinstance(model, Allee | Population):
         raise InputError(f"The prefactor is known for fp.Allee and fp.Population, not {model!r}.")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +38,7 @@ class Committor(Gridded):
     """The probability of leaving through the target rather than another exit.
 
     Attributes:
+        start: The start point, if one was given.
         log_probability: Its logarithm from `start`, or None without a start.
         error: The estimated relative error of that probability. Without a start, the mean relative
             error of `field`.
@@ -45,9 +47,11 @@ class Committor(Gridded):
     start: Numbers | None
     log_probability: Array | None
     _fields: tuple[Field, ...]
+    _target: Target = eqx.field(static=True)
 
     @property
     def probability(self) -> Array | None:
+        """The probability from `start`, or None without a start."""
         return None if self.log_probability is None else jnp.exp(self.log_probability)
 
     @property
@@ -74,18 +78,34 @@ def committor(
     progress: Progress | None = None,
     method: Method = "auto",
 ) -> Committor:
-    """Solve L†u = 0, with u = 1 on the target and 0 on the other exits, to relative accuracy.
+    """The probability of leaving through the target rather than through another exit.
+
+    With L† the adjoint of the Fokker–Planck operator, the probability u from each point obeys
+
+        L†u = 0,    u = 1 on the target,    u = 0 on the other exits.
+
+    It keeps its relative accuracy however small it is, and is differentiable in the parameters.
 
     Args:
+        model: A model with two exits or more.
         target: Which of the model's exits count. Either names, such as "x.upper", "y.lower" or
             "region"; or a function of (x, params) that is negative just beyond those that count.
-        start: Where the probability is wanted. `tol` is relative to it. Without a start, `tol` is
-            the mean relative error of the field. The other arguments are those of `fp.solve`.
+        start: Where the probability is wanted, as one number per axis.
+        plan: Meshes from `fp.plan` or from an earlier result, for `jax.jit` and `jax.vmap`.
+        tol: The relative tolerance of that probability. Without a start, the mean relative error
+            of the field.
+        shape: As for `fp.solve`.
+        progress: As for `fp.solve`.
+        method: As for `fp.solve`.
 
-    >>> axis = fp.Axis("x", 0, 1, lower="absorbing", upper="absorbing")
-    >>> sde = fp.SDE(lambda x, p: -30.0, lambda x, p: 2**0.5, axes=[axis])
-    >>> print(f"{fp.committor(sde, 'x.upper', start=[0.1]).probability:.3e}")
-    1.786e-12
+    Returns:
+        An `fp.Committor`, with the `probability` from the start and the `field` from every point.
+
+    Examples:
+        >>> axis = fp.Axis("x", 0, 1, lower="absorbing", upper="absorbing")
+        >>> sde = fp.SDE(lambda x, p: -30.0, lambda x, p: 2**0.5, axes=[axis])
+        >>> print(f"{fp.committor(sde, 'x.upper', start=[0.1]).probability:.3e}")
+        1.786e-12
     """
     require_exit(model)
     sde, plan = on_definite_box(model, plan)
@@ -114,7 +134,7 @@ def committor(
     # Rounding must not take a probability above 1, nor a clip hide its derivative.
     clipped = None if point is None else -jax.lax.stop_gradient(jnp.maximum(value, 0)) + value
     fields = tuple(reading.detail for reading in readings)
-    return Committor(sde, error, converged, tol, plan, point, clipped, fields)
+    return Committor(sde, error, converged, tol, plan, point, clipped, fields, exit_numbers)
 
 
 def _field_error(plan: Plan, readings: Sequence[Reading]) -> Numbers:

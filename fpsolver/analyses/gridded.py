@@ -36,6 +36,8 @@ class Gridded(Result):
     """A result with fields on the finest mesh of a plan.
 
     Attributes:
+        model: What was solved.
+        tol: The tolerance that was asked for.
         error: The estimated error of the main value. It is infinite for one mesh.
         converged: Whether the errors are within `tol`.
         plan: The meshes that were used. Pass it on to run the same analysis under `jit` or `vmap`.

@@ -27,6 +27,7 @@ class Passage(Gridded):
     """The time until absorption from a start point.
 
     Attributes:
+        start: The start point.
         log_tau: The logarithm of its mean.
         error: The estimated absolute error of `log_tau`.
         log_std: The logarithm of its standard deviation.
@@ -42,10 +43,12 @@ class Passage(Gridded):
 
     @property
     def tau(self) -> Array:
+        """The mean time from the start."""
         return jnp.exp(self.log_tau)
 
     @property
     def variance(self) -> Array:
+        """The variance of the time from the start."""
         return jnp.exp(2 * self.log_std)
 
     @property
@@ -74,16 +77,33 @@ def mean_first_passage(
     progress: Progress | None = None,
     method: Method = "auto",
 ) -> Passage:
-    """Solve L†T = −1 for the mean time T until absorption, and likewise for its variance.
+    """The mean time until absorption from a given point, and its spread.
 
-    `tol` is absolute in the logarithms of the mean and the standard deviation from `start`. Both
-    are differentiable in the parameters and the start. The other arguments are those of `fp.solve`.
+    With L† the adjoint of the Fokker–Planck operator, the mean T and the mean square T₂ obey
 
-    >>> axis = fp.Axis("x", -1, 1, lower="absorbing", upper="absorbing")
-    >>> brownian = fp.SDE(lambda x, p: 0 * x, lambda x, p: 1.0, axes=[axis])
-    >>> passage = fp.mean_first_passage(brownian, start=[0.0])
-    >>> print(f"{passage.tau:.3f} {passage.variance:.3f}")
-    1.000 0.667
+        L†T = Σᵢ bᵢ ∂ᵢT + Σᵢⱼ Dᵢⱼ ∂ᵢ∂ⱼT = −1,    L†T₂ = −2T,
+
+    and vanish where the process is absorbed. From the bottom of a deep well, T is the τ of
+    `fp.solve`. The mean and the spread are differentiable in the parameters and in the start.
+
+    Args:
+        model: A model in which something absorbs.
+        start: One number per axis.
+        plan: Meshes from `fp.plan` or from an earlier result, for `jax.jit` and `jax.vmap`.
+        tol: The absolute tolerance in the logarithms of the mean and the standard deviation.
+        shape: As for `fp.solve`.
+        progress: As for `fp.solve`.
+        method: As for `fp.solve`.
+
+    Returns:
+        An `fp.Passage`, with the mean `tau`, the `variance`, and the mean from every point.
+
+    Examples:
+        >>> axis = fp.Axis("x", -1, 1, lower="absorbing", upper="absorbing")
+        >>> brownian = fp.SDE(lambda x, p: 0 * x, lambda x, p: 1.0, axes=[axis])
+        >>> passage = fp.mean_first_passage(brownian, start=[0.0])
+        >>> print(f"{passage.tau:.3f} {passage.variance:.3f}")
+        1.000 0.667
     """
     require_exit(model)
     sde, plan = on_definite_box(model, plan)

@@ -28,12 +28,23 @@ def plan(
 ) -> Plan:
     """Choose the box and meshes for a model, so that it can be solved under `jit` and `vmap`.
 
-    The plan serves nearby parameter values too. Where it does not, `error` and `converged` say so.
+    Meshes depend on the values of the parameters, which those transformations hide. A plan fixes
+    them. It serves nearby values too, and where it does not, `error` and `converged` say so.
 
-    >>> plan = fp.plan(fp.Allee(N=10, I=1, T=1))
-    >>> log_tau = jax.vmap(lambda I: fp.solve(fp.Allee(10, I, 1), plan).log_tau)
-    >>> print(np.round(log_tau(jnp.array([1.0, 1.1])), 2))
-    [5.48 5.35]
+    Args:
+        model: The model at typical parameter values.
+        tol: The tolerance that the meshes must meet, as for `fp.solve`.
+        shape: As for `fp.solve`.
+        method: As for `fp.solve`.
+
+    Returns:
+        An `fp.Plan`, to pass to any analysis of the same model with other parameter values.
+
+    Examples:
+        >>> plan = fp.plan(fp.Allee(N=10, I=1, T=1))
+        >>> log_tau = jax.vmap(lambda I: fp.solve(fp.Allee(10, I, 1), plan).log_tau)
+        >>> print(np.round(log_tau(jnp.array([1.0, 1.1])), 2))
+        [5.48 5.35]
     """
     (values,), tol = known_values((model,)), checked_tol(tol)
     method = checked_method(method)

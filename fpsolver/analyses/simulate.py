@@ -44,6 +44,10 @@ class Simulation(Result):
     Attributes:
         times: The exit time of each path. It is infinite for one still alive at `t_max`.
         dt: The time step.
+        model: What was simulated.
+        start: Where each path began.
+        t_max: How long each path was followed.
+        seed: The seed of the random numbers.
     """
 
     model: Model
@@ -98,16 +102,29 @@ class Simulation(Result):
 def simulate(
     model: Model, start: Point, *, n: int, t_max: float, dt: float | None = None, seed: int = 0
 ) -> Simulation:
-    """Draw the exit times of n paths from `start`, following each up to `t_max`.
+    """Exit times of random paths: a check by Monte Carlo, for wells that are not too deep.
 
-    `dt` defaults to a step that resolves the drift, the noise and the box. Halve it to see its
-    bias. The same seed gives the same times. It does not run under `jit`, `vmap` or `grad`.
+    It integrates dX = b dt + B dW in steps, and shares nothing with the meshes but the model. It
+    does not run under `jit`, `vmap` or `grad`.
 
-    >>> axis = fp.Axis("x", -1, 1, lower="absorbing", upper="absorbing")
-    >>> brownian = fp.SDE(lambda x, p: 0 * x, lambda x, p: 1.0, axes=[axis])
-    >>> runs = fp.simulate(brownian, start=[0.0], n=4000, t_max=50)
-    >>> print(f"{runs.mean:.1f} ± {runs.error:.2f}")
-    1.0 ± 0.01
+    Args:
+        model: A model in which something absorbs.
+        start: One number per axis.
+        n: The number of paths.
+        t_max: How long each path is followed.
+        dt: The time step. The default resolves the drift, the noise and the box. Halve it to see
+            its bias.
+        seed: The same seed gives the same times.
+
+    Returns:
+        An `fp.Simulation`, with each path's exit time, their `mean` and its standard `error`.
+
+    Examples:
+        >>> axis = fp.Axis("x", -1, 1, lower="absorbing", upper="absorbing")
+        >>> brownian = fp.SDE(lambda x, p: 0 * x, lambda x, p: 1.0, axes=[axis])
+        >>> runs = fp.simulate(brownian, start=[0.0], n=4000, t_max=50)
+        >>> print(f"{runs.mean:.1f} ± {runs.error:.2f}")
+        1.0 ± 0.01
     """
     checks.require_exit(model)
     if is_traced(without_derivatives("simulate", (model, start))) or staging():

@@ -38,6 +38,7 @@ class Solution(Gridded):
 
     @property
     def tau(self) -> Array:
+        """The mean time to escape."""
         return jnp.exp(self.log_tau)
 
     @property

@@ -26,22 +26,42 @@ def solve(
     progress: Progress | None = None,
     method: Method = "auto",
 ) -> Solution:
-    """Find τ in L π = −π/τ, the slowest decay of the Fokker–Planck operator L.
+    """The mean time τ until a noisy system escapes, once it has settled in its well.
+
+    For dX = b dt + B dW, the density P of the paths that have not been absorbed obeys the
+    Fokker–Planck equation
+
+        ∂P/∂t = L P = −Σᵢ ∂ᵢ(bᵢ P) + Σᵢⱼ ∂ᵢ∂ⱼ(Dᵢⱼ P),    D = BBᵀ/2.
+
+    After a transient, P keeps its shape and only fades: P = π·exp(−t/τ), where L π = −π/τ. So 1/τ
+    is the lowest eigenvalue of −L, and π is the quasi-stationary distribution. From π, the time of
+    escape is exponentially distributed with the mean τ. For the time from a given point, use
+    `fp.mean_first_passage`.
 
     Args:
-        model: What to solve. `log_tau` is differentiable in its parameters.
+        model: A model in which something absorbs. `log_tau` is differentiable in its parameters.
         plan: Meshes from `fp.plan`, which `jax.jit` and `jax.vmap` need. Without one, meshes are
             chosen and refined here.
-        tol: The absolute tolerance in ln τ. The default is the plan's, or 1e-4.
+        tol: The absolute tolerance in ln τ, which is the relative one in τ. It is 1e-9 or more.
+            The default is the plan's, or 1e-4.
         shape: Points per axis of exactly one mesh, which gives no error estimate. It is a grid of
             finite volumes, unless `method` is "elements": then it is rounded up to whole cells.
-        progress: Called with a line of text before each mesh. Without it, a long solve shows a
-            live line in a terminal or a notebook.
+        progress: Called with a line of text before each mesh. Without it, a solve of over two
+            seconds shows a live line in a terminal or a notebook.
         method: "elements" for cells of high degree, "volumes" for finite volumes of second order,
             or "auto" for cells wherever they serve.
 
-    >>> print(f"{fp.solve(fp.Allee(N=40, I=1, T=1)).log_tau:.3f}")
-    17.073
+    Returns:
+        An `fp.Solution`, with `log_tau`, its `error` and `gradient`, and the density `qsd`. If
+            `tol` was missed, `converged` is false, and outside `jit` there is a warning.
+
+    Raises:
+        fp.InputError: The model or an argument cannot be used.
+        fp.RangeError: τ is infinite, or beyond the solver's range or the memory at hand.
+
+    Examples:
+        >>> print(f"{fp.solve(fp.Allee(N=40, I=1, T=1)).log_tau:.3f}")
+        17.073
     """
     require_exit(model)
     return solved(model, driver.Options(plan, tol, shape, progress, method))

@@ -59,6 +59,7 @@ class Spectrum(Gridded):
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """Things to know about this result, such as a gap of under 10."""
         notes, rates = list(super().notes), np.asarray(self.rates)
         decay = rates.real[rates != 0]
         if self.gap < _CLEAR_GAP:
@@ -96,14 +97,31 @@ def spectrum(
     progress: Progress | None = None,
     method: Method = "auto",
 ) -> Spectrum:
-    """Find the k slowest decay rates. The first is 1/τ, or 0 if nothing absorbs.
+    """The slowest rates at which a density relaxes or decays, and their modes.
 
-    `tol` is relative in each rate. The other arguments are those of `fp.solve`. It does not run
-    under `jit`, `vmap` or `grad`.
+    They are the lowest eigenvalues of minus the Fokker–Planck operator:
 
-    >>> sde = fp.SDE(lambda x, p: -x, lambda x, p: 1.0, axes=[fp.Axis("x", -5, 5)])
-    >>> print(fp.spectrum(sde).rates.round(3))
-    [0. 1. 2. 3.]
+        L Pₙ = −λₙ Pₙ.
+
+    The first is 1/τ, or 0 if nothing absorbs. One τ describes a system only if the next rate is
+    much larger. This does not run under `jit`, `vmap` or `grad`.
+
+    Args:
+        model: Any model.
+        k: The number of modes, up to 16.
+        plan: Meshes from `fp.plan` or from an earlier result.
+        tol: The relative tolerance of each rate.
+        shape: As for `fp.solve`.
+        progress: As for `fp.solve`.
+        method: As for `fp.solve`.
+
+    Returns:
+        An `fp.Spectrum`, with the `rates`, their `errors` and the `modes`.
+
+    Examples:
+        >>> sde = fp.SDE(lambda x, p: -x, lambda x, p: 1.0, axes=[fp.Axis("x", -5, 5)])
+        >>> print(fp.spectrum(sde).rates.round(3))
+        [0. 1. 2. 3.]
     """
     require_model(model)
     if not isinstance(k, Integral) or not 1 <= k <= _MOST:

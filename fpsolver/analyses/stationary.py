@@ -58,15 +58,31 @@ def stationary(
     progress: Progress | None = None,
     method: Method = "auto",
 ) -> Stationary:
-    """Solve L P = 0. The weights of wells keep their accuracy however rarely they exchange.
+    """The density and the probability current that a system settles to, if nothing absorbs.
 
-    `tol` bounds the integral of the density's absolute error. The density is differentiable in the
-    parameters. The other arguments are those of `fp.solve`.
+    With L the Fokker–Planck operator, the density obeys
 
-    >>> sde = fp.SDE(lambda x, p: -x, lambda x, p: 1.0, axes=[fp.Axis("x", -5, 5)])
-    >>> state = fp.stationary(sde)
-    >>> print(f"{(state.coords[0] ** 2 * state.density * state.volumes).sum():.3f}")
-    0.500
+        L P = −Σᵢ ∂ᵢJᵢ = 0,    Jᵢ = bᵢ P − Σⱼ ∂ⱼ(Dᵢⱼ P),    ∫P dx = 1.
+
+    The weights of the wells keep their accuracy however rarely the wells exchange. The density is
+    differentiable in the parameters.
+
+    Args:
+        model: A model with no absorbing wall or region.
+        plan: Meshes from `fp.plan` or from an earlier result, for `jax.jit` and `jax.vmap`.
+        tol: The tolerance in the integral of the density's absolute error.
+        shape: As for `fp.solve`.
+        progress: As for `fp.solve`.
+        method: As for `fp.solve`.
+
+    Returns:
+        An `fp.Stationary`, with the `density` P and the `current` J.
+
+    Examples:
+        >>> sde = fp.SDE(lambda x, p: -x, lambda x, p: 1.0, axes=[fp.Axis("x", -5, 5)])
+        >>> state = fp.stationary(sde)
+        >>> print(f"{(state.coords[0] ** 2 * state.density * state.volumes).sum():.3f}")
+        0.500
     """
     require_model(model)
     if model.absorbs():

@@ -57,6 +57,8 @@ class Survival(Gridded):
     """Survival from a start point. Arrays follow the order of `times`.
 
     Attributes:
+        start: The start point.
+        times: The times that were asked for.
         probability: The probability S of not being absorbed by each time.
         error: The largest estimated absolute error of S; if nothing absorbs, `density_error`.
         absorbed: 1 − S, computed without that subtraction.
@@ -105,17 +107,34 @@ def survival(
     progress: Progress | None = None,
     method: Method = "auto",
 ) -> Survival:
-    """Evolve the density from `start`, and give the probability to survive to each of `times`.
+    """The probability of lasting until given times, and the density then.
 
-    `tol` bounds the absolute error of that probability and the relative error of `absorbed`. While
-    the risk still rises faster than t³, the latter bound is √tol, and holds above 1e-12 only. If
-    nothing absorbs, `tol` bounds `density_error`. The other arguments are those of `fp.solve`.
-    There are no derivatives.
+    With L the Fokker–Planck operator, it evolves a point mass at the start:
 
-    >>> axis = fp.Axis("x", -1, 1, lower="absorbing", upper="absorbing")
-    >>> brownian = fp.SDE(lambda x, p: 0 * x, lambda x, p: 1.0, axes=[axis])
-    >>> print(fp.survival(brownian, start=[0.0], times=[0, 1]).probability.round(3))
-    [1.    0.371]
+        ∂P/∂t = L P,    S(t) = ∫P(x, t) dx.
+
+    A time of 1e20 costs no more than a time of 1. There are no derivatives.
+
+    Args:
+        model: Any model. If nothing absorbs, S is 1 and the densities are what is of interest.
+        start: One number per axis.
+        times: Up to 500 times from 0 to 1e280, in any order.
+        plan: Meshes from `fp.plan` or from an earlier result, for `jax.jit` and `jax.vmap`.
+        tol: It bounds the absolute error of S, and the relative error of 1 − S. While 1 − S still
+            rises faster than t³, that second bound is √tol, and holds above 1e-12 only. If nothing
+            absorbs, it bounds `density_error`.
+        shape: As for `fp.solve`.
+        progress: As for `fp.solve`.
+        method: As for `fp.solve`.
+
+    Returns:
+        An `fp.Survival`, with the `probability` S, the risk `absorbed`, and the `density`.
+
+    Examples:
+        >>> axis = fp.Axis("x", -1, 1, lower="absorbing", upper="absorbing")
+        >>> brownian = fp.SDE(lambda x, p: 0 * x, lambda x, p: 1.0, axes=[axis])
+        >>> print(fp.survival(brownian, start=[0.0], times=[0, 1]).probability.round(3))
+        [1.    0.371]
     """
     require_model(model)
     times = checked_times(times)

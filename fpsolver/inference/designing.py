@@ -38,6 +38,10 @@ class Design:
     """The parameters found, with a solve on grids planned for them.
 
     Attributes:
+        model: The model with those parameters.
+        log_tau: Its ln τ.
+        solution: The result of `fp.solve` for it.
+        notes: What went wrong, which parameters lie on a bound, and whether the box is too small.
         values: The free parameters, by name.
         risk: The probability of escape within the horizon, if one was given.
         objective: The value of what was minimised or maximised, if anything was.
@@ -88,11 +92,16 @@ def design(
         maximise: The same, in place of `minimise`.
         tol: The tolerance in ln τ. The default is 1e-4.
 
-    >>> best = fp.design(
-    ...     fp.Allee(10, 1, 0), free="N", bounds={"N": (2, 40)}, risk=0.01, horizon=5, minimise="N"
-    ... )
-    >>> print(f"{best.risk:.4f}")
-    0.0100
+    Returns:
+        An `fp.Design`, with the parameters as `values`, and the `solution` there.
+
+    Examples:
+        >>> best = fp.design(
+        ...     fp.Allee(10, 1, 0), free="N", bounds={"N": (2, 40)},
+        ...     risk=0.01, horizon=5, minimise="N"
+        ... )
+        >>> print(f"{best.risk:.4f}")
+        0.0100
     """
     space, accuracy = Space(model, free, bounds), checked_tol(tol)
     for name in space.names:

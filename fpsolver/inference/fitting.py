@@ -36,6 +36,9 @@ class Fit(Result):
         standard_errors: From the Fisher information. Infinite for a parameter that the data do not
             determine, and otherwise NaN for one on a bound.
         correlation: Of the estimates, in the order of `values`. NaN where an error is not finite.
+        log_likelihood: Its value at the estimates.
+        tol: The tolerance of each solve.
+        notes: Remarks on what the data cannot tell, and on a poor fit.
         converged: Whether the optimum was found, and its solves met the tolerance.
         identifiable: Whether the data determine every free parameter.
         conditions: The distinct conditions, as columns.
@@ -87,6 +90,9 @@ def fit(
 ) -> Fit:
     """The most likely parameters, for extinction times that are exponential with mean τ.
 
+    It maximises the log-likelihood. An extinction at the time t adds −ln τ − t/τ to it, and a
+    population that is still alive at t adds −t/τ.
+
     Args:
         model: Holds the fixed parameters, and the start for the free ones.
         times: In the model's unit of time, counted from the quasi-stationary state.
@@ -97,9 +103,13 @@ def fit(
         tol: The tolerance in ln τ of each solve. The default is 1e-3.
         progress: Called with a line of text at each step.
 
-    >>> found = fp.fit(fp.Allee(N=10, I=2, T=0), [60, 110, 200, 350], free="I")
-    >>> print(f"{fp.solve(found.model).tau:.0f}")
-    180
+    Returns:
+        An `fp.Fit`, with the estimates as `values`, their `standard_errors`, and `notes`.
+
+    Examples:
+        >>> found = fp.fit(fp.Allee(N=10, I=2, T=0), [60, 110, 200, 350], free="I")
+        >>> print(f"{fp.solve(found.model).tau:.0f}")
+        180
     """
     space = Space(model, free, bounds)
     return estimate(space, observe(space, times, censored, conditions), tol, progress)

@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fpsolver.errors import InputError
-from fpsolver.io.datasets import grid_dims, stored_parameters
-from fpsolver.models.builtin import built_in
+from fpsolver.io.boundaries import draw_boundary, to_walls
+from fpsolver.io.datasets import grid_dims, grid_edges, stored_parameters
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
     from xarray import Dataset
 
 PATH_COLOUR = "#e8413c"
 Style = dict[str, Any]  # Matplotlib's keyword arguments.
 MARKER: Style = {"color": "white", "markeredgecolor": "black", "linestyle": "none"}
-_ABSORBING = "#f28e2b"
 _SYMBOLS = {"xi": "ξ"}
 
 
@@ -104,19 +104,17 @@ def draw_field(
     else:
         from matplotlib.ticker import MaxNLocator
 
-        x, y = (dataset[dim].values for dim in dims)
         # The region is painted over the field, so that its edge is not a staircase.
         filled = np.where(inside, np.clip(np.nan_to_num(values), low, top), values)
-        levels, extend = MaxNLocator(24).tick_values(low, top), "min" if shown.min() < low else None
-        x, y = (np.r_[e[0], c, e[-1]] for c, e in zip((x, y), _edges(dataset), strict=True))
-        padded = np.pad(filled, 1, "edge").T
-        bands = ax.contourf(x, y, padded, levels, cmap="viridis", extend=extend or "neither")
-        ax.figure.colorbar(bands, ax=ax, label=label)
-    for dim, edges, name in zip(dims, _edges(dataset), "xy", strict=False):
+        levels = MaxNLocator(30, steps=[1, 2, 2.5, 5, 10]).tick_values(low, top)
+        extend = "min" if shown.min() < low else "neither"
+        bands = ax.contourf(*to_walls(dataset, filled), levels, cmap="viridis", extend=extend)
+        colour_bar(ax, bands, label)
+    for dim, edges, name in zip(dims, grid_edges(dataset), "xy", strict=False):
         getattr(ax, f"set_{name}lim")(edges[0], edges[-1])
         text = symbol(dataset[dim].attrs.get("long_name", dim))
         getattr(ax, f"set_{name}label")(text, parse_math=False)
-    _absorbers(dataset, ax)
+    draw_boundary(dataset, ax)
 
 
 def mark_start(dataset: "Dataset", ax: "Axes") -> None:
@@ -129,34 +127,14 @@ def mark_start(dataset: "Dataset", ax: "Axes") -> None:
             ax.plot(*start, marker="o", label="start", **MARKER)
 
 
-def _edges(dataset: "Dataset") -> list[np.ndarray]:
-    return [dataset[f"{dim}_edge"].values for dim in grid_dims(dataset)]
+def draw_flow(ax: "Axes", x: np.ndarray, y: np.ndarray, drift: np.ndarray) -> None:
+    """Streamlines of a drift on an even grid, with its component as the last axis."""
+    u, v = np.ma.masked_invalid(drift).T
+    ax.streamplot(x, y, u, v, color="0.7", linewidth=0.7, arrowsize=0.7, zorder=1)
+    ax.plot([], [], color="0.7", linewidth=0.7, label="drift")
 
 
-def _absorbers(dataset: "Dataset", ax: "Axes") -> None:
-    # The walls of a box that the solver chose are no part of the model.
-    if any(
-        m.kind.__name__ == dataset.attrs["model"] for m in built_in().values() if not m.real_walls
-    ):
-        return
-    dims, label = grid_dims(dataset), "absorbing"
-    for dim, edges, line in zip(dims, _edges(dataset), (ax.axvline, ax.axhline), strict=False):
-        for side, at in (("lower", edges[0]), ("upper", edges[-1])):
-            if dataset[dim].attrs.get(side) == "absorbing":
-                line(at, color=_ABSORBING, linewidth=4, clip_on=False, zorder=2.6, label=label)
-                label = "_absorbing"
-    if "absorbing" not in dataset.data_vars:
-        return
-    level = np.nan_to_num(dataset["absorbing"].values, posinf=1e300, neginf=-1e300)
-    centres = [dataset[dim].values for dim in dims]
-    style: Style = {"facecolor": "0.85", "edgecolor": _ABSORBING, "linewidth": 2}
-    if len(dims) == 1:
-        x = np.linspace(_edges(dataset)[0][0], _edges(dataset)[0][-1], 4000)
-        inside, across = np.interp(x, centres[0], level) <= 0, ax.get_xaxis_transform()
-        ax.fill_between(x, 0, 1, where=inside, transform=across, **style)
-    elif level.min() < 0:
-        x, y = (np.r_[e[0], c, e[-1]] for c, e in zip(centres, _edges(dataset), strict=True))
-        padded = np.pad(level, 1, "edge").T
-        ax.contourf(x, y, padded, [level.min(), 0], colors=style["facecolor"])
-        ax.contour(x, y, padded, [0], colors=_ABSORBING, linewidths=2)
-    ax.fill([], [], label="absorbing region", **style)
+def colour_bar(ax: "Axes", colours: "ScalarMappable", label: str) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    ax.figure.colorbar(colours, ax=ax, label=label, ticks=MaxNLocator(7, steps=[1, 2, 5, 10]))

@@ -41,16 +41,24 @@ def save_dataset(dataset: "Dataset", path: FilePath) -> None:
 
 
 def load(path: FilePath) -> "Dataset":
-    """The dataset in a file written by `--out` or by a result's `save`.
+    """Read a stored result: one from `save` or `--out`, or a sweep's results.nc.
 
-    Raises `InputError` if the file is foreign, damaged or in a newer format.
+    Args:
+        path: The file.
 
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     fp.instanton(fp.Allee(N=40, I=1, T=1)).save(f"{folder}/path.nc")
-    ...     stored = fp.load(f"{folder}/path.nc")
-    >>> stored.kind, float(stored.parameter_value.sel(parameter="N"))
-    ('instanton', 40.0)
+    Returns:
+        The `xarray.Dataset` that the result's `to_xarray` gave.
+
+    Raises:
+        fp.InputError: The file is foreign, damaged or in a newer format.
+
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fp.instanton(fp.Allee(N=40, I=1, T=1)).save(f"{folder}/path.nc")
+        ...     stored = fp.load(f"{folder}/path.nc")
+        >>> stored.kind, float(stored.parameter_value.sel(parameter="N"))
+        ('instanton', 40.0)
     """
     import xarray
 

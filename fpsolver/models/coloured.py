@@ -35,6 +35,7 @@ def with_coloured_noise(
     "intensity" or "variance" added. Params that are not a dict move to the key "model".
 
     Args:
+        sde: The model to drive.
         correlation_time: τc.
         intensity: D. As τc → 0, ξ dt becomes sqrt(2D) dW. Give this or `variance`.
         variance: That of ξ, D/τc. Whichever is given stays fixed in derivatives by τc.
@@ -43,10 +44,14 @@ def with_coloured_noise(
             shows the push that an escape needs and six standard deviations more, and the solver
             goes further if the process does.
 
-    >>> axis = fp.Axis("x", -2, 1, upper="absorbing")
-    >>> well = fp.SDE(lambda x, p: x - x**3, lambda x, p: 0.2, axes=[axis])
-    >>> fp.with_coloured_noise(well, variance=0.01, correlation_time=2)
-    SDE(x in [-2, 1], xi in [-0.6, 0.985]; correlation_time=2, variance=0.01)
+    Returns:
+        An `fp.SDE` with one more axis.
+
+    Examples:
+        >>> axis = fp.Axis("x", -2, 1, upper="absorbing")
+        >>> well = fp.SDE(lambda x, p: x - x**3, lambda x, p: 0.2, axes=[axis])
+        >>> fp.with_coloured_noise(well, variance=0.01, correlation_time=2)
+        SDE(x in [-2, 1], xi in [-0.6, 0.985]; correlation_time=2, variance=0.01)
     """
     if not isinstance(sde, SDE) or len(sde.axes) != 1:
         raise InputError("Coloured noise takes the second axis. Give an fp.SDE with one axis.")

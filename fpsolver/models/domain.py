@@ -21,13 +21,17 @@ class Axis:
     """One coordinate: its name, its limits, and what happens at each.
 
     Args:
-        min, max: The limits. At an infinite one, the solver finds how far the process goes.
-        lower, upper: "reflecting", "absorbing" or, both together, "periodic". A function of
-            (x, params) makes a wall that absorbs where it is negative, and reflects elsewhere.
+        name: The name in results and pictures. Its exits are called "x.lower" and "x.upper".
+        min: The lower limit. If it is infinite, the solver finds how far the process goes.
+        max: The upper limit, likewise.
+        lower: "reflecting", "absorbing" or, on both sides, "periodic". A function of (x, params)
+            makes a wall that absorbs where it is negative, and reflects elsewhere.
+        upper: The same for the upper limit.
         breaks: Where the model jumps or kinks. This is only a hint: the solver looks for itself.
 
-    >>> fp.Axis("x", -2, 1, upper="absorbing").lower
-    'reflecting'
+    Examples:
+        >>> fp.Axis("x", -2, 1, upper="absorbing").lower
+        'reflecting'
     """
 
     name: str

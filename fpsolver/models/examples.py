@@ -23,8 +23,18 @@ def double_well(
 
     A switch from the well at −√a is complete on reaching √a, where the wall absorbs.
 
-    >>> [axis.name for axis in fp.examples.double_well(correlation_time=3).axes]
-    ['x', 'xi']
+    Args:
+        a: The wells lie at ±√a.
+        sigma: The amplitude σ of the white noise.
+        intensity: That of the coloured noise.
+        correlation_time: That of the coloured noise.
+
+    Returns:
+        An `fp.SDE`, on a box that suits these values.
+
+    Examples:
+        >>> [axis.name for axis in fp.examples.double_well(correlation_time=3).axes]
+        ['x', 'xi']
     """
     width, D = _positive(a=a, intensity=intensity)
     (noise,) = _positive(sigma=sigma, zero_allowed=True)
@@ -43,8 +53,18 @@ def explosion(
     pairs, for x = n/K. The coloured noise ξ changes the growth rate per head. For m < 1/4 there is
     a stable population, with a threshold of runaway growth above it. The wall at x = 3 absorbs.
 
-    >>> fp.examples.explosion(K=500).axes[0].upper
-    'absorbing'
+    Args:
+        K: The population scale.
+        influx: The rate of immigration m.
+        intensity: That of the coloured noise.
+        correlation_time: That of the coloured noise.
+
+    Returns:
+        An `fp.SDE`, on a box that suits these values.
+
+    Examples:
+        >>> fp.examples.explosion(K=500).axes[0].upper
+        'absorbing'
     """
     _positive(K=K, influx=influx)
     axis = Axis("x", 0, 3, upper="absorbing")
@@ -60,8 +80,16 @@ def maier_stein(*, beta: Real = 10.0, sigma: Real = 0.25) -> SDE:
     It is a gradient only at β = 1. Above β = 4, the optimal path from (−1, 0) leaves the x axis.
     The separatrix x = 0 absorbs.
 
-    >>> fp.examples.maier_stein(beta=1, sigma=0.3)
-    SDE(x in [-1.67, 0], y in [-1.77, 1.77]; beta=1, sigma=0.3)
+    Args:
+        beta: The coupling β.
+        sigma: The amplitude σ of the noise.
+
+    Returns:
+        An `fp.SDE`, on a box that suits these values.
+
+    Examples:
+        >>> fp.examples.maier_stein(beta=1, sigma=0.3)
+        SDE(x in [-1.67, 0], y in [-1.77, 1.77]; beta=1, sigma=0.3)
     """
     _positive(beta=beta, zero_allowed=True)
     (noise,) = _positive(sigma=sigma)
@@ -76,8 +104,16 @@ def kramers(*, friction: Real = 0.5, temperature: Real = 0.05) -> SDE:
 
     It starts in the well at (−1, 0). An ellipse with half-axes 0.3 and 0.4 around (1, 0) absorbs.
 
-    >>> fp.examples.kramers(friction=1)
-    SDE(x in [-1.77, 1.77], p in [-1.52, 1.52]; friction=1, temperature=0.05)
+    Args:
+        friction: The friction γ.
+        temperature: The temperature kT. The barrier is 1/4 high.
+
+    Returns:
+        An `fp.SDE`, on a box that suits these values.
+
+    Examples:
+        >>> fp.examples.kramers(friction=1)
+        SDE(x in [-1.77, 1.77], p in [-1.52, 1.52]; friction=1, temperature=0.05)
     """
     _, kT = _positive(friction=friction, temperature=temperature)
     energy = 1 / 4 + _DEPTH * kT

@@ -39,14 +39,15 @@ class SDE(Model):
         absorbing: A function of x and the parameters, negative inside an absorbing region.
         stratonovich: Whether to read the noise in Stratonovich's sense rather than Itô's.
 
-    >>> sde = fp.SDE(
-    ...     drift=lambda x, p: p["a"] * x - x**3,
-    ...     noise=lambda x, p: p["sigma"],
-    ...     params={"a": 1.0, "sigma": 0.2},
-    ...     axes=[fp.Axis("x", -2.5, 0.0, upper="absorbing")],
-    ... )
-    >>> print(f"{fp.solve(sde).log_tau:.3f}")
-    13.331
+    Examples:
+        >>> sde = fp.SDE(
+        ...     drift=lambda x, p: p["a"] * x - x**3,
+        ...     noise=lambda x, p: p["sigma"],
+        ...     params={"a": 1.0, "sigma": 0.2},
+        ...     axes=[fp.Axis("x", -2.5, 0.0, upper="absorbing")],
+        ... )
+        >>> print(f"{fp.solve(sde).log_tau:.3f}")
+        13.331
     """
 
     params: PyTree

@@ -45,10 +45,14 @@ def tabulated(
         periodic: Per axis, False, True or the period. With True, the table may repeat its first
             row at the end or not.
 
-    >>> angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
-    >>> U = fp.tabulated([angles], np.cos(angles), periodic=[True])
-    >>> print(f"{U(7.0):.5f} {jax.grad(U)(7.0):.5f}")
-    0.75390 -0.65699
+    Returns:
+        The function of a point, which gives one number. `jax.grad` of it gives a force.
+
+    Examples:
+        >>> angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+        >>> U = fp.tabulated([angles], np.cos(angles), periodic=[True])
+        >>> print(f"{U(7.0):.5f} {jax.grad(U)(7.0):.5f}")
+        0.75390 -0.65699
     """
     try:
         table = values if is_traced(values) else np.asarray(values, dtype=float)

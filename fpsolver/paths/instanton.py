@@ -23,12 +23,18 @@ def instanton(model: Model, start: Point | None = None, end: Point | None = None
         start: A point in the SDE's box. By default, the attractor of the deepest well.
         end: Likewise. By default, the saddle or absorbing edge over which the system escapes.
 
-    >>> slope = jax.grad(lambda I: fp.instanton(fp.Allee(N=100, I=I, T=1)).action)(1.0)
-    >>> print(f"{slope:.6f}")
-    -0.164457
-    >>> well = fp.SDE(lambda x, p: x - x**3, lambda x, p: 0.2, axes=[fp.Axis("x", -2, 2)])
-    >>> print(f"{fp.instanton(well).action:.4f}")
-    12.5000
+    Returns:
+        An `fp.OptimalPath`, with the `action`, its `gradient` and the points `x`. For the Allee
+            model it is an `fp.Instanton`, which has the path against time.
+
+    Examples:
+        >>> slope = jax.grad(lambda I: fp.instanton(fp.Allee(N=100, I=I, T=1)).action)(1.0)
+        >>> print(f"{slope:.6f}")
+        -0.164457
+        >>> axes = [fp.Axis("x", -2, 2)]
+        >>> well = fp.SDE(lambda x, p: x - x**3, lambda x, p: 0.2, axes=axes)
+        >>> print(f"{fp.instanton(well).action:.4f}")
+        12.5000
     """
     if not isinstance(model, Model):
         raise InputError(

@@ -49,7 +49,8 @@ class OptimalPath(Escape):
         converged: Whether `error` is below 1e-5 of the action, on a path that no wall holds back.
         x: The points of the path. On a periodic axis they run on past the seam.
         p: The momenta (BBᵀ)⁻¹(ẋ − b) there.
-        gradient: The derivatives of `action` by parameter name.
+        start: The first point.
+        end: The last point.
     """
 
     model: SDE
@@ -61,6 +62,7 @@ class OptimalPath(Escape):
 
     @property
     def gradient(self) -> dict[str, Array]:
+        """The derivatives of `action` by parameter name."""
         return self._gradient
 
     def __repr__(self) -> str:

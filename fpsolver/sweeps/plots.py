@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolver.io.drawing import PATH_COLOUR, Style, symbol
+from fpsolver.io.drawing import PATH_COLOUR, Style, colour_bar, symbol
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _MOST_CURVES = 8
+_MOST_NAMED, _LONGEST_NAME = 40, 24  # More labels, or more letters in one, would cover the points.
 _FAILED: Style = {"marker": "x", "color": PATH_COLOUR, "label": "failed"}
 _MISSED: Style = {
     "marker": "o",
@@ -25,13 +26,7 @@ _MISSED: Style = {
 def paint(dataset: "Dataset", ax: "Axes") -> None:
     """Draw curves if a few show every point, else a map, else ln τ against the row."""
     log_tau = dataset["log_tau"]
-    swept = {
-        axis.attrs["long_name"]: axis.broadcast_like(log_tau)
-        .transpose(*log_tau.dims)
-        .values.ravel()
-        for axis in dataset.coords.values()
-        if axis.attrs.get("role") == "swept"
-    }
+    swept, labels = _columns(dataset, "swept"), _columns(dataset, "label")
     counts = {name: len(np.unique(column)) for name, column in swept.items()}
     varied = {name: column for name, column in swept.items() if counts[name] > 1}
     values, status = log_tau.values.ravel(), dataset["status"].values.ravel()
@@ -40,12 +35,16 @@ def paint(dataset: "Dataset", ax: "Axes") -> None:
     curves = len(np.unique(np.array(list(others.values())), axis=1).T) if others else 1
     if along is not None and curves <= min(_MOST_CURVES, len(values) / 2):
         _curves(ax, along, varied[along], others, values, status)
+        _name_points(ax, varied[along], values, labels)
     elif len(varied) == 2:
         _map(ax, varied, values, status)
+        x, y = varied.values()
+        _name_points(ax, x, y, labels)
     else:
         _curves(ax, "point", np.arange(len(values)) + 1, {}, values, status, line="none")
         ax.set_xlim(0.5, len(values) + 0.5)
         ax.locator_params("x", integer=True, min_n_ticks=1)
+        _name_points(ax, np.arange(len(values)) + 1, values, labels)
     fixed = {name: column[0] for name, column in swept.items() if name not in varied}
     if "fixed_value" in dataset:
         fixed = (
@@ -56,6 +55,33 @@ def paint(dataset: "Dataset", ax: "Axes") -> None:
     ax.set_title(_plain(f"ln τ{where}"), wrap=True)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(framealpha=0.9, fontsize="small")
+
+
+def _columns(dataset: "Dataset", role: str) -> dict[str, np.ndarray]:
+    """The swept parameters or the labels, with one value per point."""
+    log_tau = dataset["log_tau"]
+    return {
+        axis.attrs["long_name"]: axis.broadcast_like(log_tau)
+        .transpose(*log_tau.dims)
+        .values.ravel()
+        for axis in dataset.coords.values()
+        if axis.attrs.get("role") == role
+    }
+
+
+def _name_points(ax: "Axes", x: np.ndarray, y: np.ndarray, labels: dict[str, np.ndarray]) -> None:
+    """Write the most telling column of labels beside the points, or beside some of many."""
+    if not labels:
+        return
+    texts = max(labels.values(), key=lambda column: len(set(column)))
+    for row in range(0, len(x), -(-len(x) // _MOST_NAMED)):
+        text = " ".join(str(texts[row]).split())
+        text = text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
+        # A failed point has no height, so it sits on the axis.
+        place, system = (y[row], "data") if np.isfinite(y[row]) else (0, ax.get_xaxis_transform())
+        box = {"facecolor": "white", "alpha": 0.6, "edgecolor": "none", "pad": 1}
+        name = ax.annotate(text, (x[row], place), (4, 4), system, "offset points", bbox=box)
+        name.set(fontsize="x-small", parse_math=False)
 
 
 def _plain(text: str) -> str:
@@ -123,7 +149,7 @@ def _map(ax: "Axes", varied: dict[str, np.ndarray], values: np.ndarray, status: 
         )
     else:
         colours = ax.scatter(x, y, c=values, cmap="viridis")
-    ax.figure.colorbar(colours, ax=ax, label="ln τ")
+    colour_bar(ax, colours, "ln τ")
     for side, (name, column) in zip("xy", varied.items(), strict=True):
         _label(ax, side, name, column)
     _mark(ax, x, y, status == "not converged", _MISSED)

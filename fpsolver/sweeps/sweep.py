@@ -43,11 +43,16 @@ def sweep(
         points: Columns of equal length by parameter name, in place of `values`. The result then
             has the one dimension `point`.
         method: That of `fp.solve`. Numbers here are the values of a parameter of this name.
-        values: The values of each swept parameter. Each becomes a dimension.
+        **values: The values of each swept parameter. Each becomes a dimension.
 
-    >>> data = fp.sweep(fp.Allee(N=10, I=0, T=0), N=[10, 20])
-    >>> data.log_tau.dims, data.status.values.tolist()
-    (('N',), ['ok', 'ok'])
+    Returns:
+        An `xarray.Dataset` with `log_tau`, `error`, `gradient`, `action`, `status`, `reason` and
+            `method` at each point.
+
+    Examples:
+        >>> data = fp.sweep(fp.Allee(N=10, I=0, T=0), N=[10, 20])
+        >>> data.log_tau.dims, data.status.values.tolist()
+        (('N',), ['ok', 'ok'])
     """
     if not isinstance(method, str):
         values, method = values | {"method": method}, "auto"

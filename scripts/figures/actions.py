@@ -54,8 +54,8 @@ def by_intensity() -> Figure:
     exact, pde = action(dots, T), pde_slope(solved, T)
     figure, axes = panels(3)
     for ax in axes:
-        ax.plot(I, np.where(weak > 0, weak, np.nan), label="weak noise")
-        ax.plot(I, strong, label=f"g(1)/I, g(1) = {theory.g(T):.3f}")
+        ax.plot(I, np.where(weak > 0, weak, np.nan), label="weak noise: 2/3 − I·Φ(1)")
+        ax.plot(I, strong, label=f"strong noise: g(1)/I, g(1) = {theory.g(T):.3f}")
         ax.plot(dots, exact, **INSTANTON, label="instanton")
         ax.plot(solved, pde, **PDE, label=SLOPE_LABEL)
         ax.set(xlabel="I", ylabel="S̄")
@@ -63,5 +63,6 @@ def by_intensity() -> Figure:
     whole.set(xscale="log", ylim=(-0.02, 0.7), title=f"T = {T}")
     small.set(xlim=(0, 0.35), ylim=(0.5, 0.68), title="Weak noise")
     large.set(xscale="log", yscale="log", xlim=(0.8, 1300), ylim=(6e-4, 1.2), title="Strong noise")
-    large.legend(fontsize="small")
+    handles, _ = whole.get_legend_handles_labels()
+    figure.legend(handles=handles, loc="outside lower center", ncols=4)
     return figure

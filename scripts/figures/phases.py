@@ -16,6 +16,8 @@ FORMULAS = {
     "weak_noise": ("weak noise", "C2", theory.weak_noise_action),
     "strong_noise": ("strong noise", "C4", theory.strong_noise_action),
 }
+# Hatching shows where two ranges overlap, which a blend of two colours would not explain.
+HATCHES = dict(zip(FORMULAS, ("|||", "---", "///", "\\" * 3), strict=True))
 LIMITS = (1e-3, 1e3)
 
 
@@ -33,13 +35,16 @@ def predicted() -> Figure:
         regimes = theory.regimes(I, T)
         for name, (_, colour, _) in FORMULAS.items():
             small = np.log10(regimes[name].small_parameter)
-            ax.contourf(X, T, small, [-99, -1], colors=colour, alpha=0.35)
+            fill = ax.contourf(X, T, small, [-99, -1], colors="none", hatches=[HATCHES[name]])
+            fill.set(edgecolor=colour, linewidth=0)
             ax.contour(X, T, small, [-1], colors=colour, linestyles="solid")
         frame(ax, strength)
     patches = [
-        Patch(color=colour, alpha=0.5, label=label) for label, colour, _ in FORMULAS.values()
+        Patch(fill=False, edgecolor=colour, hatch=HATCHES[name], label=label)
+        for name, (label, colour, _) in FORMULAS.items()
     ]
-    figure.legend(handles=patches, loc="outside lower center", ncols=4)
+    patches.append(Patch(fill=False, edgecolor="0.6", label="no formula"))
+    figure.legend(handles=patches, loc="outside lower center", ncols=5)
     figure.suptitle("Where each formula's small parameter is below 0.1")
     return figure
 
@@ -64,7 +69,8 @@ def measured() -> Figure:
     handles = [
         Patch(color="#4a90c2", label="within 1% of S̄"),
         Patch(color="#c6dbef", label="within 10%"),
+        Patch(fill=False, edgecolor="0.6", label="further off"),
         Patch(fill=False, ls="--", label="small parameter = 0.1"),
     ]
-    figure.legend(handles=handles, loc="outside lower center", ncols=3)
+    figure.legend(handles=handles, loc="outside lower center", ncols=4)
     return figure

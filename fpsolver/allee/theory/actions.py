@@ -15,8 +15,17 @@ _SHIFTS = 20
 def white_action(I: Real | None = None, T: Real | None = None, *, V: Real | None = None) -> Array:
     """S̄ = 2/(3(1 + I)), exact at T = 0. T is needed only with V.
 
-    >>> print(f"{fp.theory.white_action(1):.6f}")
-    0.333333
+    Args:
+        I: The intensity of the environmental noise.
+        T: Its correlation time.
+        V: Its variance I/T, in place of I.
+
+    Returns:
+        The action S̄, with ln τ ≈ N·S̄.
+
+    Examples:
+        >>> print(f"{fp.theory.white_action(1):.6f}")
+        0.333333
     """
     I, _ = noise(I, 0 if T is None and V is None else T, V)
     return 2 / 3 / (1 + I)
@@ -27,8 +36,17 @@ def short_correlated_action(
 ) -> Array:
     """S̄ for T ≪ 1: the white action times 1 + 4IT²/(5(1 + I)). The error is of order T⁴.
 
-    >>> print(f"{fp.theory.short_correlated_action(1, 0.1):.6f}")
-    0.334667
+    Args:
+        I: The intensity of the environmental noise.
+        T: Its correlation time.
+        V: Its variance I/T, in place of I.
+
+    Returns:
+        The action S̄, with ln τ ≈ N·S̄.
+
+    Examples:
+        >>> print(f"{fp.theory.short_correlated_action(1, 0.1):.6f}")
+        0.334667
     """
     return _short_correlated(*noise(I, T, V))
 
@@ -45,8 +63,17 @@ def adiabatic_action(
 
     At I = T = 0, where I/T has no limit, V counts as 0.
 
-    >>> print(f"{fp.theory.adiabatic_action(V=1e8):.6e}")
-    2.500000e-09
+    Args:
+        I: The intensity of the environmental noise.
+        T: Its correlation time.
+        V: Its variance I/T, in place of I.
+
+    Returns:
+        The action S̄, with ln τ ≈ N·S̄.
+
+    Examples:
+        >>> print(f"{fp.theory.adiabatic_action(V=1e8):.6e}")
+        2.500000e-09
     """
     nu, _ = barrier(I, 1 if T is None and I is None else T, V)
     return nu / 2 + nu**3 / 6
@@ -76,8 +103,17 @@ def weak_noise_action(
 ) -> Array:
     """S̄ = 2/3 − I·Φ(T) for I ≪ max(1, T). The error is of order I².
 
-    >>> print(f"{fp.theory.weak_noise_action(0.1, 1):.6f}")
-    0.619927
+    Args:
+        I: The intensity of the environmental noise.
+        T: Its correlation time.
+        V: Its variance I/T, in place of I.
+
+    Returns:
+        The action S̄, with ln τ ≈ N·S̄.
+
+    Examples:
+        >>> print(f"{fp.theory.weak_noise_action(0.1, 1):.6f}")
+        0.619927
     """
     I, T = noise(I, T, V)
     return 2 / 3 - I * _phi(T)
@@ -86,8 +122,15 @@ def weak_noise_action(
 def Phi(T: Real) -> Array:
     """Φ(T) = [ψ′(1/(2T))/(2T) − T − 1]/T², with ψ′ the trigamma function: −∂S̄/∂I at I = 0.
 
-    >>> print(fp.theory.Phi([0, 1]).round(6))
-    [0.666667 0.467401]
+    Args:
+        T: The correlation time of the environmental noise.
+
+    Returns:
+        The action that weak noise removes per unit of I.
+
+    Examples:
+        >>> print(fp.theory.Phi([0, 1]).round(6))
+        [0.666667 0.467401]
     """
     return _phi(positive("T", T))
 

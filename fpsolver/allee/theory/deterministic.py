@@ -27,8 +27,18 @@ def _rates(lam: Real, sigma: Real, mu: Real) -> list[Array]:
 def rate_equation(n: Real, lam: Real, sigma: Real, mu: Real) -> Array:
     """The mean growth rate dn/dt = −μn + λn²/2 − σn³/6.
 
-    >>> print(fp.theory.rate_equation(2, lam=4, sigma=3, mu=1))
-    2.0
+    Args:
+        n: The population size.
+        lam: The rate λ of 2A → 3A.
+        sigma: The rate σ of 3A → 2A.
+        mu: The rate μ of A → ∅.
+
+    Returns:
+        dn/dt.
+
+    Examples:
+        >>> print(fp.theory.rate_equation(2, lam=4, sigma=3, mu=1))
+        2.0
     """
     n, lam, sigma, mu = together(real("n", n), *_rates(lam, sigma, mu))
     return n * (n * (lam / 2 - sigma * n / 6) - mu)
@@ -37,8 +47,18 @@ def rate_equation(n: Real, lam: Real, sigma: Real, mu: Real) -> Array:
 def potential(n: Real, lam: Real, sigma: Real, mu: Real) -> Array:
     """U(n), with dn/dt = −U′(n) and U(0) = 0.
 
-    >>> print(fp.theory.potential(2, lam=3, sigma=3, mu=2))
-    2.0
+    Args:
+        n: The population size.
+        lam: The rate λ of 2A → 3A.
+        sigma: The rate σ of 3A → 2A.
+        mu: The rate μ of A → ∅.
+
+    Returns:
+        U(n).
+
+    Examples:
+        >>> print(fp.theory.potential(2, lam=3, sigma=3, mu=2))
+        2.0
     """
     n, lam, sigma, mu = together(real("n", n), *_rates(lam, sigma, mu))
     return n**2 * (mu / 2 - n * (lam / 6 - sigma * n / 24))
@@ -47,8 +67,17 @@ def potential(n: Real, lam: Real, sigma: Real, mu: Real) -> Array:
 def fixed_points(lam: Real, sigma: Real, mu: Real) -> FixedPoints:
     """The sizes 0, K(1 − δ) and K(1 + δ). Rates with no Allee effect are refused.
 
-    >>> np.round(fp.theory.fixed_points(lam=2, sigma=0.03, mu=37.5), 6)
-    array([  0.,  50., 150.])
+    Args:
+        lam: The rate λ of 2A → 3A.
+        sigma: The rate σ of 3A → 2A.
+        mu: The rate μ of A → ∅.
+
+    Returns:
+        A named tuple of `extinct`, `critical` and `established`.
+
+    Examples:
+        >>> np.round(fp.theory.fixed_points(lam=2, sigma=0.03, mu=37.5), 6)
+        array([  0.,  50., 150.])
     """
     lam, sigma, mu = rates = together(*_rates(lam, sigma, mu))
     if lam.size and (values := known(rates)) is not None:
@@ -64,8 +93,17 @@ def fixed_points(lam: Real, sigma: Real, mu: Real) -> FixedPoints:
 def no_noise_log_tau(K: Real, delta: Real, mu: Real) -> Array:
     """ln τ = ⅔Kδ³ + ln(π/(μδ)) in real time, for δ ≪ 1 and Kδ³ ≫ 1.
 
-    >>> print(f"{fp.theory.no_noise_log_tau(K=30000, delta=0.1, mu=1):.4f}")
-    23.4473
+    Args:
+        K: The carrying capacity.
+        delta: The distance δ of the two fixed points from K, over K.
+        mu: The rate μ of A → ∅.
+
+    Returns:
+        ln τ, in the unit of time of the rates.
+
+    Examples:
+        >>> print(f"{fp.theory.no_noise_log_tau(K=30000, delta=0.1, mu=1):.4f}")
+        23.4473
     """
     K, delta, mu = together(
         positive("K", K, zero_allowed=False),

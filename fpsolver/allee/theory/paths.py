@@ -25,8 +25,18 @@ def short_correlated_path(
 ) -> AnalyticPath:
     """The optimal path at times t for T ≪ 1, with its corrections of relative order T².
 
-    >>> print(fp.theory.short_correlated_path(0, I=1, T=0).xi)
-    1.0
+    Args:
+        t: The times, with q = 0 at t = 0.
+        I: The intensity of the environmental noise.
+        T: Its correlation time.
+        V: Its variance I/T, in place of I.
+
+    Returns:
+        A named tuple of `q`, `xi`, `p` and `P`, as in `fp.Instanton`.
+
+    Examples:
+        >>> print(fp.theory.short_correlated_path(0, I=1, T=0).xi)
+        1.0
     """
     return _short_correlated(*together(real("t", t), *noise(I, T, V)))
 
@@ -58,8 +68,18 @@ def adiabatic_path(
     q crosses the narrowed barrier in a time 1/ν₀, and otherwise follows ±√(1 − ξ). P jumps at
     t = 0, and has the mean of its two limits there.
 
-    >>> print(f"{fp.theory.adiabatic_path(0, I=4, T=16).xi:.4f}")
-    0.3904
+    Args:
+        t: The times, with q = 0 at t = 0.
+        I: The intensity of the environmental noise.
+        T: Its correlation time.
+        V: Its variance I/T, in place of I.
+
+    Returns:
+        A named tuple of `q`, `xi`, `p` and `P`, as in `fp.Instanton`.
+
+    Examples:
+        >>> print(f"{fp.theory.adiabatic_path(0, I=4, T=16).xi:.4f}")
+        0.3904
     """
     return _adiabatic(*together(real("t", t), noise(I, T, V)[1], *barrier(I, T, V)))
 

@@ -16,8 +16,15 @@ _STRENGTH = 1e12
 def g(T: Real) -> Array:
     """The limit of I·S̄ as I → ∞, from one instanton per element. NaN where that fails.
 
-    >>> print(f"{fp.theory.g(1):.2f}")
-    0.90
+    Args:
+        T: The correlation time of the environmental noise.
+
+    Returns:
+        g(T).
+
+    Examples:
+        >>> print(f"{fp.theory.g(1):.2f}")
+        0.90
     """
     T = positive("T", T)
     return jax.vmap(_limit)(T.ravel()).reshape(T.shape) if T.ndim else _limit(T)
@@ -32,8 +39,15 @@ def _limit(T: Array) -> Array:
 def g_short(T: Real) -> Array:
     """g(T) ≈ 2/3 + 8T²/15 for T ≪ 1, after Bray and McKane.
 
-    >>> print(f"{fp.theory.g_short(0.1):.4f}")
-    0.6720
+    Args:
+        T: The correlation time of the environmental noise.
+
+    Returns:
+        The approximation to g(T).
+
+    Examples:
+        >>> print(f"{fp.theory.g_short(0.1):.4f}")
+        0.6720
     """
     return 2 / 3 + 8 / 15 * positive("T", T) ** 2
 
@@ -41,8 +55,15 @@ def g_short(T: Real) -> Array:
 def g_long(T: Real) -> Array:
     """g(T) ≈ T/4 for T ≫ 1, after Bray and McKane.
 
-    >>> print(fp.theory.g_long(100))
-    25.0
+    Args:
+        T: The correlation time of the environmental noise.
+
+    Returns:
+        The approximation to g(T).
+
+    Examples:
+        >>> print(fp.theory.g_long(100))
+        25.0
     """
     return positive("T", T) / 4
 
@@ -52,8 +73,17 @@ def strong_noise_action(
 ) -> Array:
     """S̄ = g(T)/I for I ≫ max(1, T). It is infinite at I = 0.
 
-    >>> print(f"{fp.theory.strong_noise_action(100, 1):.4f}")
-    0.0090
+    Args:
+        I: The intensity of the environmental noise.
+        T: Its correlation time.
+        V: Its variance I/T, in place of I.
+
+    Returns:
+        The action S̄, with ln τ ≈ N·S̄.
+
+    Examples:
+        >>> print(f"{fp.theory.strong_noise_action(100, 1):.4f}")
+        0.0090
     """
     I, _ = noise(I, T, V)
     assert T is not None

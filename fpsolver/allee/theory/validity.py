@@ -35,8 +35,18 @@ def regimes(
 
     The names are those of the functions, without `_action`.
 
-    >>> [name for name, regime in fp.theory.regimes(1, 100).items() if regime.holds]
-    ['adiabatic', 'weak_noise']
+    Args:
+        I: The intensity of the environmental noise.
+        T: Its correlation time.
+        V: Its variance I/T, in place of I.
+
+    Returns:
+        Per approximation, a named tuple of the `small_parameter`, its `formula`, `holds` (it is
+            0.1 or less) and `far_outside` (it is 0.5 or more).
+
+    Examples:
+        >>> [name for name, regime in fp.theory.regimes(1, 100).items() if regime.holds]
+        ['adiabatic', 'weak_noise']
     """
     I, T = noise(I, T, V)
     slowest = jnp.maximum(1, T)

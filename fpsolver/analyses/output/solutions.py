@@ -10,6 +10,7 @@ from jaxtyping import Array
 from fpsolver.analyses.output.frame import gridded_frame
 from fpsolver.analyses.solution import Solution
 from fpsolver.errors import InputError
+from fpsolver.io.boundaries import wrapped
 from fpsolver.io.datasets import (
     GRIDDED,
     by_parameter,
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import Dataset
 
+_LARGEST_DOT = 70  # Its area, in square points.
 # Painters of what a model's own `add_path` has stored.
 OVERLAYS: list[Callable[["Dataset", "Axes"], None]] = []
 
@@ -91,7 +93,7 @@ def _paint(dataset: "Dataset", ax: "Axes") -> None:
     floor = level.max() - 1.15 * max(log_tau, 0) / np.log(10) - 3
     draw_field(dataset, ax, without_ripples(level, floor), "log₁₀ quasi-stationary density", floor)
     if density.ndim == 2 and "path" in dataset.data_vars:
-        draw_path(ax, _wrapped(dataset, dataset["path"].values), "end of the path")
+        draw_path(ax, wrapped(dataset, dataset["path"].values), "end of the path")
     for overlay in OVERLAYS:
         overlay(dataset, ax)
     if "exit_share" in dataset.data_vars:
@@ -105,18 +107,6 @@ def draw_path(ax: "Axes", points: np.ndarray, end: str) -> None:
     ax.plot(u, v, color=PATH_COLOUR, linewidth=2, label="optimal path")
     ax.plot(u[0], v[0], marker="o", label="attractor", **MARKER)
     ax.plot(u[-1], v[-1], marker="X", markersize=8, label=end, clip_on=False, zorder=4, **MARKER)
-
-
-def _wrapped(dataset: "Dataset", points: np.ndarray) -> np.ndarray:
-    """A path brought back into the box, with a gap wherever it crosses a periodic seam."""
-    for k, dim in enumerate(grid_dims(dataset)):
-        if dataset[dim].attrs.get("lower") == "periodic":
-            low, high = dataset[f"{dim}_edge"].values[[0, -1]]
-            points = points.copy()
-            points[:, k] = low + (points[:, k] - low) % (high - low)
-            seams = np.flatnonzero(abs(np.diff(points[:, k])) > (high - low) / 2)
-            points = np.insert(points, seams + 1, np.nan, axis=0)
-    return points
 
 
 def _exits(dataset: "Dataset", ax: "Axes") -> None:
@@ -134,7 +124,11 @@ def _exits(dataset: "Dataset", ax: "Axes") -> None:
             "linewidths": 0.4,
             "clip_on": False,
         }
-        ax.scatter(x, y, 70 * total[seen] / total.max(), zorder=3, label="exits", **style)
+        area = _LARGEST_DOT / total.max()
+        ax.scatter(x, y, area * total[seen], zorder=3, **style)
+        largest = float(f"{total.max():.1g}")
+        for share in (largest, largest / 10):
+            ax.scatter([], [], area * share, label=f"{100 * share:g}% of the exits", **style)
     if dataset.sizes["exit"] > 1:
         for name, share in zip(
             dataset["exit"].values, dataset["exit_probability"].values, strict=True

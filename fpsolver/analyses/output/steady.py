@@ -1,5 +1,6 @@
 """Passage times, committors and stationary states, as datasets and pictures."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from fpsolver.analyses import exits
 from fpsolver.analyses.committor import Committor
 from fpsolver.analyses.output.frame import gridded_frame
 from fpsolver.analyses.passage import Passage
@@ -14,6 +16,7 @@ from fpsolver.analyses.stationary import Stationary
 from fpsolver.io.datasets import GRIDDED, grid_dims
 from fpsolver.io.drawing import draw_field, legend, log10, mark_start, title
 from fpsolver.io.kinds import register
+from fpsolver.models.sde import as_sde
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +40,14 @@ def _paint_passage(dataset: "Dataset", ax: "Axes") -> None:
 
 
 def _committor(committor: Committor) -> "Dataset":
-    dataset, dims = gridded_frame("committor", committor)
+    target, sde = committor._target, as_sde(committor.model)
+
+    def counts(name: str, beyond: Callable[..., np.ndarray]) -> np.ndarray | bool:
+        if isinstance(target, tuple):
+            return exits.names(sde)[name] in target
+        return beyond(lambda x: jnp.reshape(target(x, sde.params), ())) < 0
+
+    dataset, dims = gridded_frame("committor", committor, counts)
     if committor.log_probability is not None:
         dataset["start"] = "axis", np.asarray(committor.start)
         dataset["log_probability"] = float(committor.log_probability)
@@ -92,6 +102,7 @@ def _paint_stationary(dataset: "Dataset", ax: "Axes") -> None:
     else:
         headline = f"Current up to {strongest:.3g}"
         _streamlines(dataset, ax, max(noise, 0.02 * strongest))
+    legend(ax)
     title(dataset, ax, headline)
 
 
