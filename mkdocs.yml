@@ -23,6 +23,7 @@ markdown_extensions:
   - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
 plugins:
   - search
+  - offline
   - mkdocstrings:
       handlers:
         python:
@@ -39,7 +40,7 @@ plugins:
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, returns_multiple_items: false, returns_named_value: false }
             # The methods that only the solver calls on a model are left out.
-            filters: ["!^_", "!^(velocity|diffusivity|survey|equations|correlated|level|wall_level|is_stratonovich|box|check|suits|units|hidden_axes|within|unchecked|require_names|sde_parameters|amplitude|stand_in|between|samples|sides|open|changes|jump_rates|finest)$"]
+            filters: ["!^_", "!^(velocity|diffusivity|survey|equations|correlated|level|wall_level|is_stratonovich|box|check|suits|units|hidden_axes|within|unchecked|require_names|sde_parameters|amplitude|stand_in|between|samples|sides|open|changes|jump_rates|finest|seasonal)$"]
 nav:
   - Getting started:
       - index.md

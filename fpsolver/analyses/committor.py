@@ -15,7 +15,7 @@ from fpsolver.analyses.plans import on_definite_box
 from fpsolver.errors import InputError, RangeError
 from fpsolver.linalg.anchored import Anchored
 from fpsolver.linalg.operator import Operator
-from fpsolver.models.base import Model, Point, sample
+from fpsolver.models.base import Model, Point, Real, sample
 from fpsolver.models.checks import checked_start, require_exit, unless_outside
 from fpsolver.models.frozen import Frozen, UserFunction
 from fpsolver.models.inspection import freeze
@@ -77,6 +77,7 @@ def committor(
     shape: Sequence[int] | None = None,
     progress: Progress | None = None,
     method: Method = "auto",
+    start_time: Real = 0.0,
 ) -> Committor:
     """The probability of leaving through the target rather than through another exit.
 
@@ -97,6 +98,7 @@ def committor(
         shape: As for `fp.solve`.
         progress: As for `fp.solve`.
         method: As for `fp.solve`.
+        start_time: Under periodic forcing, the time at which the process starts.
 
     Returns:
         An `fp.Committor`, with the `probability` from the start and the `field` from every point.
@@ -111,7 +113,7 @@ def committor(
     sde, plan = on_definite_box(model, plan)
     exit_numbers = _checked_target(sde, target)
     read = partial(_read, target=exit_numbers)
-    point = None if start is None else checked_start(sde, start)
+    point = None if start is None else checked_start(sde, start, start_time)
     judge = _field_error if point is None else by_value
     options = driver.Options(plan, tol, shape, progress, method, timed=False)
     plan, readings, tol = driver.evaluate(

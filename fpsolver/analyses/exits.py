@@ -10,7 +10,7 @@ from jaxtyping import Array
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Axis
 from fpsolver.models.kernels import model_kernel
-from fpsolver.schemes.contract import REGION, Mesh, Outflow, wall_exit
+from fpsolver.schemes.contract import REGION, Mesh, Outflow, marginals, wall_exit
 
 
 def names(model: Model, chosen: Sequence[Axis] = ()) -> dict[str, int]:
@@ -38,6 +38,14 @@ def shares(model: Model, mesh: Mesh, mass: Array) -> Array:
     flow, exits, _, _ = _flows(model, mesh, mass)
     numbers = range(wall_exit(mass.ndim, 0))
     return jnp.stack([jnp.where(exits == k, flow, 0).sum() for k in numbers]) / flow.sum()
+
+
+@model_kernel
+def by_phase(model: Model, mesh: Mesh, mass: Array) -> Array:
+    """In each layer along the last axis, the outflow over the probability that is there."""
+    flow = mass * mesh.outflow(model).rates.sum(0)
+    lost, alive = (marginals(mesh.masses(x))[-1] for x in (flow, mass))
+    return jnp.maximum(lost, 0) / jnp.where(alive > 0, alive, 1)
 
 
 def locations(model: Model, mesh: Mesh, mass: Array) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ from fpsolver.analyses.gridded import Gridded, batched, with_error
 from fpsolver.analyses.plans import on_definite_box
 from fpsolver.linalg.anchored import Anchored
 from fpsolver.linalg.operator import Operator
-from fpsolver.models.base import Model, Point
+from fpsolver.models.base import Model, Point, Real
 from fpsolver.models.checks import checked_start, require_exit, unless_outside
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
@@ -47,6 +47,11 @@ class Passage(Gridded):
         return jnp.exp(self.log_tau)
 
     @property
+    def std(self) -> Array:
+        """The standard deviation of the time from the start."""
+        return jnp.exp(self.log_std)
+
+    @property
     def variance(self) -> Array:
         """The variance of the time from the start."""
         return jnp.exp(2 * self.log_std)
@@ -76,6 +81,7 @@ def mean_first_passage(
     shape: Sequence[int] | None = None,
     progress: Progress | None = None,
     method: Method = "auto",
+    start_time: Real = 0.0,
 ) -> Passage:
     """The mean time until absorption from a given point, and its spread.
 
@@ -94,6 +100,7 @@ def mean_first_passage(
         shape: As for `fp.solve`.
         progress: As for `fp.solve`.
         method: As for `fp.solve`.
+        start_time: Under periodic forcing, the time at which the process starts.
 
     Returns:
         An `fp.Passage`, with the mean `tau`, the `variance`, and the mean from every point.
@@ -107,7 +114,7 @@ def mean_first_passage(
     """
     require_exit(model)
     sde, plan = on_definite_box(model, plan)
-    point = checked_start(sde, start)
+    point = checked_start(sde, start, start_time)
     options = driver.Options(plan, tol, shape, progress, method)
     plan, readings, tol = driver.evaluate(_read, sde, options, point, start=point, quantity="ln T")
     value, error, _ = limit(plan, readings)

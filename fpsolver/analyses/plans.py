@@ -46,7 +46,7 @@ def plan(
         >>> print(np.round(log_tau(jnp.array([1.0, 1.1])), 2))
         [5.48 5.35]
     """
-    (values,), tol = known_values((model,)), checked_tol(tol)
+    (values,), tol = known_values((model,)), checked_tol(tol, model)
     method = checked_method(method)
     with jax.core.eval_context():
         if shape is not None:

@@ -6,6 +6,7 @@ steps, and a batch of its solves runs every path for as long as the slowest.
 
 import math
 import warnings
+from contextlib import nullcontext
 from functools import partial
 from numbers import Integral, Real
 
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from fpsolver.analyses import draws
 from fpsolver.errors import ConvergenceWarning, InputError, RangeError
 from fpsolver.models import checks
 from fpsolver.models.base import Model, Point
@@ -25,17 +27,18 @@ from fpsolver.refinement.surveying import closed
 from fpsolver.result import Result
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
+from fpsolver.runtime.placement import on_host
 from fpsolver.runtime.tracing import is_traced, staging
 from fpsolver.runtime.underived import without_derivatives
 
-_LANES = 512  # So many paths are in flight. A lane whose path has ended takes the next.
+_BELOW_ONE = np.nextafter(np.float32(1), np.float32(0))
 _BURST = 2000  # After so many steps the loop returns to Python, where an interrupt is heard.
 # More paths, steps or both would fill the memory or take hours.
 _MOST_PATHS, _MOST_STEPS, _MOST_WORK = 10**7, 1e8, 1e11
 # A step is at most one over these of the drift's time scale, of the noise's, and of the whole run.
 _PER_DRIFT, _PER_NOISE, _PER_RUN = 10, 200, 100
 _PER_BOX = 40  # It also spreads a path by at most one over this of the box.
-_SAMPLES = {1: 256, 2: 48}  # Those scales are taken at so many points per axis, by dimension.
+_SAMPLES = {1: 256, 2: 48, 3: 16}  # By dimension: points per axis that give those scales.
 
 
 class Simulation(Result):
@@ -100,7 +103,14 @@ class Simulation(Result):
 
 
 def simulate(
-    model: Model, start: Point, *, n: int, t_max: float, dt: float | None = None, seed: int = 0
+    model: Model,
+    start: Point,
+    *,
+    n: int,
+    t_max: float,
+    dt: float | None = None,
+    seed: int = 0,
+    start_time: float = 0.0,
 ) -> Simulation:
     """Exit times of random paths: a check by Monte Carlo, for wells that are not too deep.
 
@@ -115,6 +125,8 @@ def simulate(
         dt: The time step. The default resolves the drift, the noise and the box. Halve it to see
             its bias.
         seed: The same seed gives the same times.
+        start_time: Under periodic forcing, the time at which the process starts. Exit times count
+            from then.
 
     Returns:
         An `fp.Simulation`, with each path's exit time, their `mean` and its standard `error`.
@@ -136,7 +148,7 @@ def simulate(
     n, t_max, sde = int(n), _duration("t_max", t_max), as_sde(model)
     sde.check()
     checks.require_whole_walls(sde, "simulate")
-    start = jnp.asarray(checks.checked_start(sde, start))
+    start = jnp.asarray(checks.checked_start(sde, start, start_time))
     dt = min(_time_step(closed(sde)), t_max / _PER_RUN) if dt is None else _duration("dt", dt)
     if n > _MOST_PATHS or t_max / dt > min(_MOST_STEPS, _MOST_WORK / n):
         raise RangeError(
@@ -147,15 +159,22 @@ def simulate(
     steps = math.ceil(t_max / dt)
     dt = t_max / steps
 
-    lanes = np.tile(start, (_LANES, 1)), np.zeros(_LANES, int), np.arange(_LANES)
-    state = (*lanes, np.full(n, np.inf), jax.random.key(int(seed)))
-    while np.min(state[2]) < n:
-        state = _burst(sde, start, dt, steps, state)
-        if np.isnan(state[3]).any():
-            raise InputError(
-                f"A path became NaN or infinite with dt = {dt:g}. Give a smaller dt, and check "
-                "that drift and noise are finite on the whole box."
-            )
+    with on_host() if n < draws.FEWEST_FOR_A_GPU else nullcontext():
+        keys = draws.keys(int(seed), jax.eval_shape(sde.amplitude, start).shape[1] + 1)
+        count = draws.lanes(n)
+        state = (
+            np.tile(start, (count, 1)),
+            np.zeros(count, int),
+            np.arange(count),
+            np.full(n, np.inf),
+        )
+        while np.min(state[2]) < n:
+            state = _burst(sde, start, dt, steps, keys, state)
+            if np.isnan(state[3]).any():
+                raise InputError(
+                    f"A path became NaN or infinite with dt = {dt:g}. Give a smaller dt, and check "
+                    "that drift and noise are finite on the whole box."
+                )
     result = Simulation(sde, start, jnp.asarray(state[3]), t_max, dt, int(seed))
     for note in result.notes:
         warnings.warn(note, ConvergenceWarning, stacklevel=2)
@@ -194,22 +213,24 @@ def _rates(sde: SDE, points: Array, lengths: Array) -> tuple[Array, Array]:
 
 
 @partial(kernel, hot=True)
-def _burst(sde: SDE, start: Array, dt: Array, steps: Array, state: tuple) -> tuple:
+def _burst(sde: SDE, start: Array, dt: Array, steps: Array, keys: Array, state: tuple) -> tuple:
     n, noises = len(state[3]), jax.eval_shape(sde.amplitude, start).shape[1]
 
     def advance(carry: tuple) -> tuple:
-        count, (x, age, path, times, key) = carry
-        key, first, second = jax.random.split(key, 3)
-        kicks = jax.random.normal(first, (_LANES, noises), jnp.float32) * jnp.sqrt(dt)
+        count, (x, age, path, times) = carry
+        drawn = draws.uniforms(keys, path, age)
+        # Single precision is several times quicker, and cuts off only tails beyond 5.3 deviations.
+        signed = jnp.clip((2 * drawn[:noises].T - 1).astype(jnp.float32), -_BELOW_ONE, _BELOW_ONE)
+        kicks = jax.lax.erf_inv(signed) * jnp.sqrt(2 * dt)
         x, missed = jax.vmap(partial(_step, sde, dt))(x, kicks)
         broken = ~jnp.isfinite(x).all(1) | jnp.isnan(missed)
-        left = jax.random.uniform(second, (_LANES,)) >= missed
+        left = drawn[noises] >= missed
         time = jnp.where(broken, np.nan, jnp.where(left, (age + 0.5) * dt, np.inf))
         ended = broken | left | (age + 1 >= steps)
         times = times.at[jnp.where(ended, path, n)].set(time, mode="drop")
         x, age = jnp.where(ended[:, None], start[None], x), jnp.where(ended, 0, age + 1)
         path = jnp.where(ended, path.max() + jnp.cumsum(ended), path)
-        return count + 1, (x, age, path, times, key)
+        return count + 1, (x, age, path, times)
 
     def busy(carry: tuple) -> Array:
         return (carry[0] < _BURST) & (carry[1][2].min() < n)

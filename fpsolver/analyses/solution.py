@@ -83,6 +83,18 @@ class Solution(Gridded):
         return {name: error for name, (_, error) in self._exits().items()}
 
     @property
+    @batched
+    def hazard(self) -> Array | None:
+        """Under periodic forcing, the rate of escape at each phase, which is the last of `coords`.
+
+        Its mean over the period is 1/τ. `error` does not cover it. Without a period it is None.
+        """
+        if not self.model.seasonal():
+            return None
+        mass = self._mass(len(self.shapes) - 1)
+        return exits.by_phase(self.model, self.plan.finest, mass)[: self.shapes[-1][-1]]
+
+    @property
     def exit_points(self) -> tuple[np.ndarray, np.ndarray]:
         """Points on the absorbing boundary, as rows, and the share of escapes at each."""
         mass = self._mass(len(self.shapes) - 1)
@@ -106,11 +118,11 @@ class Solution(Gridded):
         )
 
     def _refused(self, value: float) -> dict[str, Array]:
-        return dict.fromkeys(moving.movers(self.model, self.plan.findings), jnp.asarray(value))
+        return dict.fromkeys(moving.refused(self.model, self.plan.findings), jnp.asarray(value))
 
     def _gradient_notes(self) -> list[str]:
-        refused, x = list(self._refused(np.nan)), np.zeros(len(self.plan.axes))
-        notes = [moving.refusal(refused)] if refused else []
+        refused, x = moving.refused(self.model, self.plan.findings), np.zeros(len(self.plan.axes))
+        notes = list(dict.fromkeys(refused.values()))
         # The derivatives take a compilation, so they are looked at only if there is reason to.
         program = jax.make_jaxpr(
             lambda m: (m.velocity(jnp.asarray(x)), m.diffusivity(jnp.asarray(x)))

@@ -36,14 +36,14 @@ def solve(
     After a transient, P keeps its shape and only fades: P = π·exp(−t/τ), where L π = −π/τ. So 1/τ
     is the lowest eigenvalue of −L, and π is the quasi-stationary distribution. From π, the time of
     escape is exponentially distributed with the mean τ. For the time from a given point, use
-    `fp.mean_first_passage`.
+    `fp.mean_first_passage`. Under periodic forcing, 1/τ is the rate averaged over a period.
 
     Args:
         model: A model in which something absorbs. `log_tau` is differentiable in its parameters.
         plan: Meshes from `fp.plan`, which `jax.jit` and `jax.vmap` need. Without one, meshes are
             chosen and refined here.
         tol: The absolute tolerance in ln τ, which is the relative one in τ. It is 1e-9 or more.
-            The default is the plan's, or 1e-4.
+            The default is the plan's, or 1e-4, or 1e-3 with three axes.
         shape: Points per axis of exactly one mesh, which gives no error estimate. It is a grid of
             finite volumes, unless `method` is "elements": then it is rounded up to whole cells.
         progress: Called with a line of text before each mesh. Without it, a solve of over two

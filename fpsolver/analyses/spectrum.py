@@ -16,7 +16,7 @@ from fpsolver.linalg.anchored import Anchored
 from fpsolver.linalg.modes import slowest_modes
 from fpsolver.linalg.operator import Operator
 from fpsolver.models.base import Model
-from fpsolver.models.checks import require_model
+from fpsolver.models.checks import require_model, require_steady
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, limit
@@ -62,7 +62,12 @@ class Spectrum(Gridded):
         """Things to know about this result, such as a gap of under 10."""
         notes, rates = list(super().notes), np.asarray(self.rates)
         decay = rates.real[rates != 0]
-        if self.gap < _CLEAR_GAP:
+        if self.gap < _CLEAR_GAP and not self.model.absorbs():
+            notes.append(
+                f"The second rate of relaxation is only {self.gap:.3g} times the first, so one "
+                "rate describes this system only roughly."
+            )
+        elif self.gap < _CLEAR_GAP:
             notes.append(
                 f"The next mode decays only {self.gap:.3g} times as fast as the slowest, so one τ "
                 "does not describe this system. Use fp.survival."
@@ -107,7 +112,7 @@ def spectrum(
     much larger. This does not run under `jit`, `vmap` or `grad`.
 
     Args:
-        model: Any model.
+        model: Any model without a period.
         k: The number of modes, up to 16.
         plan: Meshes from `fp.plan` or from an earlier result.
         tol: The relative tolerance of each rate.
@@ -124,6 +129,7 @@ def spectrum(
         [0. 1. 2. 3.]
     """
     require_model(model)
+    require_steady(model, "spectrum")
     if not isinstance(k, Integral) or not 1 <= k <= _MOST:
         raise InputError(f"k is {k!r}. Ask for a whole number of modes from 1 to {_MOST}.")
     if is_traced((without_derivatives("spectrum", model), plan)) or staging():

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from fpsolver.analyses.gridded import Gridded, batched
@@ -17,6 +18,7 @@ from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, field_limit, on_finest
 from fpsolver.refinement.verdict import report, verdict
 from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.tracing import known
 from fpsolver.schemes.choice import Method
 from fpsolver.schemes.contract import Field, Goal, Mesh, Reading, operator_on, trimmed
 
@@ -35,15 +37,43 @@ class Stationary(Gridded):
     @property
     @batched
     def current(self) -> Array:
-        """The probability current at those points, with the component as the first axis."""
+        """The probability current at those points, with the component as the first axis.
 
+        It is the difference of two large fluxes, so its accuracy is absolute: see `current_error`.
+        """
+        return self._current()[0]
+
+    @property
+    @batched
+    def current_error(self) -> Array:
+        """Per component, the estimated integral of the current's absolute error."""
+        errors = self._current()[1] * self.volumes[None]
+        return errors.reshape(len(errors), -1).sum(1)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Things to know about this result, such as a current that is lost in rounding."""
+        rings = [k for k, axis in enumerate(self.plan.axes) if axis.periodic]
+        if not rings or np.ndim(self.converged) or (values := known(self)) is None:
+            return super().notes
+        speeds, errors = values.current * values.volumes[None], values.current_error
+        return *super().notes, *(
+            f"The mean speed along {self.names[k]} is below its error of {errors[k]:.0e}, so its "
+            "value means nothing. For rare slips, absorb one period to each side of the well, and "
+            "use fp.mean_first_passage and fp.committor."
+            for k in rings
+            if abs(speeds[k].sum()) < errors[k] < np.inf
+        )
+
+    def _current(self) -> tuple[Array, Array]:
         def component(axis: int) -> Array:
             fields = [Field(c[axis], jnp.ones(c[axis].shape, bool)) for c in self._currents]
             values = jnp.stack([field.values for field in on_finest(self.plan, fields)])
-            return jnp.asarray(self.plan.scheme.limit(self.shapes, values).value)
+            return jnp.stack(self.plan.scheme.limit(self.shapes, values)[:2])
 
-        components = jnp.stack([component(axis) for axis in range(len(self.plan.axes))])
-        return jnp.asarray(trimmed(components, self.shapes[-1]))
+        both = jnp.stack([component(axis) for axis in range(len(self.plan.axes))], 1)
+        values, errors = jnp.asarray(trimmed(both, self.shapes[-1]))
+        return values, errors
 
     def _density(self) -> Array:
         return self.density

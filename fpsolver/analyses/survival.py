@@ -17,7 +17,13 @@ from fpsolver.linalg.anchored import Anchored
 from fpsolver.linalg.evolution import State, evolve
 from fpsolver.linalg.operator import Operator, totals
 from fpsolver.models.base import Model, Point
-from fpsolver.models.checks import checked_start, checked_times, require_model, unless_outside
+from fpsolver.models.checks import (
+    checked_start,
+    checked_times,
+    require_model,
+    require_steady,
+    unless_outside,
+)
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import ROUNDING, SOLVER_CAUTION, Plan, field_limit
@@ -116,7 +122,7 @@ def survival(
     A time of 1e20 costs no more than a time of 1. There are no derivatives.
 
     Args:
-        model: Any model. If nothing absorbs, S is 1 and the densities are what is of interest.
+        model: Any model without a period. If nothing absorbs, S is 1.
         start: One number per axis.
         times: Up to 500 times from 0 to 1e280, in any order.
         plan: Meshes from `fp.plan` or from an earlier result, for `jax.jit` and `jax.vmap`.
@@ -137,6 +143,7 @@ def survival(
         [1.    0.371]
     """
     require_model(model)
+    require_steady(model, "survival")
     times = checked_times(times)
     if not 1 <= times.size <= _MOST_TIMES or times.ndim > 1:
         raise InputError(
@@ -155,7 +162,7 @@ def survival(
         # Finer meshes do not cure an error of the time integration, so it is left out here.
         return _limit(plan, [r.detail for r in readings], ordered, absorbs, 0)[-1]
 
-    target = max(_TIME_SHARE * options.tolerance(), _FINEST_IN_TIME)
+    target = max(_TIME_SHARE * options.tolerance(sde), _FINEST_IN_TIME)
     read = partial(_read, times=ordered, target=target)
     plan, readings, tol = driver.evaluate(read, sde, options, point, start=point, judge=judge)
     evolutions = tuple(reading.detail for reading in readings)

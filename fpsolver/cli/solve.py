@@ -17,7 +17,10 @@ def solve(
     model: ModelFlags = NO_FLAGS,
     tol: Annotated[
         float | None,
-        Parameter(allow_leading_hyphen=True, help="Absolute tolerance in ln τ. 1e-4 if left out."),
+        Parameter(
+            allow_leading_hyphen=True,
+            help="Absolute tolerance in ln τ. 1e-4 if left out, or 1e-3 in 3D.",
+        ),
     ] = None,
     shape: Annotated[
         str | None,
@@ -80,6 +83,6 @@ def solve(
 
 
 def _cells(shape: str) -> tuple[int, ...]:
-    if not re.fullmatch(r"[0-9]{1,9}([x×,][0-9]{1,9})?", shape):
+    if not re.fullmatch(r"[0-9]{1,9}([x×,][0-9]{1,9}){0,2}", shape):
         raise InputError(f"--shape is {shape!r}. Give the cells per axis, such as 256x128.")
     return tuple(int(count) for count in re.split("[x×,]", shape))

@@ -13,15 +13,19 @@ if TYPE_CHECKING:
     from fpsolver.analyses.gridded import Gridded
 
 _START = Parameter(allow_leading_hyphen=True, help="One number per axis, such as -1,0.")
+StartTime = Annotated[
+    float, Parameter(allow_leading_hyphen=True, help="For a model with a period: when it starts.")
+]
 Tolerance = Annotated[
     float | None,
-    Parameter(allow_leading_hyphen=True, help="Relative tolerance. 1e-4 if left out."),
+    Parameter(allow_leading_hyphen=True, help="Relative tolerance. 1e-4, or 1e-3 in 3D."),
 ]
 
 
 def passage(
     *,
     start: Annotated[str, _START],
+    start_time: StartTime = 0.0,
     model: ModelFlags = NO_FLAGS,
     tol: Tolerance = None,
     method: MethodFlag = "auto",
@@ -40,7 +44,12 @@ def passage(
     with on_device(device):
         with progress() as report:
             result = mean_first_passage(
-                model.build(), at or [], tol=tol, progress=report, method=method
+                model.build(),
+                at or [],
+                start_time=start_time,
+                tol=tol,
+                progress=report,
+                method=method,
             )
         values = {
             name: getattr(result, name) for name in ("log_tau", "tau", "log_std", "std_error")
@@ -54,6 +63,7 @@ def committor(
         list[str], Parameter(help="An exit that counts, such as x.upper or region. Repeatable.")
     ],
     start: Annotated[str | None, _START] = None,
+    start_time: StartTime = 0.0,
     model: ModelFlags = NO_FLAGS,
     tol: Tolerance = None,
     method: MethodFlag = "auto",
@@ -72,7 +82,13 @@ def committor(
     with on_device(device):
         with progress() as report:
             result = solve_committor(
-                model.build(), target, at, tol=tol, progress=report, method=method
+                model.build(),
+                target,
+                at,
+                start_time=start_time,
+                tol=tol,
+                progress=report,
+                method=method,
             )
         values = {name: getattr(result, name) for name in ("log_probability", "probability")}
         return _finish(result, {"target": target, "start": at, **values}, output)

@@ -90,7 +90,7 @@ def design(
         horizon: In the model's unit of time.
         minimise: A parameter's name, or a JAX function of the dict of parameters and of ln τ.
         maximise: The same, in place of `minimise`.
-        tol: The tolerance in ln τ. The default is 1e-4.
+        tol: The tolerance in ln τ. The default is that of `fp.solve`.
 
     Returns:
         An `fp.Design`, with the parameters as `values`, and the `solution` there.
@@ -103,7 +103,7 @@ def design(
         >>> print(f"{best.risk:.4f}")
         0.0100
     """
-    space, accuracy = Space(model, free, bounds), checked_tol(tol)
+    space, accuracy = Space(model, free, bounds), checked_tol(tol, model)
     for name in space.names:
         if not np.isfinite(interval(name, (bounds or {}).get(name, (None, None)))).all():
             raise InputError(f"{name} lacks a bound. Give a finite (low, high) for it in bounds.")

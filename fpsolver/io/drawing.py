@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 PATH_COLOUR = "#e8413c"
 Style = dict[str, Any]  # Matplotlib's keyword arguments.
 MARKER: Style = {"color": "white", "markeredgecolor": "black", "linestyle": "none"}
-_SYMBOLS = {"xi": "ξ"}
+_SYMBOLS = {"xi": "ξ", "xi2": "ξ₂"}
 
 
 def symbol(name: str) -> str:
@@ -80,6 +80,7 @@ def draw_field(
     `floor` is the lowest value worth telling apart.
     """
     dims = grid_dims(dataset)
+    label += f", {dataset.attrs['view']}" if "view" in dataset.attrs else ""
     inside = dataset["absorbing"].values <= 0 if "absorbing" in dataset.data_vars else False
     shown = np.ma.masked_where(inside | ~np.isfinite(values), values)
     if not shown.count():
@@ -137,4 +138,7 @@ def draw_flow(ax: "Axes", x: np.ndarray, y: np.ndarray, drift: np.ndarray) -> No
 def colour_bar(ax: "Axes", colours: "ScalarMappable", label: str) -> None:
     from matplotlib.ticker import MaxNLocator
 
-    ax.figure.colorbar(colours, ax=ax, label=label, ticks=MaxNLocator(7, steps=[1, 2, 5, 10]))
+    bar = ax.figure.colorbar(colours, ax=ax, label=label.replace("$", r"\$"))
+    low, high = bar.ax.get_ylim()
+    ticks = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high)
+    bar.set_ticks([tick for tick in ticks if low <= tick <= high])

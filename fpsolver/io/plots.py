@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, cast
 from fpsolver.errors import InputError
 from fpsolver.io.destination import FilePath, write_atomically
 from fpsolver.io.kinds import KINDS, tabulate
+from fpsolver.io.projection import in_a_plane
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +36,7 @@ def draw_dataset(dataset: "Dataset", ax: "Axes | None" = None) -> "Figure":
         import matplotlib.pyplot as plt
 
         _, ax = plt.subplots(figsize=_SIZE, layout="constrained")
-    KINDS[dataset.attrs["kind"]].paint(dataset, ax)
+    KINDS[dataset.attrs["kind"]].paint(in_a_plane(dataset), ax)
     return cast("Figure", ax.get_figure(root=True))
 
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from fpsolver.linalg.lobatto import DEGREE, DERIVATIVE, END_WEIGHT, NODES, WEIGHTS
+from fpsolver.linalg.lobatto import Basis, basis
 from fpsolver.linalg.operator import UNCHECKED, Operator
 
 
@@ -45,10 +45,16 @@ class CellOperator(Operator):
     extent: Int[Array, " dim"]
     stratonovich: bool = eqx.field(static=True, kw_only=True, default=False)
 
+    @property
+    def basis(self) -> Basis:
+        return basis(len(self.periodic))
+
     def weights(self, axis: int) -> Array:
         """The quadrature weights along one axis, shaped to multiply a field."""
         others = [k for k in range(self.kill.ndim) if k != axis]
-        return jnp.expand_dims((self.widths[axis][:, None] * WEIGHTS[None]).ravel(), others)
+        return jnp.expand_dims(
+            (self.widths[axis][:, None] * self.basis.weights[None]).ravel(), others
+        )
 
     def traffic(self) -> Float[Array, "*box"]:
         parts = zip(
@@ -77,17 +83,20 @@ class CellOperator(Operator):
     def derivatives(self, u: Float[Array, "*box"], axis: int) -> _Derivatives:
         """The three derivatives of a field along one axis."""
         moved = jnp.moveaxis(u, axis, 0)
-        cells = moved.reshape(-1, NODES, moved[0].size)
+        cells = moved.reshape(-1, self.basis.nodes, moved[0].size)
         index, count = jnp.arange(len(cells)), self.extent[axis]
         has_next, has_previous = (x[:, None] for x in self._neighbours(axis, index))
         first, last = cells[:, 0], cells[:, -1]
         up = jnp.where(has_next, first.at[(index + 1) % count].get(**UNCHECKED) - last, 0)
         down = up.at[(index - 1) % count].get(**UNCHECKED)
-        inner, node = jnp.einsum("ij,cjl->cil", DERIVATIVE, cells), np.arange(NODES)[None, :, None]
+        inner, node = (
+            jnp.einsum("ij,cjl->cil", self.basis.derivative, cells),
+            np.arange(self.basis.nodes)[None, :, None],
+        )
 
         def lifted(lower: Array, upper: Array) -> Array:
-            faces = (node == 0) * lower[:, None] + (node == DEGREE) * upper[:, None]
-            slopes = (inner + faces / END_WEIGHT) / self.widths[axis][:, None, None]
+            faces = (node == 0) * lower[:, None] + (node == self.basis.degree) * upper[:, None]
+            slopes = (inner + faces / self.basis.end_weight) / self.widths[axis][:, None, None]
             return jnp.moveaxis(slopes.reshape(moved.shape), 0, axis)
 
         walls = jnp.where(has_previous, down, first), jnp.where(has_next, 0, -last)
@@ -98,8 +107,13 @@ class CellOperator(Operator):
 
         These closed cells overlap in single lines of nodes, and their blocks add up to the matrix.
         """
-        dim, side = self.kill.ndim, np.arange(NODES + 1)
-        nodes = jnp.ix_(*((cell[a] * NODES + side) % (self.extent[a] * NODES) for a in range(dim)))
+        dim, side = self.kill.ndim, np.arange(self.basis.nodes + 1)
+        nodes = jnp.ix_(
+            *(
+                (cell[a] * self.basis.nodes + side) % (self.extent[a] * self.basis.nodes)
+                for a in range(dim)
+            )
+        )
         matrices = [self._matrices(axis, cell[axis]) for axis in range(dim)]
 
         def rows(coefficient: Array) -> Array:
@@ -110,7 +124,7 @@ class CellOperator(Operator):
 
         def on_own_lines(term: Array, axes: Sequence[int]) -> Array:
             for other in sorted(set(range(dim)) - set(axes)):
-                term = term * along(other, np.diag(side < NODES))
+                term = term * along(other, np.diag(side < self.basis.nodes))
             return term
 
         total = jnp.zeros(())
@@ -120,7 +134,9 @@ class CellOperator(Operator):
             D = rows(self.diffusion[axis])
             if self.stratonovich:
                 D = jnp.where(
-                    along(axis, (side == NODES)[:, None]), rows(self._across_faces(axis)), D
+                    along(axis, (side == self.basis.nodes)[:, None]),
+                    rows(self._across_faces(axis)),
+                    D,
                 )
             total += on_own_lines(term + D * along(axis, second), [axis])
         for D, pair in self.mixed_terms():
@@ -130,14 +146,16 @@ class CellOperator(Operator):
         return jnp.where((cell < self.extent).all(), -total.reshape(len(side) ** dim, -1), 0)
 
     def _previous(self, u: Array, axis: int) -> Array:
-        return jnp.take(u, (jnp.arange(u.shape[axis]) - 1) % (self.extent[axis] * NODES), axis)
+        return jnp.take(
+            u, (jnp.arange(u.shape[axis]) - 1) % (self.extent[axis] * self.basis.nodes), axis
+        )
 
     def _across_faces(self, axis: int) -> Array:
         """The diffusivity, with the geometric mean of both sides at each node after a face."""
         D, node = self.diffusion[axis], jnp.arange(self.kill.shape[axis])
-        after = ((node % NODES == 0) & self._neighbours(axis, node // NODES)[1]).reshape(
-            self.weights(axis).shape
-        )
+        after = (
+            (node % self.basis.nodes == 0) & self._neighbours(axis, node // self.basis.nodes)[1]
+        ).reshape(self.weights(axis).shape)
         before = self._previous(D, axis)
         both = after & (D > 0) & (before > 0)
         mean = jnp.sqrt(jnp.where(both, D, 1)) * jnp.sqrt(jnp.where(both, before, 1))
@@ -152,10 +170,12 @@ class CellOperator(Operator):
         """The three derivatives on one closed cell."""
         has_next, has_previous = self._neighbours(axis, cell)
         width, next_width = (self.widths[axis][(cell + k) % self.extent[axis]] for k in range(2))
-        first, last, beyond = np.eye(NODES + 1)[[0, DEGREE, NODES]] / np.sqrt(END_WEIGHT)
-        inner = np.pad(DERIVATIVE, (0, 1))
+        first, last, beyond = np.eye(self.basis.nodes + 1)[
+            [0, self.basis.degree, self.basis.nodes]
+        ] / np.sqrt(self.basis.end_weight)
+        inner = np.pad(self.basis.derivative, (0, 1))
         forward = (inner + has_next * np.outer(last, beyond - last)) / width
         backward = (inner + has_previous * np.outer(first, first)) / width
         backward -= has_next * np.outer(beyond, last) / next_width
-        weights = jnp.append(WEIGHTS * width, END_WEIGHT * next_width)
+        weights = jnp.append(self.basis.weights * width, self.basis.end_weight * next_width)
         return _Derivatives(forward, backward, -forward.T * weights[None] / weights[:, None])

@@ -87,6 +87,10 @@ class Model(eqx.Module):
         """Whether Stratonovich's rule holds where the noise jumps. `velocity` covers the rest."""
         return False
 
+    def seasonal(self) -> bool:
+        """Whether the last axis is the phase of a periodic forcing."""
+        return False
+
     def box(self) -> tuple[Axis, ...] | None:
         """The user's box, or None if the model chooses its own."""
         return None

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from fpsolver.errors import InputError
-from fpsolver.models.base import Model, Point
+from fpsolver.models.base import Model, Point, Real, as_parameter
 from fpsolver.models.domain import Axis
 from fpsolver.models.sde import SDE
+from fpsolver.models.seasons import TURN
 from fpsolver.runtime.tracing import Numbers, known, namespace
 
 
@@ -44,13 +45,20 @@ def known_values(inputs: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
     return values
 
 
-def checked_start(sde: SDE, start: Point) -> Numbers:
-    """A start point as an array of shape (dim,). A known one must lie inside the domain."""
+def checked_start(sde: SDE, start: Point, time: Real = 0.0) -> Numbers:
+    """A start as an array of shape (dim,), with any phase. A known one must lie in the domain."""
+    own = sde.axes[: len(sde.axes) - sde.seasonal()]
     try:
-        point = namespace(start).asarray(start, dtype=float).reshape(len(sde.axes))
+        point = namespace(start).asarray(start, dtype=float).reshape(len(own))
     except (TypeError, ValueError):
-        names = ", ".join(axis.name for axis in sde.axes)
+        names = ", ".join(axis.name for axis in own)
         raise InputError(f"start is {start!r}. Give one number per axis: [{names}].") from None
+    time = as_parameter("start_time", time)
+    if (moment := known(time)) is not None and not np.isfinite(moment):
+        raise InputError(f"start_time is {moment}. Give a finite time.")
+    if (period := sde.period) is not None:
+        sde.check()
+        point = jnp.append(point, TURN * (time / period % 1))
     if (values := known((sde, point))) is None:
         return point
     for axis, x in zip(sde.axes, values[1], strict=True):
@@ -87,6 +95,14 @@ def require_whole_walls(sde: SDE, name: str) -> None:
     if any(callable(side) for axis in sde.axes for side in (axis.lower, axis.upper)):
         raise InputError(
             f"fp.{name} takes no wall that absorbs only in part. Use an absorbing region instead."
+        )
+
+
+def require_steady(model: Model, name: str) -> None:
+    if model.seasonal():
+        raise InputError(
+            f"fp.{name} takes no periodic forcing. Use fp.solve for the mean rate and its hazard "
+            "by phase, or fp.mean_first_passage or fp.simulate from a start_time."
         )
 
 

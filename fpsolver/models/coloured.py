@@ -1,6 +1,6 @@
-"""Driving a model of one variable with Ornstein–Uhlenbeck noise."""
+"""Driving a model with Ornstein–Uhlenbeck noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from fpsolver.errors import InputError
+from fpsolver.messages import hint
 from fpsolver.models.base import Real, as_parameter, require
-from fpsolver.models.domain import Axis, GuessedAxis
+from fpsolver.models.domain import MOST_AXES, Axis, GuessedAxis
 from fpsolver.models.frozen import UserFunction
 from fpsolver.models.inspection import freeze
 from fpsolver.models.sde import SDE
+from fpsolver.models.seasons import TURN
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
 from fpsolver.runtime.tracing import known
 
@@ -28,21 +30,27 @@ def with_coloured_noise(
     variance: Real | None = None,
     coupling: UserFunction | None = None,
     xi_range: tuple[float, float] | None = None,
+    drives: str | None = None,
+    name: str | None = None,
 ) -> SDE:
-    """Add coupling(x, params)·ξ to a 1D model's drift, with dξ = (−ξ dt + sqrt(2D) dW)/τc.
+    """Add coupling(x, params)·ξ to a model's drift, with dξ = (−ξ dt + sqrt(2D) dW)/τc.
 
-    The result has a second axis, "xi". Its params are the model's, with "correlation_time" and
+    The result has one more axis, "xi". Its params are the model's, with "correlation_time" and
     "intensity" or "variance" added. Params that are not a dict move to the key "model".
 
     Args:
-        sde: The model to drive.
+        sde: The model to drive. With ξ it may have three axes, counting the phase of any period.
         correlation_time: τc.
         intensity: D. As τc → 0, ξ dt becomes sqrt(2D) dW. Give this or `variance`.
         variance: That of ξ, D/τc. Whichever is given stays fixed in derivatives by τc.
-        coupling: A function like the model's drift. Without it, the noise is additive.
-        xi_range: The limits of ξ, at which it reflects. By default its sides are open: the axis
-            shows the push that an escape needs and six standard deviations more, and the solver
-            goes further if the process does.
+        coupling: A function like the model's drift, of its own variables. It returns one number,
+            or one per variable. Without it, the noise is additive.
+        xi_range: The limits of ξ, at which it reflects. By default its sides are open, and the
+            solver finds how far the process goes.
+        drives: The name of the variable that ξ acts on, if the model has two and `coupling` does
+            not say.
+        name: The name of the new axis. The default is "xi", and "xi2" for a second noise. Any name
+            but "xi" also starts those of the new parameters, as in "xi2_intensity".
 
     Returns:
         An `fp.SDE` with one more axis.
@@ -53,47 +61,108 @@ def with_coloured_noise(
         >>> fp.with_coloured_noise(well, variance=0.01, correlation_time=2)
         SDE(x in [-2, 1], xi in [-0.6, 0.985]; correlation_time=2, variance=0.01)
     """
-    if not isinstance(sde, SDE) or len(sde.axes) != 1:
-        raise InputError("Coloured noise takes the second axis. Give an fp.SDE with one axis.")
-    if sde.axes[0].name == "xi":
-        raise InputError("The noise's axis is called 'xi'. Give the model's axis another name.")
+    if not isinstance(sde, SDE):
+        raise InputError(f"Coloured noise drives an fp.SDE, not {sde!r}. Pass model.to_sde().")
+    if len(sde.axes) == MOST_AXES:
+        raise InputError(
+            "Coloured noise takes an axis, and this model has all three already. Make the fastest "
+            "noise white, or drop a variable."
+        )
+    own = sde.axes[: len(sde.axes) - sde.seasonal()]
+    earlier = sde.drift.parts.noises if isinstance(sde.drift, _Bound) else 0
+    name = ("xi2" if earlier else "xi") if name is None else name
+    if name in [axis.name for axis in sde.axes]:
+        raise InputError(f"The noise's axis is called {name!r}. Give it another name, with name=.")
+    prefix = "" if name == "xi" else f"{name}_"
+    added = noise_parameters(prefix, correlation_time, intensity, variance)
+    flat = type(sde.params) is dict and all(isinstance(key, str) for key in sde.params)
+    if flat and (taken := sorted(added.keys() & sde.params.keys())):
+        raise InputError(f"The model already has a parameter {taken[0]!r}. Give it another name.")
+
+    variables = own[: len(own) - earlier]
+    driven = _driven(variables, sde.params, coupling, drives)
+    strength, frozen = "intensity" if variance is None else "variance", sde._frozen
+    parts = _Parts(
+        *frozen[:3], coupling, strength, flat, prefix, driven, earlier + 1, frozen.period
+    )
+    if xi_range is None:
+        axis: Axis = GuessedAxis(name, *_range(sde, parts, added))
+    else:
+        axis = noise_axis(name, xi_range)
+
+    def side(kind: object, number: int) -> object:
+        return (
+            _Bound(replace(parts, own_absorbing=frozen.walls[number]), "absorbing")
+            if callable(kind)
+            else kind
+        )
+
+    own = tuple(
+        replace(a, lower=side(a.lower, 2 * k), upper=side(a.upper, 2 * k + 1))  # type: ignore[arg-type]
+        for k, a in enumerate(own)
+    )
+    return SDE(
+        _Bound(parts, "drift"),
+        _Bound(parts, "noise"),
+        (sde.params if flat else {"model": sde.params}) | added,
+        [*own, axis],
+        None if sde.absorbing is None else _Bound(parts, "absorbing"),
+        stratonovich=sde.stratonovich,
+        period=_Bound(parts, "period") if sde.seasonal() else None,
+    )
+
+
+def noise_parameters(
+    prefix: str, correlation_time: Real, intensity: Real | None, variance: Real | None
+) -> dict[str, Array]:
+    """The checked parameters of a noise, by name."""
     if (intensity is None) == (variance is None):
         raise InputError("Give either intensity or variance, which is intensity/correlation_time.")
     given = {"intensity": intensity} if variance is None else {"variance": variance}
     added = {
         k: as_parameter(k, v) for k, v in (given | {"correlation_time": correlation_time}).items()
     }
-    for name, value in added.items():
-        require(name, value, zero_allowed=False)
-    flat = type(sde.params) is dict and all(isinstance(key, str) for key in sde.params)
-    if flat and (taken := sorted(added.keys() & sde.params.keys())):
-        raise InputError(f"The model already has a parameter {taken[0]!r}. Give it another name.")
-    if coupling is not None:
-        if freeze("coupling", coupling, sde.axes, sde.params).result.shape not in [(), (1,)]:
-            raise InputError("coupling returns several numbers. Make it return one.")
+    for key, value in added.items():
+        require(key, value, zero_allowed=False)
+    return {prefix + key: value for key, value in added.items()}
 
-    parts = _Parts(*sde._frozen[:3], coupling, next(iter(given)), flat)
-    kind = GuessedAxis if xi_range is None else Axis
-    if xi_range is None:
-        xi_range = _range(sde, parts, added)
-    elif np.shape(xi_range) != (2,):
-        raise InputError(f"xi_range is {xi_range!r}. Give two limits, such as (-1, 1).")
-    axis = kind("xi", *xi_range)
+
+def noise_axis(name: str, limits: tuple[float, float]) -> Axis:
+    if np.shape(limits) != (2,):
+        raise InputError(f"xi_range is {limits!r}. Give two limits, such as (-1, 1).")
+    axis = Axis(name, *limits)
     if not axis.min < 0 < axis.max:
-        raise InputError(f"xi_range is {xi_range!r}. Give limits on both sides of the mean, 0.")
-    return SDE(
-        _Bound(parts, "drift"),
-        _Bound(parts, "noise"),
-        (sde.params if flat else {"model": sde.params}) | added,
-        [*sde.axes, axis],
-        None if sde.absorbing is None else _Bound(parts, "absorbing"),
-        stratonovich=sde.stratonovich,
-    )
+        raise InputError(f"xi_range is {limits!r}. Give limits on both sides of the mean, 0.")
+    return axis
+
+
+def _driven(
+    variables: tuple[Axis, ...], params: PyTree, coupling: UserFunction | None, drives: str | None
+) -> int | None:
+    """The axis that the noise acts on, or None if the coupling has a number for each."""
+    names = [axis.name for axis in variables]
+    if drives is not None and drives not in names:
+        raise InputError(f"drives is {drives!r}. {hint(str(drives), names)}Name one of {names}.")
+    shape = () if coupling is None else freeze("coupling", coupling, variables, params).result.shape
+    if shape == (len(names),) and len(names) > 1 and drives is None:
+        return None
+    if shape not in [(), (1,)]:
+        raise InputError("coupling returns several numbers. Make it return one.")
+    if drives is None and len(names) > 1:
+        raise InputError(
+            f"Say which variable the noise acts on, as in drives={names[-1]!r}; or give a coupling "
+            "with one number per variable."
+        )
+    return 0 if drives is None else names.index(drives)
 
 
 @dataclass(frozen=True)
 class _Parts:
-    """The functions of the driven model, from those of the original."""
+    """The functions of the driven model, from those of the original. ξ is the last entry of x.
+
+    Attributes:
+        noises: How many of the last axes are coloured noises.
+    """
 
     own_drift: UserFunction
     own_noise: UserFunction
@@ -101,36 +170,65 @@ class _Parts:
     coupling: UserFunction | None
     strength: str
     flat: bool
+    prefix: str = ""
+    driven: int | None = 0
+    noises: int = 1
+    own_period: UserFunction | None = None
 
     def own(self, p: PyTree) -> PyTree:
         if not self.flat:
             return p["model"]
-        return {k: v for k, v in p.items() if k not in (self.strength, "correlation_time")}
+        added = self.prefix + self.strength, self.prefix + "correlation_time"
+        return {k: v for k, v in p.items() if k not in added}
+
+    def time(self, p: PyTree) -> Array:
+        return p[self.prefix + "correlation_time"]
 
     def variance(self, p: PyTree) -> Array:
-        return p[self.strength] / (p["correlation_time"] if self.strength == "intensity" else 1)
+        return p[self.prefix + self.strength] / (
+            self.time(p) if self.strength == "intensity" else 1
+        )
 
     def gain(self, x: Array, own: PyTree) -> Array:
         return _number(1.0 if self.coupling is None else self.coupling(x, own))
 
-    def drift(self, x: Array, p: PyTree) -> Array:
-        own = self.own(p)
-        pushed = _number(self.own_drift(x[:1], own)) + self.gain(x[:1], own) * x[1]
-        return jnp.stack([pushed, -x[1] / p["correlation_time"]])
+    def period(self, p: PyTree) -> Array:
+        assert self.own_period is not None
+        return self.own_period(jnp.zeros(2), self.own(p))
 
-    def noise(self, x: Array, p: PyTree) -> Array:
-        own = jnp.asarray(self.own_noise(x[:1], self.own(p)), dtype=float)
-        if own.size != 1:
+    def state(self, x: Array, p: PyTree, *time: Array) -> Array:
+        """The original model's state, which may end in a phase."""
+        return jnp.append(x[:-1], TURN * time[0] / self.period(p)) if time else x[:-1]
+
+    def drift(self, x: Array, p: PyTree, *time: Array) -> Array:
+        own, variables = self.own(p), x[: -self.noises]
+        drift = jnp.asarray(self.own_drift(self.state(x, p, *time), own), dtype=float)
+        drifts = [_number(drift)] if drift.size == 1 else list(drift.ravel()[: len(x) - 1])
+        if self.driven is not None:
+            drifts[self.driven] += self.gain(variables, own) * x[len(x) - 1]
+        elif self.coupling is not None:
+            for k, gain in enumerate(jnp.asarray(self.coupling(variables, own))):
+                drifts[k] += gain * x[len(x) - 1]
+        return jnp.stack([*drifts, -x[len(x) - 1] / self.time(p)])
+
+    def noise(self, x: Array, p: PyTree, *time: Array) -> Array:
+        own = jnp.asarray(self.own_noise(self.state(x, p, *time), self.own(p)), dtype=float)
+        own = own[: len(x) - 1] if time else own
+        if len(x) == 2 and own.size != 1:
             # On one axis, several Wiener processes act as one, in either calculus.
             square = (own**2).sum()
             own = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
         # Two roots, so that a negative correlation time is refused, and its signs do not cancel.
-        driving = jnp.sqrt(2 * self.variance(p)) / jnp.sqrt(p["correlation_time"])
-        return jnp.stack([_number(own), driving])
+        driving = jnp.sqrt(2 * self.variance(p)) / jnp.sqrt(self.time(p))
+        if len(x) == 2:
+            return jnp.stack([_number(own), driving])
+        if own.ndim == 2:
+            return jnp.pad(own, (0, 1)).at[-1, -1].set(driving)
+        return jnp.append(jnp.broadcast_to(own, len(x) - 1), driving)
 
-    def absorbing(self, x: Array, p: PyTree) -> Array:
+    def absorbing(self, x: Array, p: PyTree, *time: Array) -> Array:
         assert self.own_absorbing is not None
-        return self.own_absorbing(x[:1], self.own(p))
+        return self.own_absorbing(self.state(x, p, *time), self.own(p))
 
 
 @dataclass(frozen=True)
@@ -140,8 +238,8 @@ class _Bound:
     parts: _Parts
     method: str
 
-    def __call__(self, x: Array, p: PyTree) -> Array:
-        return getattr(self.parts, self.method)(x, p)
+    def __call__(self, *arguments: PyTree) -> Array:
+        return getattr(self.parts, self.method)(*arguments)
 
 
 def _number(value: ArrayLike) -> Array:
@@ -157,7 +255,9 @@ def _range(sde: SDE, parts: _Parts, added: dict[str, Array]) -> tuple[float, flo
         )
     (sde, added), axis = values, sde.axes[0].stand_in()
     variance, level = float(parts.variance(added)), sde.level() or (lambda x: jnp.ones(()))
-    intensity, deviation = variance * float(added["correlation_time"]), variance**0.5
+    intensity, deviation = variance * float(parts.time(added)), variance**0.5
+    if len(sde.axes) > 1:  # The push is not known, so the solver's search for a box finds it.
+        return float(f"{-_MARGIN * deviation:.3g}"), float(f"{_MARGIN * deviation:.3g}")
 
     def at(x: Array) -> tuple[Array, ...]:
         return sde.velocity(x)[0], sde.diffusivity(x)[0, 0], parts.gain(x, sde.params), level(x)

@@ -13,6 +13,7 @@ from fpsolver.models.frozen import UserFunction
 
 Side = Literal["reflecting", "absorbing", "periodic"]
 SIDES = ("reflecting", "absorbing", "periodic")
+MOST_AXES = 3  # A fourth would multiply the memory by some thousands.
 SAMPLES = 200  # A survey has so many wavenumbers per axis, far more than a smooth mesh can follow.
 
 
@@ -120,7 +121,10 @@ class Axis:
 
 @dataclass(frozen=True)
 class GuessedAxis(Axis):
-    """An axis that is open on both sides. Its limits are the least box, and the solver's start."""
+    """An axis that is open on both sides. Its limits are the solver's start.
+
+    In a plane they are also the least box. In space, room to spare would cost too much.
+    """
 
     @property
     def open(self) -> tuple[bool, bool]:

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-Roughness = Literal["jump", "kink", "narrow"]
+Roughness = Literal["jump", "kink", "narrow", "period"]
 
 
 class Features(NamedTuple):
@@ -64,7 +64,8 @@ class Findings:
         unfollowed: The worst kind of roughness that no faces follow, if any.
         natural: The walls, as (axis, upper), that cannot be signs of too small a box.
         unreached: For each absorbing wall that is never reached, its exit's name and the reason.
-        moving: The index of each leaf of the model that moves some roughness, and the kind.
+        moving: The index of each leaf of the model that moves some roughness, and the kind. One
+            that changes a period, with no change of the one that was given, counts too.
         cut_off: Whether some well has no way to an exit.
     """
 

@@ -14,9 +14,10 @@ from fpsolver.models.base import Model, sample
 from fpsolver.models.domain import SAMPLES, Axis
 from fpsolver.models.frozen import Frozen, UserFunction
 from fpsolver.models.kernels import model_kernel
+from fpsolver.models.seasons import AtTime, takes_time
 
 # Per axis, by dimension: the most points that take a millisecond or so.
-_CHECKED = {1: 4000, 2: 600}
+_CHECKED = {1: 4000, 2: 600, 3: 72}
 _PER_REGION = 6  # An absorbing region spans this many length scales, so that its edge is round.
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -42,9 +43,9 @@ def freeze(name: str, function: UserFunction, axes: Sequence[Axis], params: PyTr
     except Exception as error:
         if _reads_time(function):
             raise InputError(
-                f"{name} seems to take the time. Its arguments are the state and the parameters: "
-                f"write {name}(x, p). For periodic forcing, add the phase as a periodic axis, with "
-                "a constant drift and no noise."
+                f"{name} seems to take the time. For periodic forcing, write {name}(x, p, t) in "
+                "that order, and give the model period=. Otherwise write it as a function of the "
+                f"state and the parameters alone: {name}(x, p)."
             ) from error
         cause = " ".join(str(error).split())
         remedy = "Make it a function of those two arguments that returns an array."
@@ -71,9 +72,15 @@ def freeze(name: str, function: UserFunction, axes: Sequence[Axis], params: PyTr
 
 
 def _reads_time(function: UserFunction) -> bool:
-    """Whether a function that fails has an argument that is named like the time."""
+    """Whether a function that fails has a third argument, or a second that is named like a time."""
+    timed = isinstance(function, AtTime)
     try:
-        return bool({"t", "time"} & signature(function).parameters.keys())
+        names = list(
+            signature(function.function if isinstance(function, AtTime) else function).parameters
+        )
+        return bool({"t", "time"} & set(names[:2])) or (
+            not timed and len(names) > 2 and takes_time(function)
+        )
     except (TypeError, ValueError):
         return False
 

@@ -11,10 +11,11 @@ from jax.tree_util import KeyPath
 from jaxtyping import Array, Float, PyTree
 
 from fpsolver.errors import InputError
-from fpsolver.models.base import Model, Real
-from fpsolver.models.domain import Axis, Survey
+from fpsolver.models.base import Model, Real, require
+from fpsolver.models.domain import MOST_AXES, Axis, Survey
 from fpsolver.models.frozen import Frozen, UserFunction
 from fpsolver.models.inspection import check_finite, freeze, region_wavenumbers
+from fpsolver.models.seasons import PHASE, AtTime, Length, Period, WithPhase, repeats
 from fpsolver.runtime.tracing import known
 
 
@@ -23,10 +24,11 @@ class Functions(NamedTuple):
     noise: Frozen
     absorbing: Frozen | None = None
     walls: tuple[Frozen | None, ...] = ()  # The lower and upper wall of each axis, if any is one.
+    period: Frozen | None = None
 
 
 class SDE(Model):
-    """dX = drift(X, params) dt + noise(X, params) dW, in one or two dimensions.
+    """dX = drift(X, params) dt + noise(X, params) dW, with up to three axes.
 
     The functions are read once, here. To use a new value of a global variable, make the model anew.
 
@@ -38,6 +40,9 @@ class SDE(Model):
         axes: One `fp.Axis` per coordinate.
         absorbing: A function of x and the parameters, negative inside an absorbing region.
         stratonovich: Whether to read the noise in Stratonovich's sense rather than Itô's.
+        period: For periodic forcing, the period or a function of the parameters that gives it.
+            The other functions may then take the time as a third argument, (x, params, t). The
+            model gains a last axis, "phase", from 0 to 2π, so it can have two variables at most.
 
     Examples:
         >>> sde = fp.SDE(
@@ -60,19 +65,21 @@ class SDE(Model):
 
     def __init__(
         self,
-        drift: UserFunction,
-        noise: UserFunction,
+        drift: Callable[..., PyTree],
+        noise: Callable[..., PyTree],
         params: PyTree = None,
         axes: Sequence[Axis] = (),
-        absorbing: UserFunction | None = None,
+        absorbing: Callable[..., PyTree] | None = None,
         *,
         stratonovich: bool = False,
+        period: Period | None = None,
     ) -> None:
         self.drift, self.noise, self.absorbing = drift, noise, absorbing
         self.params = jax.tree.map_with_path(_as_array, {} if params is None else params)
-        self.axes = _checked_axes(axes)
+        self.axes = _checked_axes(axes, seasonal=period is not None)
         self.stratonovich = bool(stratonovich)
-        dim = len(self.axes)
+        own = self.axes[: len(self.axes) - (period is not None)]
+        dim = len(own)
         shapes = {"drift": (drift, f"({dim},)"), "noise": (noise, f"(), ({dim},) or ({dim}, m)")}
         if absorbing is not None:
             shapes["absorbing"] = absorbing, "(), one number"
@@ -82,7 +89,8 @@ class SDE(Model):
         shapes |= {name: (wall, "(), one number") for name, wall in walls.items() if callable(wall)}
         frozen = {}
         for name, (function, wanted) in shapes.items():
-            frozen[name] = freeze(name, function, self.axes, self.params)
+            timed = period is not None and callable(function)
+            frozen[name] = freeze(name, AtTime(function) if timed else function, own, self.params)
             shape = frozen[name].result.shape
             fits = {
                 "drift": shape in [(dim,), (dim, 1)] or (dim == 1 and shape == ()),
@@ -93,12 +101,21 @@ class SDE(Model):
                     f"{name} returns shape {shape}. With {dim} {'axes' if dim > 1 else 'axis'}, "
                     f"make it return shape {wanted}."
                 )
+        if period is not None:
+            length = Length(period)
+            frozen["period"] = freeze("period", length, self.axes, self.params)
+            if frozen["period"].result.size != 1:
+                raise InputError("period is several numbers. Give one, which all forcings share.")
+            for name, (function, _) in shapes.items():
+                lifted = WithPhase(name, AtTime(function), length)
+                frozen[name] = freeze(name, lifted, self.axes, self.params)
         partial = tuple(map(frozen.get, walls))
         self._frozen = Functions(
             frozen["drift"],
             frozen["noise"],
             frozen.get("absorbing"),
             partial if any(partial) else (),
+            frozen.get("period"),
         )
 
     def equations(self) -> Self:
@@ -155,6 +172,15 @@ class SDE(Model):
     def is_stratonovich(self) -> bool:
         return self.stratonovich
 
+    def seasonal(self) -> bool:
+        return self._frozen.period is not None
+
+    @property
+    def period(self) -> Array | None:
+        """The period of the forcing at these parameters, or None."""
+        length = self._of_position(self._frozen.period)
+        return None if length is None else length(jnp.zeros(len(self.axes)))
+
     def absorbs(self) -> bool:
         walls = any("absorbing" in axis.sides for axis in self.axes)
         return walls or self.absorbing is not None
@@ -171,6 +197,13 @@ class SDE(Model):
         for name, value in values.parameters().items():
             if not np.isfinite(value):
                 raise InputError(f"The parameter {name} is {value}. Give it a finite value.")
+        if (period := values.period) is not None:
+            require("period", period, zero_allowed=False)
+            if not repeats(values, [axis.stand_in() for axis in self.axes]):
+                raise InputError(
+                    f"The drift or noise does not repeat after the period {period:g}. Correct "
+                    "period, which may be a function of the parameters; or use t % period."
+                )
         if all(axis.finite for axis in self.axes):  # Otherwise that waits until the box is found.
             check_finite(values, self.axes)
 
@@ -231,15 +264,21 @@ def _as_array(path: KeyPath, value: object) -> Array:
     return jax.device_put(np.asarray(value, dtype=float))
 
 
-def _checked_axes(given: object) -> tuple[Axis, ...]:
+def _checked_axes(given: object, *, seasonal: bool) -> tuple[Axis, ...]:
     axes = tuple(given) if isinstance(given, list | tuple) else (given,)
     if not all(isinstance(axis, Axis) for axis in axes):
         raise InputError('axes must be a list of fp.Axis, such as [fp.Axis("x", -2, 2)].')
-    if not 1 <= len(axes) <= 2:
-        raise InputError(
-            f"There are {len(axes)} axes, and fpsolver takes one or two. Give one fp.Axis per "
-            "coordinate, and reduce a larger model to its two slowest variables."
+    if not 1 <= len(axes) <= MOST_AXES - seasonal:
+        limit = (
+            "one or two beside a period, whose phase is the third" if seasonal else "one to three"
         )
-    if len({axis.name for axis in axes}) < len(axes):
-        raise InputError(f"Both axes are called {axes[0].name!r}. Give them different names.")
+        raise InputError(
+            f"There are {len(axes)} axes, and fpsolver takes {limit}. Give one fp.Axis per "
+            "coordinate, and reduce a larger model to its slowest variables."
+        )
+    axes += (PHASE,) * seasonal
+    names = [axis.name for axis in axes]
+    if len(set(names)) < len(names):
+        twice = max(names, key=names.count)
+        raise InputError(f"Two axes are called {twice!r}. Give them different names.")
     return axes

@@ -10,13 +10,14 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from fpsolver.errors import ConvergenceWarning, InputError
 from fpsolver.models.base import Model, Point
-from fpsolver.models.checks import require_whole_walls
+from fpsolver.models.checks import require_steady, require_whole_walls
 from fpsolver.models.sde import SDE
 from fpsolver.paths.geometric import TOLERANCE, Curve, momenta, slopes
 from fpsolver.paths.landscape import Landscape
 from fpsolver.paths.wells import choose
 from fpsolver.refinement.surveying import closed
 from fpsolver.result import Result
+from fpsolver.runtime.placement import on_host
 from fpsolver.runtime.tracing import Numbers, is_traced, known, namespace
 
 
@@ -85,9 +86,12 @@ def sde_instanton(sde: SDE, start: Point | None = None, end: Point | None = None
             "The instanton of an SDE adapts to the parameter values, which jax.jit and jax.vmap "
             "hide. Call it outside them, in a loop; jax.grad works."
         )
-    with jax.core.eval_context(), np.errstate(all="ignore"):
+    with jax.core.eval_context(), np.errstate(all="ignore"), on_host():
         values[0].check()
         require_whole_walls(sde, "instanton")
+        require_steady(sde, "instanton")
+        if len(sde.axes) > 2:
+            raise InputError("The instanton takes one or two axes. Use fp.solve.")
         land = Landscape(closed(values[0]))
         passage = choose(land, *(None if x is None else np.asarray(x) for x in values[1:]))
         action = passage.action

@@ -57,6 +57,11 @@ def choose(land: Landscape, start: np.ndarray | None, end: np.ndarray | None) ->
         start = land.attractors[well if len(land.attractors) > 1 else 0]
     assert end is not None
     if land.distance(start, end) < _SAME_POINT:
+        if (np.abs(end - start) > land.width / 2).any():
+            raise InputError(
+                "start and end are the same point of a periodic axis. Leave out end for the path "
+                "to the saddle, or make the axis longer and not periodic for a whole turn."
+            )
         raise InputError(f"start and end are both at {land.describe(end)}. Give two points.")
     curve = least(land, router.to_point(start, end))
     return Route(((1, curve),), (curve,))

@@ -18,6 +18,7 @@ from fpsolver.refinement.moving import guarded
 from fpsolver.refinement.plan import Judge, Plan, by_value, checked_tol
 from fpsolver.roughness.walls import Question
 from fpsolver.runtime.live import live_line
+from fpsolver.runtime.placement import suited_to
 from fpsolver.runtime.tracing import Numbers, is_traced, known
 from fpsolver.schemes.choice import Method, checked_method, schemes_for
 from fpsolver.schemes.contract import Mesh, Reading
@@ -34,9 +35,11 @@ class Options(NamedTuple):
     spare: bool = False
     timed: bool = True  # `Question` describes it.
 
-    def tolerance(self) -> float:
+    def tolerance(self, model: Model) -> float:
         inherited = isinstance(self.plan, Plan) and self.tol is None
-        return checked_tol(self.plan.tol if self.plan is not None and inherited else self.tol)
+        return checked_tol(
+            self.plan.tol if self.plan is not None and inherited else self.tol, model
+        )
 
 
 def evaluate(
@@ -59,18 +62,21 @@ def evaluate(
     method = checked_method(options.method)
     if plan is not None:
         _check_plan(model, plan, options.shape, method)
-    tol = options.tolerance()
+    tol = options.tolerance(model)
     if plan is None:
         values, *fixed = known_values(inputs)
         question = Question(tol, None if start is None else np.asarray(known(start)), options.timed)
+
+        def on_mesh(mesh: Mesh) -> Reading:
+            with suited_to(mesh.capacity):
+                return read(values, mesh, *fixed)
+
         with jax.core.eval_context(), live_line() as show:
             if options.shape is not None:
                 plan = loop.single(values, options.shape, question, method)
             else:
                 steps = loop.refinement(values, question, judge, method, spare=options.spare)
-                plan, readings = loop.run(
-                    steps, lambda m: read(values, m, *fixed), options.progress or show, quantity
-                )
+                plan, readings = loop.run(steps, on_mesh, options.progress or show, quantity)
                 if not (differentiate and is_traced(inputs)):
                     return plan, readings, tol
     elif (values := known(model)) is not None:

@@ -84,16 +84,18 @@ def refinement(
     attempts: list[tuple[float, Refined]] = []
     for scheme in schemes:
         survey = surveyor.quick if scheme.adaptive else surveyor.thorough
-        last = scheme is schemes[-1]
+        last, spatial = scheme is schemes[-1], len(survey.axes) == 3
         if not (last or scheme.serves(survey, tol)):
             continue
         try:
             found = yield from on_survey(model, scheme, survey, question, judge, spare=spare)
         except NoRoomError:
-            if last and not attempts:
+            if (last or spatial) and not attempts:
                 raise
             continue
         if (error := float(np.max(judge(*found)))) <= tol:
+            return found
+        if spatial and error < 1:  # There, volumes would take far longer and seldom do better.
             return found
         attempts.append((error if np.isfinite(error) else np.inf, found))
     return min(attempts[::-1], key=lambda attempt: attempt[0])[1]

@@ -7,19 +7,28 @@ from fpsolver.models.base import Model
 from fpsolver.models.findings import Findings, Roughness
 from fpsolver.runtime.underived import refusing_derivatives, refusing_second_derivatives
 
-
-def movers(model: Model, findings: Findings, kind: Roughness = "jump") -> list[str]:
-    """The parameters that move roughness of one kind, by name."""
-    return [
-        name for leaf, moved in findings.moving if moved == kind for name in _names(model, leaf)
-    ]
+_NO_DERIVATIVE: tuple[Roughness, ...] = "jump", "period"
 
 
-def refusal(names: list[str], kind: Roughness = "jump") -> str:
-    order = "derivative" if kind == "jump" else "second derivative"
+def refused(model: Model, findings: Findings) -> dict[str, str]:
+    """The parameters that get no derivative, by name, each with the reason."""
+    found: dict[str, str] = {}
+    for kind in _NO_DERIVATIVE:
+        names = [x for leaf, moved in findings.moving if moved == kind for x in _names(model, leaf)]
+        found |= dict.fromkeys(names, _refusal(names, kind))
+    return found
+
+
+def _refusal(names: list[str], kind: Roughness) -> str:
+    who, order = ", ".join(names[:4]), "derivative" if kind == "jump" else "second derivative"
+    if kind == "period":
+        return (
+            f"{who} changes the period of the forcing, which period= does not follow, so there is "
+            "no derivative by it. Give period as a function of the parameters."
+        )
     return (
-        f"{', '.join(names[:4])} moves a {kind} of the model, so there is no {order} by it. Take "
-        f"finite differences of separate solves, or smooth the {kind} with jnp.tanh."
+        f"{who} moves a {kind} of the model, so there is no {order} by it. Take finite differences "
+        f"of separate solves, or smooth the {kind} with jnp.tanh."
     )
 
 
@@ -30,8 +39,10 @@ def guarded(model: Model, findings: Findings) -> Model:
     leaves, structure = jax.tree.flatten(model)
     for leaf, kind in findings.moving:
         if kind != "narrow":
-            refusing = refusing_derivatives if kind == "jump" else refusing_second_derivatives
-            leaves[leaf] = refusing(refusal(_names(model, leaf), kind), leaves[leaf])
+            refusing = (
+                refusing_derivatives if kind in _NO_DERIVATIVE else refusing_second_derivatives
+            )
+            leaves[leaf] = refusing(_refusal(_names(model, leaf), kind), leaves[leaf])
     return jax.tree.unflatten(structure, leaves)
 
 

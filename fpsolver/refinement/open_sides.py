@@ -12,7 +12,9 @@ from fpsolver.models.sde import SDE
 from fpsolver.refinement.pilot import Pilot
 from fpsolver.roughness.probe import Probe
 
-_SHARE = 1e-3  # A box leaves out this share of the tolerance, as a share of the time.
+# By dimension, a box leaves out this share of the tolerance, as a share of the time. The coarse
+# pilot of three axes overstates the tails by itself.
+_SHARE = {1: 1e-3, 2: 1e-3, 3: 0.1}
 _LEAST_TAIL = 1e-14  # A pilot's own leak blurs a smaller tail.
 _RIM = 0.1  # A box is large enough if this outer share of it holds no more than that.
 _MARGIN = 30  # Over a margin, the tail falls by about this factor.
@@ -24,8 +26,10 @@ _MOST_ROUNDS = 40
 
 def boxed(sde: SDE, tol: float, start: np.ndarray | None) -> Survey:
     """The survey of a box that holds every well, the start, and the ways out."""
-    tail, is_open = max(_SHARE * tol, _LEAST_TAIL), np.array([axis.open for axis in sde.axes])
+    tail = max(_SHARE[len(sde.axes)] * tol, _LEAST_TAIL)
+    is_open = np.array([axis.open for axis in sde.axes])
     given = np.array([(axis.min, axis.max) for axis in sde.axes])
+    kept = np.isfinite(given) & (len(given) < 3)  # See `GuessedAxis`.
     limits = _first_box(sde, start)
     first_lengths, growth = np.diff(limits), np.ones(limits.shape)
     features, outward = (Features(),) * len(limits), np.array([-1, 1])
@@ -40,8 +44,7 @@ def boxed(sde: SDE, tol: float, start: np.ndarray | None) -> Survey:
         )
         blind = sde.absorbs() and not escapes and round_ < _BLIND_ROUNDS
         small = is_open & (blind | (np.abs(cuts - limits) < _RIM * lengths))
-        # A side that is only a guess keeps what it has.
-        cuts = np.where(is_open & np.isinf(given), cuts, limits)
+        cuts = np.where(is_open & ~kept, cuts, limits)
         if small.any():
             if (lengths > _FARTHEST * first_lengths).any():
                 break
@@ -53,7 +56,7 @@ def boxed(sde: SDE, tol: float, start: np.ndarray | None) -> Survey:
             limits = cuts + (cuts != limits) * outward * np.diff(cuts) / 4
         else:
             margins = is_open * np.minimum(
-                np.abs(cuts - inner), np.where(np.isinf(given), np.inf, _RIM * lengths)
+                np.abs(cuts - inner), np.where(kept, _RIM * lengths, np.inf)
             )
             found = sde.within(_axes(sde, cuts))
             found.check()

@@ -26,7 +26,8 @@ from fpsolver.schemes.volumes.skeleton import skeleton_size
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
-_CELLS = {1: 2048, 2: 64}  # Per axis, by dimension. Each solve then takes some milliseconds.
+# Per axis, by dimension. A solve then takes some milliseconds, and in space a fifth of a second.
+_CELLS = {1: 2048, 2: 64, 3: 20}
 _MOST_WELLS = 64  # Each costs a solve here, and a column in every later one.
 _LEAK = 1e-12  # This chance per jump ends a stay in a well that has no anchor yet.
 # A cell that is visited this often lies in a well. Free diffusion revisits a cell about as often
@@ -100,7 +101,8 @@ class Pilot:
         counted = np.ones(self.out.shape)
         if self.out.ndim > 1 and any(own.any() for own in self.prior.features):
             # A thin cell is revisited by quick jumps across it, which tell of no well.
-            along = self.rates[0:4:2] + self.rates[1:4:2]
+            dim = self.out.ndim
+            along = np.sort(self.rates[: 2 * dim : 2] + self.rates[1 : 2 * dim : 2], 0)[-2:]
             counted = np.clip(2 * np.sqrt(along.prod(0)) / self.out, _THINNEST, 1)
         while len(wells) < _MOST_WELLS:
             visits = np.where(self.stop, 0, self._from(everywhere) * counted)

@@ -16,6 +16,7 @@ from fpsolver.runtime.tracing import Numbers, namespace
 from fpsolver.schemes.contract import Field, Limit, Mesh, Reading, Scheme, Shape, describe, trimmed
 
 DEFAULT_TOL = 1e-4
+_DEFAULT_TOL_IN_SPACE = 1e-3  # With three axes, another digit takes three times as long.
 FINEST_TOL = 1e-9  # Below this, rounding in the operator itself shows in ln τ.
 # A limit amplifies the solver's error on each mesh. This bounds the weights that matter in it.
 SOLVER_CAUTION = 4
@@ -72,9 +73,11 @@ def make_plan(
     return Plan(model, tuple(meshes), scheme, shapes, survey.axes, tol, values, 0, survey.findings)
 
 
-def checked_tol(tol: object) -> float:
+def checked_tol(tol: object, model: Model | None = None) -> float:
+    """The tolerance, or the default for this model."""
     if tol is None:
-        return DEFAULT_TOL
+        spatial = isinstance(model, Model) and len(model.box() or ()) == 3
+        return _DEFAULT_TOL_IN_SPACE if spatial else DEFAULT_TOL
     if not isinstance(tol, numbers.Real) or not FINEST_TOL <= float(tol) < math.inf:
         raise InputError(
             f"tol = {tol} cannot be met: rounding allows no less than {FINEST_TOL:g}. "

@@ -11,6 +11,7 @@ from fpsolver.refinement.pilot import Pilot
 from fpsolver.refinement.plan import DEFAULT_TOL
 from fpsolver.roughness.examination import examined
 from fpsolver.roughness.walls import Question
+from fpsolver.runtime.placement import on_host
 
 _UNEVEN = 2  # A second pilot is worth its time if its smallest cells are this much smaller.
 
@@ -20,21 +21,23 @@ class Surveyor:
 
     def __init__(self, model: Model, question: Question) -> None:
         self._model, self._start = model, question.start
-        if isinstance(model, SDE) and any(any(axis.open) for axis in model.axes):
-            self._prior = boxed(model, question.tol, question.start)
-        else:
-            self._prior = model.survey(question.tol)
-        self._first = self._prior
-        if not len(self._prior.anchors):
-            self._prior = examined(model, self._prior, question)
-            self._first = Pilot(model, self._prior, self._prior).survey(self._start)
+        with on_host():
+            if isinstance(model, SDE) and any(any(axis.open) for axis in model.axes):
+                self._prior = boxed(model, question.tol, question.start)
+            else:
+                self._prior = model.survey(question.tol)
+            self._first = self._prior
+            if not len(self._prior.anchors):
+                self._prior = examined(model, self._prior, question)
+                self._first = Pilot(model, self._prior, self._prior).survey(self._start)
 
     @cached_property
     def thorough(self) -> Survey:
         """A second pilot sees what the first one's cells were too coarse for."""
         if self._first is self._prior:
             return self._prior
-        return Pilot(self._model, self._prior, self._first).survey(self._start)
+        with on_host():
+            return Pilot(self._model, self._prior, self._first).survey(self._start)
 
     @property
     def quick(self) -> Survey:

@@ -99,6 +99,8 @@ def straight(probe: Probe, axis: int, points: np.ndarray) -> np.ndarray:
     if probe.dim == 1 or not len(points):
         return np.ones(len(points), bool)
     step = _SIDEWAYS * probe.lengths * (np.arange(probe.dim) != axis)
+    if probe.dim == 3:  # An uneven step, which no plane of a model is likely to contain.
+        step *= np.sqrt([1, 2, 3])
     return still_there(probe, probe, axis, points, points + step) | still_there(
         probe, probe, axis, points, points - step
     )

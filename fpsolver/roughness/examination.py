@@ -10,16 +10,19 @@ from fpsolver.errors import RangeError
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Survey
 from fpsolver.models.findings import Features, Findings, Roughness
+from fpsolver.models.seasons import repeats
 from fpsolver.roughness import feller, walls
 from fpsolver.roughness.breaks import JUMP, KINK, distinct, still_there
 from fpsolver.roughness.probe import Probe
 from fpsolver.roughness.scan import Scan, lattice, scan, usual_sizes
 from fpsolver.roughness.walls import Question, Treatment
 
-_MOST_CELLS = {1: 2000, 2: 40}  # By dimension: narrow features may ask for so many along an axis.
+# By dimension, narrow features may ask for so many cells along an axis.
+_MOST_CELLS = {1: 2000, 2: 40, 3: 8}
 # Where a wall stops absorbing, the error is about 0.01 of the last cell's share of the arc. That
 # cell gets this multiple of the tolerance as its share.
 _CORNER = 10
+_RETIMED = 0.02  # This change of a frequency shifts the seasons clearly within one period.
 _NUDGE = 1e-5  # This change of a parameter moves a break far more than it is uncertain.
 # A feature narrower than this share of the axis can slip between the nodes when it moves. It does
 # move if it changes this much more than the parameter.
@@ -34,7 +37,7 @@ def examined(model: Model, survey: Survey, question: Question) -> Survey:
         sizes = usual_sizes(probe, plane.values)
         scans = [scan(probe, axis, plane, sizes) for axis in range(probe.dim)]
         treated = _walls(probe, survey, scans, question)
-        moving = _moving(probe, scans)
+        moving = _moving(probe, scans) + _retiming(probe)
     features, findings = [*(survey.features or [Features()] * probe.dim)], Findings(moving=moving)
     for axis, found in enumerate(scans):
         widths, coarsened = _affordable(found, axis, probe.dim)
@@ -188,10 +191,17 @@ def _grade_corners(
 
 def _aspect(probe: Probe, axis: int, upper: int, other: int, end: float) -> float:
     """How much further noise carries across a wall than along it."""
-    point = np.where(np.arange(probe.dim) == axis, probe.limits[axis, upper], end)
+    point = probe.limits.mean(1)
+    point[[axis, other]] = probe.limits[axis, upper], end
     D = probe.at(point[None]).values[probe.dim :, 0]
     usable = 0 < D[axis] < np.inf and 0 < D[other] < np.inf
     return math.sqrt(D[axis] / D[other]) if usable else probe.lengths[axis] / probe.lengths[other]
+
+
+def _retiming(probe: Probe) -> tuple[tuple[int, Roughness], ...]:
+    """The leaves of a seasonal model that change its true period, and not the one it was given."""
+    others = enumerate(probe.nudged(_RETIMED) if probe.model.seasonal() else ())
+    return tuple((k, "period") for k, other in others if not repeats(other.model, probe.axes))
 
 
 def _moving(probe: Probe, scans: Sequence[Scan]) -> tuple[tuple[int, Roughness], ...]:

@@ -13,7 +13,7 @@ from fpsolver.roughness.probe import Probe
 _ORDER = 8
 # By dimension: the relative difference that counts, and the coarsest sampling that is looked at,
 # which is that of the coarsest mesh. A plane only needs its nodes to see a feature, then adapts.
-_NOTICED, _COARSEST = {1: 1e-5, 2: 3e-3}, {1: 192, 2: 64}
+_NOTICED, _COARSEST = {1: 1e-5, 2: 3e-3, 3: 3e-3}, {1: 192, 2: 64, 3: 32}
 _FAINT = 0.01  # A diffusivity below this share of the usual one has no features of its own.
 _AT_WALL = 4  # A mesh reads the wall itself, so this many steps beside it are left to the mesh.
 _CLOSER = 1024  # So many points are put on each stretch that is not resolved.

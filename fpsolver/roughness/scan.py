@@ -11,9 +11,9 @@ from fpsolver.runtime.floats import NEGLIGIBLE_RATE
 
 # By dimension, the samples on each long line, and the lines' places as shares of the other axis.
 # Those are uneven, so that they avoid a model's lines of symmetry.
-_ON_A_LINE = {1: 2**16, 2: 2**12}
+_ON_A_LINE = {1: 2**16, 2: 2**12, 3: 2**11}
 _LINES = 0.093, 0.371, 0.613, 0.887
-LATTICE = 180  # A plane is also sampled at so many points per axis, in four calls.
+_LATTICE = {1: 180, 2: 180, 3: 40}  # The whole box is also sampled at so many points per axis.
 _MOST_BREAKS = CHUNK // 4  # With more changes of branch on its lines, a model is rough all over.
 # In a plane, so many bends get faces. They cost only a few orders, and each face a layer of cells.
 _MOST_BENDS = 4
@@ -42,7 +42,9 @@ class Scan(NamedTuple):
 
 
 def lattice(probe: Probe) -> np.ndarray:
-    return np.stack(np.meshgrid(*(a.samples(LATTICE) for a in probe.axes), indexing="ij"), -1)
+    return np.stack(
+        np.meshgrid(*(a.samples(_LATTICE[probe.dim]) for a in probe.axes), indexing="ij"), -1
+    )
 
 
 def usual_sizes(probe: Probe, values: np.ndarray) -> np.ndarray:
@@ -73,10 +75,11 @@ def scan(probe: Probe, axis: int, plane: Samples, sizes: np.ndarray) -> Scan:
         points = np.vstack([points, np.where(np.arange(dim) == axis, limits.min, lines)])
 
     coarse, rows = (
-        limits.samples(LATTICE),
-        np.moveaxis(lattice(probe), axis, -2).reshape(-1, LATTICE, dim)[:, 0],
+        limits.samples(_LATTICE[dim]),
+        np.moveaxis(lattice(probe), axis, -2).reshape(-1, _LATTICE[dim], dim)[:, 0],
     )
-    across = Samples(np.moveaxis(plane.values, 1 + axis, -1), np.moveaxis(plane.branches, axis, -1))
+    values = np.moveaxis(plane.values, 1 + axis, -1).reshape(len(sizes), len(rows), -1)
+    across = Samples(values, np.moveaxis(plane.branches, axis, -1).reshape(len(rows), -1))
     if dim > 1:
         line, at = breaks.changes(across)
         known = np.searchsorted(coarse, points[breaks.straight(probe, axis, points), axis]) - 1

@@ -17,8 +17,8 @@ from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.tracing import Numbers
 
 # By dimension: the share of the tolerance that the last cell may take, and the narrowest cell as a
-# share of the axis. In a plane that is 22 graded cells.
-_SHARE, _NARROWEST = {1: 1e-2, 2: 1e-1}, {1: 0.0, 2: 1e-18}
+# share of the axis. In a plane that is 22 graded cells, and in space 11.
+_SHARE, _NARROWEST = {1: 1e-2, 2: 1e-1, 3: 1e-1}, {1: 0.0, 2: 1e-18, 3: 1e-9}
 _NODE = 0.01  # The last cell follows a power law down to about this share of its width.
 _CAUTION = 3  # The error of the last cell is within this factor of the share that it leaves out.
 _SMALL = 0.01  # A scale below this share of the axis gets graded cells from the start.

@@ -10,8 +10,8 @@ from fpsolver.models.domain import Survey
 _OVERSHOOT = 1.1  # A cell may be this much wider than its error allows, which costs under a digit.
 _REPAIRS = 8  # So many rounds of adding cells where one is too wide leave none that matters.
 # By dimension, cells grow by this ratio away from a feature. On a power law, each cell of high
-# degree then has an error near 1e-11 and 1e-9.
-GRADING = {1: 4, 2: 6}
+# degree then has an error near 1e-11, 1e-9 and 1e-6.
+GRADING = {1: 4, 2: 6, 3: 6}
 _PARTS = 4  # A graded cell is described by so many intervals.
 
 

@@ -18,6 +18,7 @@ from fpsolver.models.checks import require_exit
 from fpsolver.refinement.loop import Refinement, refinement
 from fpsolver.refinement.plan import by_value
 from fpsolver.roughness.walls import Question
+from fpsolver.runtime.compiling import platform
 from fpsolver.schemes.choice import Method
 from fpsolver.schemes.contract import Reading, Request
 from fpsolver.sweeps import devices
@@ -25,6 +26,12 @@ from fpsolver.sweeps.outcomes import Outcome, failed, finished
 
 CHUNK = 32  # So many points are stored together. A killed job loses at most their work.
 _MOST_IN_A_BATCH = CHUNK // 4  # A chunk's points then still fill batches as they drift apart.
+_AT_ONCE_ON_A_GPU = 1024  # The host plans these in some minutes, which is all that a kill loses.
+
+
+def at_once() -> int:
+    """Chunks are solved together until they hold so many points."""
+    return 1 if platform() == "cpu" else _AT_ONCE_ON_A_GPU
 
 
 class _Point(NamedTuple):
@@ -98,7 +105,7 @@ def _next_batch(
     # A batch runs for as long as its longest grid.
     queue = sorted(queues[kind], key=lambda waiting: np.max(waiting.request.mesh.size))
     mesh = queue[0].request.mesh
-    if more and len(queue) < devices.batch_size(mesh, CHUNK, _MOST_IN_A_BATCH):
+    if more and len(queue) < devices.batch_size(mesh, max(CHUNK, at_once()), _MOST_IN_A_BATCH):
         return [], 0
     size = devices.batch_size(mesh, len(queue), _MOST_IN_A_BATCH)
     queues[kind] = queue[size:]

@@ -14,13 +14,15 @@ from fpsolver.analyses import decay
 from fpsolver.linalg.operator import Operator
 from fpsolver.models.base import Model
 from fpsolver.models.kernels import model_kernel
-from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.compiling import kernel, platform
 from fpsolver.runtime.memory import free_memory
+from fpsolver.runtime.placement import suited_to
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Mesh, Reading, marginals
 
 # Per CPU device. A batch that outgrows the cache is slower than a loop, as most 2D ones do.
 _CPU_BATCH_BYTES = 16e6
+_AT_ONCE = 2  # A GPU factors all cells together, and then needs up to this multiple of the memory.
 _SPLIT = PartitionSpec("points")
 
 Problem = tuple[Model, Mesh]
@@ -34,16 +36,20 @@ class Summary(NamedTuple):
 
 
 def batch_size(mesh: Mesh, waiting: int, most: int) -> int:
-    """A full batch for the devices' memory, or 1. Two sizes keep the compilations few.
+    """The places in the next batch, which may be more than are waiting. Few sizes occur.
 
-    A full batch has up to `most` places, or one per device, and may have more than are waiting.
+    GPUs take all that wait, if their memory holds them. CPUs take a full batch of up to `most`
+    places, or one per device; or else a single mesh.
     """
     devices, needed = _devices(), mesh.memory()
     room = free_memory() / 2
-    if devices[0].platform == "cpu":
-        if needed * len(devices) > room:
-            return 1
-        room = min(room / len(devices), _CPU_BATCH_BYTES)
+    if platform() != "cpu":
+        fitting = max(int(room // (_AT_ONCE * needed)), 1)
+        wanted = 1 << (-(-waiting // len(devices)) - 1).bit_length()
+        return min(wanted, 1 << fitting.bit_length() - 1) * len(devices) if waiting > 1 else 1
+    if needed * len(devices) > room:
+        return 1
+    room = min(room / len(devices), _CPU_BATCH_BYTES)
     each = int(np.clip(room // needed, 1, max(most // len(devices), 1)))
     each = 1 << each.bit_length() - 1
     # Devices that would stand idle may as well fill the empty places.
@@ -57,7 +63,8 @@ def start(problems: Sequence[Problem], size: int, slopes: bool) -> Callable[[], 
     """
     if size == 1:
         ((model, mesh),) = problems
-        alone = _read(decay.read, decay.slope if slopes else None, model, mesh)
+        with suited_to(mesh.capacity):
+            alone = _read(decay.read, decay.slope if slopes else None, model, mesh)
         return lambda: [jax.device_get(alone)]
 
     layout = jax.sharding.Mesh(np.array(_devices()), ("points",))

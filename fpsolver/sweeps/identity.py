@@ -27,10 +27,10 @@ _SAME_FIELD = 1e-10
 _SAME_VALUE = 1e-12
 
 # Stored identities depend on the constants below, so a change to them needs a new format version.
-_SAMPLES = {1: 2**17, 2: 2**19}  # By dimension. They lie closer than the cells of most grids.
+_SAMPLES = {1: 2**17, 2: 2**19, 3: 2**19}  # By dimension: more than most grids have cells.
 _AT_ONCE = 2**13  # This bounds the memory that a drift with large intermediate arrays takes.
 _STRIPS = 16  # More averages would dilute a local change less, but each chunk stores them.
-_IRRATIONAL = 0.6180339887498949, 0.4142135623730951  # These keep samples off round numbers.
+_IRRATIONAL = 0.6180339887498949, 0.4142135623730951, 0.7320508075688772  # No round numbers.
 _OPEN_REACH = 10.0  # An open side is sampled this far, which holds most models in natural units.
 _NUDGE = 0.01  # Any small value shows the terms that a parameter of zero switches off.
 
@@ -115,7 +115,7 @@ def _add(identity: Identity, model: Model | None) -> None:
 def _lattice(axes: Sequence[Axis]) -> Float[np.ndarray, "n dim"]:
     """Points that fill the box evenly, in the order of the first coordinate."""
     steps = np.arange(_SAMPLES[len(axes)]) + _IRRATIONAL[1]
-    shares = steps / len(steps), steps * _IRRATIONAL[0] % 1
+    shares = steps / len(steps), steps * _IRRATIONAL[0] % 1, steps * _IRRATIONAL[2] % 1
     return np.stack([a.min + (a.max - a.min) * s for a, s in zip(axes, shares, strict=False)], 1)
 
 

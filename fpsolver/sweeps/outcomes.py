@@ -58,9 +58,9 @@ def finished(model: Model, plan: Plan, readings: Sequence[Reading]) -> Outcome:
     notes = [] if status == "ok" else [str(caught[-1].message)]
     notes += _wall_notes(plan, readings)
     notes += decay.undefined(gradient)
-    if refused := moving.movers(model, plan.findings):
+    if refused := moving.refused(model, plan.findings):
         gradient |= dict.fromkeys(refused, np.nan)
-        notes.append(moving.refusal(refused))
+        notes += dict.fromkeys(refused.values())
     needed = 0 if status == "ok" else plan.memory_needed
     if needed:
         notes.append(f"Running again with {needed / 1e9:.3g} GB free refines it further.")

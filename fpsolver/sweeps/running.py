@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -69,11 +69,10 @@ def run(
     total = _points(manifest, pending)
     done = total - sum(pending.values())
     report(done, total)
-    for index, count in pending.items():
-        if count:
-            _complete(store, study, index, room)
-            done += count
-            report(done, total)
+    for group in _groups(pending):
+        _complete(store, study, group, room)
+        done += sum(pending[index] for index in group)
+        report(done, total)
     return _count(store, manifest.chunks(shard))
 
 
@@ -106,7 +105,8 @@ def compute(study: Study, *, progress: PointsDone | None = None) -> Results:
 
     def solved() -> Iterator[Outcome]:
         report(0, manifest.points)
-        for rows in map(manifest.rows, manifest.chunks()):
+        for group in _groups({index: len(manifest.rows(index)) for index in manifest.chunks()}):
+            rows = range(manifest.rows(group[0]).start, manifest.rows(group[-1]).stop)
             yield from _solve(study, rows)
             report(rows.stop, manifest.points)
 
@@ -117,14 +117,36 @@ def _silent(done: int, total: int) -> None:
     """Report no progress."""
 
 
-def _complete(store: Store, study: Study, index: int, room: int) -> None:
-    """Solve and store a chunk's pending points. Another process may be at work on it too."""
-    if not (pending := store.pending(index, room)):
-        return
-    rows, before = store.manifest.rows(index), store.read(index)
-    pending = list(rows) if before is None else pending
-    found = dict(zip(rows, before or (), strict=False))
+def _groups(counts: Mapping[int, int]) -> Iterator[list[int]]:
+    """The chunks that have points to solve, in the groups that are solved together."""
+    group: list[int] = []
+    points = 0
+    for index, count in counts.items():
+        group += [index] * bool(count)
+        points += count
+        if points >= batch.at_once():
+            yield group
+            group, points = [], 0
+    if group:
+        yield group
+
+
+def _complete(store: Store, study: Study, group: Sequence[int], room: int) -> None:
+    """Solve and store the pending points of some chunks. Other processes may be at them too."""
+    found: dict[int, Outcome] = {}
+    pending: list[int] = []
+    unfinished = {index: own for index in group if (own := store.pending(index, room))}
+    for index, own in unfinished.items():
+        rows, before = store.manifest.rows(index), store.read(index)
+        pending += rows if before is None else own
+        found.update(zip(rows, before or (), strict=False))
     found.update(zip(pending, _solve(study, pending), strict=True))
+    for index in unfinished:
+        _write(store, index, found)
+
+
+def _write(store: Store, index: int, found: dict[int, Outcome]) -> None:
+    rows = store.manifest.rows(index)
     for row, outcome in zip(rows, store.read(index) or (), strict=False):
         # A try that again lacked memory must not replace a better result.
         better = not outcome.retry or (outcome.error < math.inf and found[row].status == "failed")

@@ -5,7 +5,8 @@ import hashlib
 import json
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -177,7 +178,7 @@ def from_model(
     >>> len(study), study.model(5)
     (6, Allee(N=40, I=2, T=2))
     """
-    tol = checked_tol(tol)
+    given, tol = tol, checked_tol(tol)
     arrays = {name: _numbers(name, value) for name, value in values.items()}
     fixed = {name: float(x) for name, x in arrays.items() if x.ndim == 0}
     varied = {name: x for name, x in arrays.items() if x.ndim}
@@ -204,6 +205,9 @@ def from_model(
     columns, grid = (_product(varied), varied) if product else (varied, _axes(varied))
     study = Study(spec, fixed, columns, dict(labels or {}), grid, tol, base)
     _check(study, where or (lambda index: f"Point {index + 1}"))
+    if given is None and spec not in built_in():
+        with suppress(InputError):  # A user's function may refuse the first point.
+            study = replace(study, tol=checked_tol(None, study.model(0)))
     return study
 
 

@@ -7,7 +7,9 @@ import numpy as np
 import peers
 from scipy import sparse
 
-from fpsolver.linalg.lobatto import DERIVATIVE, NODES, POINTS, WEIGHTS
+from fpsolver.linalg.lobatto import basis
+
+_, NODES, POINTS, WEIGHTS, DERIVATIVE = basis(2)[:5]
 
 
 def _axis(faces, sides):

@@ -1,4 +1,4 @@
-"""Both eliminations against exact arithmetic, on rates that span 200 orders of magnitude."""
+"""The eliminations against exact arithmetic, on rates that span 200 orders of magnitude."""
 
 import itertools
 
@@ -16,6 +16,7 @@ from fpsolver.linalg.elimination.dissection import Dissection
 from fpsolver.linalg.elimination.inverse import inverse
 from fpsolver.linalg.elimination.lines import Lines
 from fpsolver.linalg.elimination.ordering import dissect
+from fpsolver.linalg.elimination.tree import Tree
 from fpsolver.linalg.stencil import StencilOperator
 from fpsolver.schemes.contract import operator_on
 
@@ -26,11 +27,11 @@ NINE = (*FIVE, (1, 1), (-1, -1), (1, -1), (-1, 1))
 def random_operator(seed, shape, offsets, periodic, decades):
     rng = np.random.default_rng(seed)
     rates = 10 ** rng.uniform(-decades / 2, decades / 2, (len(offsets), *shape))
-    for (k, offset), axis in itertools.product(enumerate(offsets), range(2)):
-        if offset[axis] and not periodic[axis]:
-            np.moveaxis(rates[k], axis, 0)[-1 if offset[axis] > 0 else 0] = 0
+    for (k, offset), axis in itertools.product(enumerate(offsets), range(len(shape))):
+        if (step := offset[axis]) and not periodic[axis]:
+            np.moveaxis(rates[k], axis, 0)[slice(-step, None) if step > 0 else slice(-step)] = 0
     kill = 10 ** rng.uniform(-decades / 2, 0, shape) * (rng.random(shape) < 0.3)
-    kill[0, 0] = 10.0 ** (-decades / 2)
+    kill.flat[0] = 10.0 ** (-decades / 2)
     live, extent = np.ones(shape, bool), np.array(shape)
     return StencilOperator(kill, live, rates, extent, offsets, periodic=periodic)
 
@@ -52,6 +53,7 @@ def exact_inverse(operator):
         (Lines, (7, 4), FIVE, (False, False)),
         (Lines, (5, 6), NINE, (False, True)),
         (elimination.factor, (4, 7), NINE, (True, False)),
+        (Tree, (7, 6), NINE, (False, True)),
         (Dissection, (7, 6), FIVE, (False, False)),
         (Dissection, (6, 6), NINE, (True, True)),
     ],
@@ -88,6 +90,31 @@ def test_dissection_with_every_kind_of_level(shape, periodic):
         np.testing.assert_allclose(operator.apply(u[0], transpose), f[0], atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("shape", "offsets", "periodic"),
+    [
+        (
+            (13, 9, 6),
+            ((1, 0, 0), (-1, 1, 0), (0, -1, 0), (0, 0, 1), (0, -1, -1)),
+            (False, False, True),
+        ),
+        ((41, 23), ((5, 0), (-1, 0), (0, 1), (2, -3)), (False, False)),
+    ],
+)
+@pytest.mark.large
+def test_three_axes_and_long_jumps(shape, offsets, periodic):
+    operator = random_operator(0, shape, offsets, periodic, 4).shifted(-1e-3)
+    f = jnp.asarray(np.random.default_rng(1).random((1, *shape)))
+
+    @jax.jit
+    def again(operator):
+        factors = elimination.factor(operator)
+        return [operator.apply(factors.solve(f, way)[0], way) for way in (False, True)]
+
+    for found in again(operator):
+        np.testing.assert_allclose(found, f[0], atol=1e-8)
+
+
 @pytest.mark.parametrize("n", [1, 7, 45, 210])
 @pytest.mark.large
 def test_dense_blocks(n):
@@ -97,7 +124,7 @@ def test_dense_blocks(n):
     np.testing.assert_allclose(inverse(rates, out), wanted, rtol=1e-11)
 
 
-@pytest.mark.parametrize("method", [elimination.factor, Lines, Dissection])
+@pytest.mark.parametrize("method", [Lines, Dissection])
 @pytest.mark.parametrize(
     ("shape", "offsets"), [((6, 5), ((2, 0), (0, 1))), ((4, 4, 4), ((1, 0, 0), (0, 0, -1)))]
 )

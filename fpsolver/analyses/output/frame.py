@@ -6,6 +6,7 @@ import numpy as np
 
 from fpsolver.analyses.gridded import Gridded
 from fpsolver.io.datasets import Counts, add_grid, frame
+from fpsolver.models.sde import SDE
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -22,6 +23,8 @@ def gridded_frame(
     axes = [axis for axis in result.plan.axes if axis.name in result.names]
     centres, edges = ([np.asarray(x) for x in lines] for lines in (result.coords, result.edges))
     dims = add_grid(dataset, result.model, axes, centres, edges, counts)
+    if isinstance(result.model, SDE) and (period := result.model.period) is not None:
+        dataset["period"] = float(period)
     dataset.attrs["method"] = result.method
     dataset.attrs["tol"] = float(result.tol)
     dataset.attrs["grids"] = " ".join("x".join(map(str, shape)) for shape in result.shapes)

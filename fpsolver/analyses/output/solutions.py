@@ -53,6 +53,8 @@ def solution_dataset(
         dataset["gradient_error"] = by_parameter(dataset, solution.gradient_error)
     dataset["order"] = float(solution.order)
     dataset["qsd"] = dims, np.asarray(solution.qsd), {"long_name": "quasi-stationary density"}
+    if (hazard := solution.hazard) is not None:
+        dataset["hazard"] = dims[-1], np.asarray(hazard), {"long_name": "rate of escape"}
     if not solution.model.chooses_box():
         _add_exits(dataset, solution)
     add_path(solution.model, dataset, path)

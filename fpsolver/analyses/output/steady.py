@@ -14,13 +14,16 @@ from fpsolver.analyses.output.frame import gridded_frame
 from fpsolver.analyses.passage import Passage
 from fpsolver.analyses.stationary import Stationary
 from fpsolver.io.datasets import GRIDDED, grid_dims
-from fpsolver.io.drawing import draw_field, legend, log10, mark_start, title
+from fpsolver.io.drawing import draw_field, legend, log10, mark_start, title, without_ripples
 from fpsolver.io.kinds import register
 from fpsolver.models.sde import as_sde
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import Dataset
+
+_RARE = 0.01  # A state below this share of the highest would not show on a linear scale.
+_BROAD = 9  # A peak spans at least so many points.
 
 
 def _passage(passage: Passage) -> "Dataset":
@@ -73,6 +76,7 @@ def _stationary(state: Stationary) -> "Dataset":
     dataset, dims = gridded_frame("stationary", state)
     dataset["density"] = dims, np.asarray(state.density), {"long_name": "stationary density"}
     dataset["current"] = ("axis", *dims), np.asarray(state.current)
+    dataset["current_error"] = "axis", np.asarray(state.current_error)
     dataset["flux_scale"] = _flux_scale(state)
     return dataset
 
@@ -89,11 +93,28 @@ def _flux_scale(state: Stationary) -> float:
     return float(np.max(np.asarray(speeds) * np.ravel(state.density)))
 
 
+def _rarest_peak(density: np.ndarray) -> float:
+    """The height of the lowest broad peak. A ripple in a tail has zeros close by."""
+    from scipy import ndimage
+
+    peaks = (ndimage.maximum_filter(density, _BROAD) == density) & (
+        ndimage.minimum_filter(density, _BROAD) > density / _BROAD
+    )
+    return float(density[peaks].min(initial=density.max()))
+
+
 def _paint_stationary(dataset: "Dataset", ax: "Axes") -> None:
     density, current = dataset["density"].values, dataset["current"].values
-    draw_field(dataset, ax, density, "stationary density")
+    if (rarest := _rarest_peak(density)) < _RARE * density.max():
+        floor = np.log10(rarest) - 4
+        level = without_ripples(log10(density), floor)
+        draw_field(dataset, ax, level, "log₁₀ stationary density", floor)
+    else:
+        draw_field(dataset, ax, density, "stationary density")
     # In detailed balance only the grid's error is left, and its streamlines would mislead.
     noise = 10 * min(max(float(dataset["error"]), 1e-4), 1e-2) * float(dataset["flux_scale"])
+    if density.ndim == 1 and "current_error" in dataset.data_vars:
+        noise = float(dataset["current_error"][0] / dataset["volume"].sum()) * 10
     strongest = np.linalg.norm(current, axis=0).max()
     if strongest <= noise:
         headline = "Stationary state"

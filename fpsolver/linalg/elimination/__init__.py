@@ -1,8 +1,9 @@
 """The choice between the eliminations.
 
-Cells of high degree have one of their own. For a stencil, line elimination compiles several
-times faster, and wins on narrow grids. Nested dissection runs faster on wide ones, needs less
-memory there, and takes far fewer sequential steps.
+Three axes and long jumps take the general `Tree`. Otherwise cells of high degree have one of
+their own. For a stencil, line elimination compiles several times faster, and wins on narrow grids.
+Nested dissection runs faster on wide ones, needs less memory there, and takes far fewer
+sequential steps.
 """
 
 import math
@@ -10,13 +11,15 @@ from collections.abc import Sequence
 
 from fpsolver.errors import InputError
 from fpsolver.linalg.cells import CellOperator
+from fpsolver.linalg.elimination.bisection import factor_bytes
 from fpsolver.linalg.elimination.dissection import Dissection
 from fpsolver.linalg.elimination.fronts import Fronts
 from fpsolver.linalg.elimination.layouts import Folded, Strip, Turned
 from fpsolver.linalg.elimination.lines import Lines
-from fpsolver.linalg.elimination.ordering import pitch, require_neighbours
+from fpsolver.linalg.elimination.ordering import pitch
+from fpsolver.linalg.elimination.tree import Tree, layout_of_jumps
 from fpsolver.linalg.operator import Factors, Operator
-from fpsolver.linalg.stencil import StencilOperator
+from fpsolver.linalg.stencil import Offset, StencilOperator
 from fpsolver.runtime.compiling import platform
 from fpsolver.runtime.memory import LARGEST_COMPILATION
 
@@ -27,6 +30,7 @@ _DISSECTED_OF_MANY = 192
 # The numbers per cell that an eigen-solve with derivatives holds, fitted to XLA's allocations:
 # beside one line's width, and beside so many per doubling of a dissection's width.
 _BESIDE_LINES, _BESIDE_LEVELS, _PER_LEVEL = 60, 140, 17
+_BESIDE_A_TREE = 400  # Likewise beside its factors: mostly the fronts of all leaves at once.
 # The growth of a process beyond its arrays during a first solve, measured on a CPU and rounded up.
 _COMPILING_1D, _COMPILING_LINES = 120_000_000, 250_000_000
 # Grids are padded to these sizes. The loops skip spare lines, so only widths need be close.
@@ -36,12 +40,13 @@ _SIZES_1D, _LENGTHS, _WIDTHS = (2**9, 2**12, 2**15), (256, 1024), (24, 48, 64, 9
 def factor(operator: Operator) -> Factors:
     """The factors of an operator. One that no elimination here can take raises an error."""
     if isinstance(operator, CellOperator):
-        return Fronts(operator)
+        return Tree(operator) if operator.kill.ndim == 3 else Fronts(operator)
     if not isinstance(operator, StencilOperator):
         raise NotImplementedError(f"No elimination takes a {type(operator).__name__}.")
+    if _beyond_a_plane(operator.offsets):
+        return Tree(operator)
     if operator.kill.ndim == 1:
         return Strip(operator, factor)
-    require_neighbours(operator.offsets)
     n, m = operator.kill.shape
     if m == 1 and operator.periodic[0] and n % 2 == 0:
         return Folded(operator)
@@ -49,6 +54,11 @@ def factor(operator: Operator) -> Factors:
     if axis is None:
         return Dissection(operator)
     return Turned(operator) if axis else Lines(operator)
+
+
+def _beyond_a_plane(offsets: Sequence[Offset]) -> bool:
+    """Whether a stencil has three axes, or jumps past a neighbour."""
+    return any(len(offset) > 2 or max(map(abs, offset)) > 1 for offset in offsets)
 
 
 def _by_lines(length: int, width: int, quick_compile: bool) -> bool:
@@ -75,6 +85,9 @@ def _line_axis(shape: Sequence[int], periodic: Sequence[bool], quick_compile: bo
 
 def memory(shape: Sequence[int], *, quick_compile: bool) -> int:
     """The peak bytes of an eigen-solve with derivatives, estimated before any is allocated."""
+    if len(shape) > 2:
+        layout = layout_of_jumps(shape, [(1,) * len(shape)], [False] * len(shape))
+        return factor_bytes(layout) + 8 * _BESIDE_A_TREE * math.prod(shape)
     width = math.prod(shape) // max(shape)
     if _by_lines(max(shape), width, quick_compile):
         return 8 * math.prod(shape) * (width + _BESIDE_LINES)
@@ -86,7 +99,7 @@ def compiler_memory(shape: Sequence[int], *, quick_compile: bool) -> int:
     """The peak bytes of compiling that solve, which on most grids are more than its arrays take."""
     if len(shape) == 1:
         return _COMPILING_1D
-    by_lines = _by_lines(max(shape), min(shape), quick_compile)
+    by_lines = len(shape) == 2 and _by_lines(max(shape), min(shape), quick_compile)
     return _COMPILING_LINES if by_lines else LARGEST_COMPILATION
 
 

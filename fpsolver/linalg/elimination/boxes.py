@@ -1,4 +1,4 @@
-"""The order in which the nodes of a mesh of cells are eliminated.
+"""The order in which the nodes of cells on one or two axes are eliminated.
 
 Each cell first eliminates the nodes inside it, and leaves a matrix on its rim. On a wide mesh,
 boxes then merge in pairs along every axis, as in nested dissection. Last, slabs of boxes that span
@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpsolver.linalg.lobatto import NODES
+from fpsolver.linalg.lobatto import basis
 
+NODES = basis(2).nodes  # A line has the cells of a plane.
 # Boxes merge until a slab has at most this many across. A level takes as long to compile as fifty
 # solves take to run, so narrower slabs would not repay it.
 _WIDEST_SLAB = 8

@@ -20,19 +20,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from fpsolver.linalg.cells import CellOperator
-from fpsolver.linalg.elimination.boxes import Level, levels, sweep_axis
+from fpsolver.linalg.elimination.boxes import NODES, Level, levels, sweep_axis
 from fpsolver.linalg.elimination.pivoting import pivoted_inverse
-from fpsolver.linalg.lobatto import NODES
+from fpsolver.linalg.elimination.steps import Change, Step, downwards, upwards
 from fpsolver.linalg.operator import UNCHECKED
 from fpsolver.runtime.compiling import platform
 
 State = TypeVar("State")
-
-
-class _Step(NamedTuple):
-    times: Float[Array, "*boxes own own"]  # The time spent on own nodes before reaching the rim.
-    exits: Float[Array, "*boxes own rim"]  # Where the rim is reached.
-    entries: Float[Array, "*boxes rim own"]  # The rates from the rim to own nodes.
 
 
 class _Box(NamedTuple):
@@ -77,10 +71,10 @@ class _Walk:
 
 
 class Fronts(eqx.Module):
-    """Factors of an operator on cells, with any number of axes."""
+    """Factors of an operator on cells, on one or two axes."""
 
     operator: CellOperator
-    steps: tuple[_Step, ...]
+    steps: tuple[Step, ...]
 
     def __init__(self, operator: CellOperator) -> None:
         self.operator = operator
@@ -99,26 +93,26 @@ class Fronts(eqx.Module):
         u = f.reshape(len(f), -1).T
         stages = list(zip(self._walks(batched=True), self.steps, strict=True))
         for walk, step in stages:
-            u = _pass(walk, partial(_upwards, transpose), step, u, back=False)
+            u = _pass(walk, partial(upwards, transpose), step, u, back=False)
         for walk, step in stages[::-1]:
-            u = _pass(walk, partial(_downwards, transpose), step, u, back=True)
+            u = _pass(walk, partial(downwards, transpose), step, u, back=True)
         return u.T.reshape(f.shape)
 
 
-def _factor_level(walk: _Walk, below: Array) -> tuple[_Step, Array]:
+def _factor_level(walk: _Walk, below: Array) -> tuple[Step, Array]:
     """A level's factors, and the matrices that it leaves on its rims, given those of the last."""
     own, rim = len(walk.level.own), len(walk.level.rim)
 
-    def eliminate(box: _Box, carried: Array | None = None) -> tuple[_Step, Array]:
+    def eliminate(box: _Box, carried: Array | None = None) -> tuple[Step, Array]:
         front = _front(walk, box, below, carried)
         kill = walk.operator.kill.ravel().at[box.own].get(**UNCHECKED)
         times = pivoted_inverse(
             front[:own, :own] + jnp.diag(kill), wide=bool(walk.level.rims_of_parts.size)
         )
-        step = _Step(times, -(times @ front[:own, own:]), -front[own:, :own])
+        step = Step(times, -(times @ front[:own, own:]), -front[own:, :own])
         return step, front[own:, own:] - step.entries @ step.exits
 
-    def store(box: _Box, state: tuple[_Step, Array]) -> tuple[_Step, Array]:
+    def store(box: _Box, state: tuple[Step, Array]) -> tuple[Step, Array]:
         put = partial(
             lax.dynamic_update_index_in_dim, index=box.slot, axis=0, allow_negative_indices=False
         )
@@ -129,7 +123,7 @@ def _factor_level(walk: _Walk, below: Array) -> tuple[_Step, Array]:
         steps, left = walk.all_at_once(eliminate)
     else:
         count, shapes = walk.capacity.prod(), [(own, own), (own, rim), (rim, own)]
-        empty = _Step(*(jnp.zeros((count, *shape)) for shape in shapes))
+        empty = Step(*(jnp.zeros((count, *shape)) for shape in shapes))
         left = jnp.zeros((rim, rim) if walk.slabs else (count, rim, rim))
         steps, left = walk.in_turn(store, (empty, left), back=False)
     return steps, left if walk.slabs else left.reshape(*walk.capacity, rim, rim)
@@ -157,44 +151,20 @@ def _front(walk: _Walk, box: _Box, below: Array, carried: Array | None) -> Array
     )
 
 
-# New values of a box's own nodes, and what it adds to its rim. Either may be None.
-_Change = tuple[Array | None, Array | None]
-
-
-def _pass(
-    walk: _Walk, change: Callable[..., _Change], step: _Step, u: Array, *, back: bool
-) -> Array:
+def _pass(walk: _Walk, change: Callable[..., Change], step: Step, u: Array, *, back: bool) -> Array:
     """u after change(step, own values, rim values) for each box. u has a row per node."""
 
-    def changed(step: _Step, box: _Box, u: Array) -> Array:
+    def changed(step: Step, box: _Box, u: Array) -> Array:
         own, rim = change(step, *(u.at[nodes].get(**UNCHECKED) for nodes in (box.own, box.rim)))
         u = u if own is None else u.at[box.own].set(own, unique_indices=True, **UNCHECKED)
         return u if rim is None else u.at[box.rim].add(rim, **UNCHECKED)
 
     def one(box: _Box, u: Array) -> Array:
-        return changed(_Step(*(part.at[box.slot].get(**UNCHECKED) for part in step)), box, u)
+        return changed(Step(*(part.at[box.slot].get(**UNCHECKED) for part in step)), box, u)
 
     if walk.batched:
         return changed(step, walk.all_at_once(lambda box: box), u)
     return walk.in_turn(one, u, back)
-
-
-def _upwards(transpose: bool, step: _Step, own: Array, rim: Array) -> _Change:
-    if transpose:
-        return None, (own.mT @ step.exits).mT
-    own = _product(step.times, own)
-    return own, _product(step.entries, own)
-
-
-def _downwards(transpose: bool, step: _Step, own: Array, rim: Array) -> _Change:
-    if transpose:
-        return ((own.mT + rim.mT @ step.entries) @ step.times).mT, None
-    return own + _product(step.exits, rim), None
-
-
-def _product(matrix: Array, columns: Array) -> Array:
-    """With a few columns, this runs faster on a CPU than a matrix product."""
-    return (matrix[..., None, :, :] * columns.mT[..., None, :]).sum(-1).mT
 
 
 def _strides(shape: tuple[int, ...]) -> np.ndarray:

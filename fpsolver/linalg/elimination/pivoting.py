@@ -1,5 +1,7 @@
 """The inverse of a dense matrix whose entries have both signs, with partial pivoting."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,6 +13,9 @@ from fpsolver.runtime.compiling import platform
 # OpenBLAS starts threads for a triangular solve of more rows than this. On a busy machine they
 # spin, and a whole inverse by LAPACK was measured to take 40 times as long as on an idle one.
 _PANEL = 31
+_BLOCK = (
+    4 * _PANEL
+)  # From this depth on, a matrix product is bound by arithmetic and not by memory.
 # The last unknown of a wide block is scaled by this, and the others geometrically. A stronger bias
 # would push the rates of the deepest wells out of range.
 _BIAS = 1e-9
@@ -27,6 +32,30 @@ def pivoted_inverse(matrix: Float[Array, "n n"], *, wide: bool) -> Float[Array, 
     biased = matrix.T * bias[:, None]
     by_library = len(matrix) <= _PANEL or platform() != "cpu"
     return (jnp.linalg.inv(biased) if by_library else _by_panels(biased)).T * bias[:, None]
+
+
+def inverse_by_blocks(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`pivoted_inverse` of a wide block, with exchanges only among neighbouring unknowns.
+
+    Nearly all the work is then in large matrix products.
+    """
+    n = len(matrix)
+    if n <= 2 * _BLOCK or platform() != "cpu":
+        return pivoted_inverse(matrix, wide=True)
+    blocks = -(-n // (_BLOCK if n < 10 * _BLOCK else 2 * _BLOCK))
+    width = -(-n // blocks)
+    index = np.arange(blocks * width)
+
+    def eliminate(block: Array, table: Array) -> Array:
+        part = partial(lax.dynamic_slice_in_dim, start_index=block * width, slice_size=width)
+        inside, unit = index // width == block, index[None] == block * width + index[:width, None]
+        rows = part(table, axis=0)
+        rows = pivoted_inverse(part(rows, axis=1), wide=True) @ jnp.where(inside[None], unit, rows)
+        columns = jnp.where(inside[:, None], unit.T, -part(table, axis=1))
+        return jnp.where(inside[:, None] | inside[None], 0, table) + columns @ rows
+
+    padded = jnp.pad(matrix, (0, len(index) - n)) + jnp.diag(index >= n)
+    return lax.fori_loop(0, blocks, eliminate, padded)[:n, :n]
 
 
 def _pivot_rows(swaps: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from fpsolver.linalg.lobatto import END_WEIGHT, NODES, POINTS
+from fpsolver.linalg.lobatto import basis
 from fpsolver.models.base import Model, sample
 from fpsolver.schemes.contract import NO_EXIT, REGION, wall_exit
 from fpsolver.schemes.elements.cells import Cells
@@ -58,8 +58,8 @@ def coefficients(model: Model, mesh: Cells) -> Coefficients:
         loss, side = jnp.zeros(live.shape), mesh.sides[axis][upper]
         absorbs = mesh.absorbing(model, axis, upper, points)
         if side != "periodic":
-            weight = END_WEIGHT * mesh.widths(axis)[upper * last // NODES]
-            lumped = jnp.asarray(mesh.lumps[axis])[upper * last // NODES]
+            weight = mesh.basis.end_weight * mesh.widths(axis)[upper * last // mesh.basis.nodes]
+            lumped = jnp.asarray(mesh.lumps[axis])[upper * last // mesh.basis.nodes]
             D = _unstuck(b, D, axis, 2 * upper - 1, on_wall & lumped)
             parts = (
                 [(on_wall, absorbs)]
@@ -73,7 +73,10 @@ def coefficients(model: Model, mesh: Cells) -> Coefficients:
         exits.append(jnp.where(on_wall & absorbs, wall_exit(axis, upper), NO_EXIT))
     if level is not None:
         # Nodes in a region absorb at once, so its edge is a staircase between the nodes.
-        weight = END_WEIGHT * jnp.stack([mesh.widths(axis).min() for axis in range(dim)]).min()
+        weight = (
+            mesh.basis.end_weight
+            * jnp.stack([mesh.widths(axis).min() for axis in range(dim)]).min()
+        )
         fastest = jax.lax.stop_gradient(jnp.abs(b).max() / weight + D.max() / weight**2)
         losses.append(jnp.where(live & ~free, _ABSORPTION * fastest, 0))
         exits.append(jnp.where(live & ~free, REGION, NO_EXIT))
@@ -88,7 +91,7 @@ def _nodes(mesh: Cells, axis: int) -> Array:
         low + inside + _LAST_PLACES * abs(low),
         high - inside - _LAST_PLACES * abs(high),
     )
-    return jnp.clip(low + (high - low) * POINTS[None], lowest, highest).ravel()
+    return jnp.clip(low + (high - low) * mesh.basis.points[None], lowest, highest).ravel()
 
 
 def _unstuck(b: Array, D: Array, axis: int, outward: int, nodes: Array) -> Array:
@@ -98,7 +101,10 @@ def _unstuck(b: Array, D: Array, axis: int, outward: int, nodes: Array) -> Array
     power law gives it. A noise in proportion to the distance, with an inward drift, is exact.
     """
     own, first, second = (jnp.roll(D[axis, axis], k * outward, axis) for k in range(3))
-    linear = jnp.abs(second * POINTS[1] / POINTS[2] - first) < _LINEAR * first
+    linear = (
+        jnp.abs(second * basis(nodes.ndim).points[1] / basis(nodes.ndim).points[2] - first)
+        < _LINEAR * first
+    )
     weak = nodes & (own < first) & ~(linear & (outward * b[axis] < 0))
     return D.at[axis, axis].set(jnp.where(weak, first, own))
 

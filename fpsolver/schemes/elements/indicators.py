@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from fpsolver.linalg.cells import CellOperator
-from fpsolver.linalg.lobatto import DEGREE, NODES, TO_MODES
+from fpsolver.linalg.lobatto import basis
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import SMALLEST_ACCURATE, TINY
 from fpsolver.runtime.tracing import Numbers
@@ -23,8 +23,6 @@ from fpsolver.schemes.contract import Goal, Resolution
 # In a symmetric cell every other mode vanishes. So a mode stands with this share of the one below,
 # which is about how fast the modes of a resolved solution fall.
 _MODE_BELOW = 0.3
-# The derivative of the highest mode has about this squared norm on a cell of unit width.
-_STIFFNESS = 2 * DEGREE**2
 # The product of the highest modes, continued by their last decay, overstates the error by about
 # ten. This was measured on smooth models with known answers.
 _CALIBRATION = 0.1
@@ -99,10 +97,10 @@ def _inconsistency(
 
 def mode_tails(fields: Array, axis: int) -> Float[Array, "2 fields cells lines"]:
     """The size of the highest modes of some fields, and of those two degrees lower."""
-    lines = jnp.moveaxis(fields, 1 + axis, -1)
-    modes = jnp.abs(lines.reshape(-1, NODES) @ TO_MODES[:-5:-1].T)
+    cell, lines = basis(fields.ndim - 1), jnp.moveaxis(fields, 1 + axis, -1)
+    modes = jnp.abs(lines.reshape(-1, cell.nodes) @ cell.to_modes[:-5:-1].T)
     sizes = modes[:, ::2] + _MODE_BELOW * modes[:, 1::2]
-    return sizes.reshape(len(lines), -1, lines.shape[-1] // NODES, 2).transpose(3, 0, 2, 1)
+    return sizes.reshape(len(lines), -1, lines.shape[-1] // cell.nodes, 2).transpose(3, 0, 2, 1)
 
 
 def flux_tails(operator: CellOperator, forward: Array, axis: int) -> Array:
@@ -110,7 +108,9 @@ def flux_tails(operator: CellOperator, forward: Array, axis: int) -> Array:
     density, widths = forward / operator.weights(axis)[None], operator.widths[axis]
     diffusive = mode_tails(operator.diffusion[axis][None] * density, axis)
     drifting = mode_tails(operator.drift[axis][None] * density, axis)
-    return drifting + diffusive * _STIFFNESS / widths[None, None, :, None]
+    # The derivative of the highest mode has about this squared norm on a cell of unit width.
+    stiffness = 2 * operator.basis.degree**2
+    return drifting + diffusive * stiffness / widths[None, None, :, None]
 
 
 def _along(
@@ -145,7 +145,9 @@ def _along(
         size = jnp.abs(goal.relative)
         counted = size > jnp.maximum(_ON_WALL * _over_cells(size), SMALLEST_ACCURATE)
         inverse = jnp.where(counted, volumes / volumes.sum() / jnp.where(counted, size, 1), 0)
-        lines = jnp.moveaxis(inverse, axis, -1).reshape(-1, widths.size, NODES).sum(2).T
+        lines = (
+            jnp.moveaxis(inverse, axis, -1).reshape(-1, widths.size, operator.basis.nodes).sum(2).T
+        )
         field += (mode_tails(goal.relative[None], axis)[:, 0] * lines[None]).sum(2)
     shown = nothing if goal.shown is None else of_masses(goal.shown)
 
@@ -164,15 +166,22 @@ def _within_cells(operator: CellOperator, goal: Goal, axis: int) -> Float[Array,
         return jnp.zeros(count)
 
     def cells(u: Array) -> Float[Array, "lines cells nodes"]:
-        return jnp.moveaxis(u, axis, -1).reshape(-1, count, NODES)
+        return jnp.moveaxis(u, axis, -1).reshape(-1, count, operator.basis.nodes)
 
     def tails(coefficient: Array) -> Float[Array, "lines cells"]:
         # A wall's own node has been changed, so the polynomial of the other nodes stands for it.
-        modes, index = cells(coefficient) @ TO_MODES[-3:].T, jnp.arange(count)[None, :, None]
+        modes, index = (
+            cells(coefficient) @ operator.basis.to_modes[-3:].T,
+            jnp.arange(count)[None, :, None],
+        )
         for cell, node in (
-            () if operator.periodic[axis] else ((0, 0), (operator.extent[axis] - 1, DEGREE))
+            ()
+            if operator.periodic[axis]
+            else ((0, 0), (operator.extent[axis] - 1, operator.basis.degree))
         ):
-            share = (TO_MODES[-3:, node] / TO_MODES[-1, node])[None, None]
+            share = (operator.basis.to_modes[-3:, node] / operator.basis.to_modes[-1, node])[
+                None, None
+            ]
             modes -= jnp.where(index == cell, modes[..., -1:] * share, 0)
         return jnp.abs(modes).sum(2)
 
@@ -206,6 +215,7 @@ def _staircase(operator: CellOperator, goal: Goal) -> Array:
 
 def _over_cells(u: Array) -> Array:
     """At each node, the largest value in its cell."""
-    cells = u.reshape([n for size in u.shape for n in (size // NODES, NODES)])
+    cell = basis(u.ndim)
+    cells = u.reshape([n for size in u.shape for n in (size // cell.nodes, cell.nodes)])
     largest = cells.max(range(1, cells.ndim, 2), keepdims=True)
     return jnp.broadcast_to(largest, cells.shape).reshape(u.shape)

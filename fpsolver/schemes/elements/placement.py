@@ -5,17 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpsolver.linalg.lobatto import DEGREE
+from fpsolver.linalg.lobatto import basis
 from fpsolver.models.domain import SAMPLES, Survey
 from fpsolver.schemes.elements.indicators import AxisErrors
 from fpsolver.schemes.spacing import Spacing, following
 
-# A first cell spans so many length scales, which gives about 1e-5 in ln τ. Across more than nine
-# e-folds, a cell fails abruptly.
-_LENGTHS_PER_CELL = 7
+# By dimension, a first cell spans so many length scales. That gives about 1e-5 in ln τ. Across
+# more than 0.75 e-folds per node, a cell fails abruptly. In space, cells are so dear that it pays
+# to start from a mesh that may be too coarse, and learn from it.
+_LENGTHS_PER_CELL = {1: 7, 2: 7, 3: 10}
 # A pilot's own numerical diffusion can fake short scales. So only the density's slope on the way
-# out may ask for more first cells than this.
-_MOST_FIRST_CELLS = 7
+# out may ask for more first cells than these, by dimension.
+_MOST_FIRST_CELLS = {1: math.inf, 2: 7, 3: 3}
 # A model's own survey lets cells grow towards the walls, where the solution has thin layers. This
 # bound on their growth saved a round of refinement in deep wells.
 _WIDEST_FIRST = 2
@@ -23,25 +24,27 @@ _FEWEST_CELLS = 3
 _FEWEST_CELLS_IN_1D = 24  # One axis costs next to nothing, and its pictures want many points.
 
 # The error of a value falls as the cell's width to twice the degree, a little less in practice,
-# and much less beside a singularity. These are the orders, at these decays of the modes.
-_DECAYS, _ORDERS = (0.1, 0.5), (2 * DEGREE - 2, 8)
+# and much less beside a singularity. The order falls to this one between these decays of the modes.
+_DECAYS, _LEAST_ORDER = (0.1, 0.5), 8
 # In one round a cell shrinks by at most this factor, since the orders hold only nearby.
 _MOST_REFINEMENT = 2.0
 # Between meshes that are compared, each cell that matters shrinks by this factor at least. That
-# gains two digits on a smooth solution, so the difference is the coarser one's error.
-CONFIRMING = 1.25
+# gains two digits on a smooth solution, so the difference is the coarser one's error. In space,
+# where it is one digit, counts of cells are so small that rounding them up adds as much again.
+CONFIRMING = {1: 1.25, 2: 1.25, 3: 1.14}
 # Modes that decay more slowly than this in a wall's cell tell of a singularity there.
 _SINGULAR = 0.25
 # Towards it, cells shrink by this ratio, at which each has an error near 1e-9. One round adds at
 # most so many of them, by dimension.
-_GRADING, _MOST_GRADED = 6, {1: 8, 2: 3}
+_GRADING, _MOST_GRADED = 6, {1: 8, 2: 3, 3: 1}
 _NARROWEST = 1e-10  # Relative to its position, a narrower cell would lose its nodes to rounding.
 # No place gets a cell this much wider than it had, however little it seemed to matter. A cell that
 # cannot hold the density's decay fails abruptly.
 _MOST_GROWTH = 1.15
 _GRADED = 2.5  # Cells that grow by more than this ratio count as graded.
 # An open side moves out by half a cell, or at most this share of the box. Either cuts the box's
-# error severalfold, so the difference between two meshes holds that error too.
+# error severalfold, so the difference between two meshes holds that error too. In space it
+# moves only as far as the survey asks.
 _MARGIN = 1 / 16
 _PARTS = 8  # A cell is cut into so many intervals, which continue the grading of its neighbours.
 
@@ -52,7 +55,7 @@ def widened(spacing: Spacing, survey: Survey, axis: int) -> Spacing:
         if is_open:
             ends, cells, widest = spacing[:3]
             width = (np.diff(ends) / cells)[: 2 * _PARTS].max()
-            margin = min(width / 2, _MARGIN * np.ptp(ends))
+            margin = min(width / 2, _MARGIN * np.ptp(ends)) * (len(survey.axes) < 3)
             margin = margin if survey.margins is None else max(margin, survey.margins[axis, upper])
             added = ends[0] - margin, margin / width, np.inf
             ends, cells, widest = map(np.append, added, (ends, cells, widest))
@@ -71,14 +74,18 @@ class Targets(NamedTuple):
 
 def first_spacing(survey: Survey, axis: int) -> Spacing:
     ends = np.linspace(survey.axes[axis].min, survey.axes[axis].max, SAMPLES + 1)
-    cells = survey.wavenumbers[axis] * np.diff(ends) / _LENGTHS_PER_CELL
+    dim = len(survey.axes)
+    cells = survey.wavenumbers[axis] * np.diff(ends) / _LENGTHS_PER_CELL[dim]
     if survey.slopes:
-        cells *= min(_MOST_FIRST_CELLS / cells.sum(), 1) if len(survey.axes) > 1 else 1
-        cells = np.maximum(cells, survey.slopes[axis] * np.diff(ends) / _LENGTHS_PER_CELL)
+        cells *= min(_MOST_FIRST_CELLS[dim] / cells.sum(), 1)
+        cells = np.maximum(cells, survey.slopes[axis] * np.diff(ends) / _LENGTHS_PER_CELL[2])
     else:
         cells = np.maximum(cells, cells.max() / _WIDEST_FIRST)
-    fewest = _FEWEST_CELLS if len(survey.axes) > 1 else _FEWEST_CELLS_IN_1D
-    smooth = Spacing(ends, np.maximum(cells, fewest / SAMPLES), np.full(SAMPLES, np.inf))
+    fewest = _FEWEST_CELLS if dim > 1 else _FEWEST_CELLS_IN_1D
+    cells = np.maximum(cells, fewest / SAMPLES)
+    if dim == 3:  # Rounding up on all three axes could double the cost.
+        cells *= round(cells.sum()) / cells.sum()
+    smooth = Spacing(ends, cells, np.full(SAMPLES, np.inf))
     return following(smooth, survey, axis)
 
 
@@ -102,14 +109,18 @@ def like(faces: np.ndarray) -> Spacing:
     return Spacing(ends, np.full(parts.size, 1 / _PARTS), np.full(parts.size, np.inf))
 
 
-def adapted(faces: np.ndarray, errors: AxisErrors, targets: Targets, least: np.ndarray) -> Spacing:
+def adapted(
+    faces: np.ndarray, errors: AxisErrors, targets: Targets, least: np.ndarray, dim: int
+) -> Spacing:
     """The spacing that meets the targets, in which each layer shrinks by at least `least`."""
-    value = (errors.value / targets.value) ** (1 / np.interp(errors.decay, _DECAYS, _ORDERS))
+    degree = basis(dim).degree
+    order = np.interp(errors.decay, _DECAYS, (2 * degree - 2, _LEAST_ORDER))
+    value = (errors.value / targets.value) ** (1 / order)
     needed = np.minimum(
-        np.maximum(value, (errors.field / targets.field) ** (1 / DEGREE)), _MOST_REFINEMENT
+        np.maximum(value, (errors.field / targets.field) ** (1 / degree)), _MOST_REFINEMENT
     )
     # A picture is worth no more than the refinement that comes anyway.
-    shown = np.minimum((errors.shown / targets.shown) ** (1 / DEGREE), CONFIRMING)
+    shown = np.minimum((errors.shown / targets.shown) ** (1 / degree), CONFIRMING[dim])
     cells = np.max([needed, shown, least], axis=0) / _PARTS
     widest = np.diff(faces) / np.maximum(needed, 1 / _MOST_GROWTH)
     # Where cells are graded, their error depends on their ratio and not on their width.

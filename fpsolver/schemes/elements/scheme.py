@@ -10,21 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fpsolver.linalg.elimination.boxes import largest_box
-from fpsolver.linalg.lobatto import DEGREE, NODES
+from fpsolver.linalg.lobatto import basis
 from fpsolver.models.domain import Survey
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import SMALLEST_ACCURATE
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Field, Limit, Mesh, Scheme, Shape, require_room
-from fpsolver.schemes.elements.mesh import ElementMesh
-from fpsolver.schemes.elements.placement import first_spacing, size
-from fpsolver.schemes.elements.sequence import (
-    AdaptiveSequence,
+from fpsolver.schemes.elements.capacities import (
     capacity,
     peak_memory,
+    periodic_multiple,
     within_limits,
 )
+from fpsolver.schemes.elements.mesh import ElementMesh
+from fpsolver.schemes.elements.placement import first_spacing, size
+from fpsolver.schemes.elements.sequence import AdaptiveSequence
 
 # The finer of two meshes is usually a hundred times closer. This factor on their difference still
 # covers it if it is only a third closer, as beside a singularity.
@@ -49,16 +49,18 @@ class Elements(Scheme):
         patches = math.prod(len(own.breaks) + 1 for own in survey.features)
         if len(counts) > 1 and patches > _MOST_PATCHES:
             return False
-        return survey.edge_weight < _EDGE_SHARE * tol and within_limits(capacity(counts, periodic))
+        # In space, volumes would need still more memory than cells that are refused.
+        fits = len(counts) == 3 or within_limits(capacity(counts, periodic))
+        return survey.edge_weight < _EDGE_SHARE * tol and fits
 
     def single(self, survey: Survey, shape: Shape) -> Mesh:
         periodic, cells = (
             tuple(x.periodic for x in survey.axes),
-            [math.ceil(n / NODES) for n in shape],
+            [math.ceil(n / basis(len(shape)).nodes) for n in shape],
         )
         held = capacity(cells, periodic)
         require_room(survey, shape, peak_memory(held, periodic))
-        side = largest_box(held, periodic)
+        side = periodic_multiple(held, periodic)
         counts = [n + -n % side * wraps for n, wraps in zip(cells, periodic, strict=True)]
         faces = [first_spacing(survey, axis).exactly(n) for axis, n in enumerate(counts)]
         return ElementMesh.between(survey, faces, held)
@@ -72,14 +74,18 @@ class Elements(Scheme):
     def limit(self, shapes: Sequence[Shape], values: Numbers, *, curved: bool = False) -> Limit:
         xp = values.__array_namespace__()
         change = xp.abs(values[-1] - values[0]) + (np.inf if len(shapes) == 1 else 0)
-        return Limit(values[-1], _SAFETY * change, xp.full_like(change, 2 * DEGREE))
+        return Limit(
+            values[-1], _SAFETY * change, xp.full_like(change, 2 * basis(len(shapes[0])).degree)
+        )
 
     def field_limit(
         self, shapes: Sequence[Shape], finest: Mesh, fields: Sequence[Field], *, relative: bool
     ) -> Limit:
         error = _difference(fields[0].values, fields[-1], finest, relative)
         return Limit(
-            fields[-1].values, error if len(shapes) > 1 else error + np.inf, np.array(NODES)
+            fields[-1].values,
+            error if len(shapes) > 1 else error + np.inf,
+            np.array(basis(len(shapes[0])).nodes),
         )
 
 

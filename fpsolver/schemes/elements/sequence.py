@@ -7,32 +7,33 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from fpsolver.linalg.elimination.boxes import largest_box, sweep_axis
-from fpsolver.linalg.lobatto import NODES
+from fpsolver.linalg.lobatto import basis
 from fpsolver.models.domain import Survey
 from fpsolver.runtime.tracing import Numbers
-from fpsolver.schemes.contract import Mesh, Reading, Request, Shape, Stage, require_room
+from fpsolver.schemes.contract import Mesh, Reading, Request, Stage, require_room
 from fpsolver.schemes.elements import placement
+from fpsolver.schemes.elements.capacities import (
+    capacity,
+    peak_memory,
+    periodic_multiple,
+    within_limits,
+)
 from fpsolver.schemes.elements.indicators import AxisErrors
-from fpsolver.schemes.elements.mesh import ElementMesh, memory
+from fpsolver.schemes.elements.mesh import ElementMesh
 from fpsolver.schemes.elements.placement import CONFIRMING, Targets
 from fpsolver.schemes.spacing import Spacing, pinned
 
-# Meshes are padded to these numbers of cells, so that most solves share one compilation: on one
-# axis, across a slab, and along the sweep.
-_SIZES_IN_1D = 64, 512, 4096
-_WIDTHS = 6, 8, 12, 16, 24, 32, 48, 64, 96
-_LENGTHS = 12, 24, 32, 48, 64, 96, 128, 192
 _HEADROOM = 1.3  # A first mesh gets room to grow by this factor, which most solves stay within.
 _REGROWTH = 1.15  # A confirming mesh has about so many times the cells along each axis.
-_COMPILING = 400_000_000  # The growth of a process during a first solve, measured and rounded up.
 
 _LOOSEST = 1e-3  # With a larger indicated error, a mesh may be wrong in ways that it cannot see.
 # A mesh aims at this share of the tolerance, so that the next one can confirm it. It also aims at
 # this share of the last one's error.
 _AIM, _GAIN = 0.1, 1 / 30
-_SHOWN = 10  # A density that is only shown aims at this multiple of the tolerance.
-_MATTERS = 1e-3  # A layer matters if it has this share of the largest error of any.
+# By dimension, a density that is only shown aims at this multiple of the tolerance.
+_SHOWN = {1: 10, 2: 10, 3: 1000}
+# By dimension, a layer matters if it has this share of the largest error of any.
+_MATTERS = {1: 1e-3, 2: 1e-3, 3: 1e-2}
 _UNSOLVED = 0.1  # With a larger error from the solver, a value has no digit.
 # A sequence ends after so many meshes, or once so many in a row have not halved the error.
 _MOST_MESHES, _PATIENCE = 24, 4
@@ -56,8 +57,9 @@ class AdaptiveSequence:
         self._suspect = np.zeros((len(survey.axes), 2), bool)  # Walls that looked singular.
         spacings = [placement.first_spacing(survey, axis) for axis in range(len(survey.axes))]
         counts = [placement.size(spacing) for spacing in spacings]
-        self._capacity = capacity([n * _HEADROOM for n in counts], self._periodic)
-        shape = tuple(NODES * math.ceil(n) for n in counts)
+        self._padded = len(counts) < 3
+        self._capacity = capacity([n * _HEADROOM**self._padded for n in counts], self._periodic)
+        shape = tuple(basis(len(counts)).nodes * math.ceil(n) for n in counts)
         self._room = require_room(survey, shape, peak_memory(self._capacity, self._periodic))
         self._faces = self._placed(spacings)
 
@@ -65,7 +67,7 @@ class AdaptiveSequence:
         if self._pair:
             self._faces = self._placed(self._next_spacings(self._pair[-1]))
         needed = peak_memory(self._capacity, self._periodic)
-        if (cramped := needed > self._room) or (self._pair and not within_limits(self._capacity)):
+        if self._pair and ((cramped := needed > self._room) or not within_limits(self._capacity)):
             return self._stage(last=True)._replace(memory_needed=needed * cramped)
         finest = yield from self._solve(self._faces)
         self._pair = [*self._pair[-1:], finest]
@@ -116,7 +118,7 @@ class AdaptiveSequence:
     def _next_spacings(self, solved: _Solved) -> list[Spacing]:
         axes, layers = self._layers(solved), sum(len(faces) - 1 for faces in solved.faces)
         if not all(np.isfinite(own).all() for own in axes):
-            return [placement.like(faces).finer(CONFIRMING**2) for faces in solved.faces]
+            return [placement.like(faces).finer(CONFIRMING[2] ** 2) for faces in solved.faces]
 
         confirming = solved.error <= self._tol
 
@@ -124,13 +126,13 @@ class AdaptiveSequence:
             return min(_AIM * self._tol, _GAIN * float(sum(map(np.sum, errors))) or np.inf) / layers
 
         value, field = aim([own.value for own in axes]), aim([own.field for own in axes])
-        targets = Targets(value, field, _SHOWN * self._tol / layers)
+        targets = Targets(value, field, _SHOWN[len(axes)] * self._tol / layers)
         largest = max((x.value + x.field).max() for x in axes)
         spacings = []
         for axis, (faces, own) in enumerate(zip(solved.faces, axes, strict=True)):
-            matters = own.value + own.field >= _MATTERS * largest
-            least = np.where(confirming & matters, CONFIRMING, 1)
-            spacing = placement.adapted(faces, own, targets, least)
+            matters = own.value + own.field >= _MATTERS[len(axes)] * largest
+            least = np.where(confirming & matters, CONFIRMING[len(axes)], 1)
+            spacing = placement.adapted(faces, own, targets, least, len(axes))
             if not self._periodic[axis]:
                 # A thin layer looks singular too, but only until its cell has been halved.
                 excess = placement.singular_errors(own) / (_AIM * self._tol / layers)
@@ -146,43 +148,15 @@ class AdaptiveSequence:
         """The faces for these spacings. The capacity changes only if it cannot hold them."""
         spacings = [pinned(spacing, self._survey, k) for k, spacing in enumerate(spacings)]
         faces = [spacing.faces() for spacing in spacings]
-        if any(len(x) - 1 > room for x, room in zip(faces, self._capacity, strict=True)):
+        if not self._padded:
+            self._capacity = tuple(len(x) - 1 for x in faces)
+        elif any(len(x) - 1 > room for x, room in zip(faces, self._capacity, strict=True)):
             # A mesh that may yet have to be confirmed leaves room for that one too.
             growth = 1 if self._errors and self._errors[-1] <= self._tol else _REGROWTH
             self._capacity = capacity([(len(x) - 1) * growth for x in faces], self._periodic)
-        side = largest_box(self._capacity, self._periodic)
+        side = periodic_multiple(self._capacity, self._periodic)
         parts = zip(spacings, faces, self._periodic, strict=True)
         return [
             one.exactly(len(x) - 1 + (1 - len(x)) % side) if wraps and (len(x) - 1) % side else x
             for one, x, wraps in parts
         ]
-
-
-def capacity(cells: Sequence[float], periodic: tuple[bool, ...]) -> Shape:
-    """The numbers of cells to pad a mesh to."""
-    sweep = sweep_axis(tuple(map(math.ceil, cells)), periodic)
-
-    def rounded(n: float, sizes: Sequence[int]) -> int:
-        return next((size for size in sizes if size >= n), sizes[-1] * math.ceil(n / sizes[-1]))
-
-    if len(cells) == 1:
-        return (rounded(cells[0], _SIZES_IN_1D),)
-    found = [rounded(n, _LENGTHS if axis == sweep else _WIDTHS) for axis, n in enumerate(cells)]
-    side = largest_box(tuple(found), periodic)
-    return tuple(n + -n % side for n in found)
-
-
-def within_limits(cells: Shape) -> bool:
-    """Whether a capacity is among those listed. A larger mesh would take minutes."""
-    if len(cells) == 1:
-        return cells[0] <= _SIZES_IN_1D[-1]
-    return max(cells) <= _LENGTHS[-1] and min(cells) <= _WIDTHS[-1]
-
-
-def peak_memory(cells: Shape, periodic: tuple[bool, ...]) -> int:
-    """The peak bytes of a solve at this capacity, with those of compiling it."""
-    if not within_limits(cells):
-        # The order of elimination would itself take long to work out, so this is scaled up.
-        largest = _SIZES_IN_1D[-1:] if len(cells) == 1 else (_WIDTHS[-1],) * len(cells)
-        return memory(largest, periodic) * math.prod(cells) // math.prod(largest) + _COMPILING
-    return memory(cells, periodic) + _COMPILING

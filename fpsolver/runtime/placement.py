@@ -1,0 +1,29 @@
+"""Keeping work that is too small for a GPU on the CPU."""
+
+import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+
+import jax
+
+from fpsolver.runtime.compiling import platform
+
+# A GPU spends some microseconds on each of a solve's hundreds of launches. A CPU needs no longer
+# for so many unknowns.
+_FEWEST_UNKNOWNS = 8192
+
+
+def on_host() -> AbstractContextManager[object]:
+    """A context in which JAX computes on the CPU, unless that backend is turned off."""
+    if platform() == "cpu":
+        return nullcontext()
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:
+        return nullcontext()
+
+
+def suited_to(shape: Sequence[int]) -> AbstractContextManager[object]:
+    """The context for one solve on this mesh. On one axis, its steps follow one another."""
+    small = len(shape) == 1 or math.prod(shape) < _FEWEST_UNKNOWNS
+    return on_host() if small else nullcontext()

@@ -1,0 +1,59 @@
+"""The array shapes that hold meshes of cells, and the memory that they take."""
+
+import math
+from collections.abc import Sequence
+
+from fpsolver.linalg.elimination.boxes import largest_box, sweep_axis
+from fpsolver.runtime.compiling import platform
+from fpsolver.schemes.contract import Shape
+from fpsolver.schemes.elements.mesh import memory
+
+# Meshes are padded to these numbers of cells, so that most solves share one compilation: on one
+# axis, across a slab, and along the sweep.
+_SIZES_IN_1D = 64, 512, 4096
+_WIDTHS = 6, 8, 12, 16, 24, 32, 48, 64, 96
+_LENGTHS = 12, 24, 32, 48, 64, 96, 128, 192
+_NARROWEST_ON_A_GPU = 12  # There padding is cheap, and meshes of one shape make one batch.
+_MOST_IN_SPACE = 4000  # More cells than this would take some ten minutes, and 70 GB.
+_COMPILING = 400_000_000  # The growth of a process during a first solve, measured and rounded up.
+
+
+def capacity(cells: Sequence[float], periodic: tuple[bool, ...]) -> Shape:
+    """The numbers of cells to pad a mesh to. In space, padding would cost more than compiling."""
+    if len(cells) == 3:
+        return tuple(map(math.ceil, cells))
+    if len(cells) == 2 and platform() != "cpu":
+        cells = [max(n, _NARROWEST_ON_A_GPU) for n in cells]
+    sweep = sweep_axis(tuple(map(math.ceil, cells)), periodic)
+
+    def rounded(n: float, sizes: Sequence[int]) -> int:
+        return next((size for size in sizes if size >= n), sizes[-1] * math.ceil(n / sizes[-1]))
+
+    if len(cells) == 1:
+        return (rounded(cells[0], _SIZES_IN_1D),)
+    found = [rounded(n, _LENGTHS if axis == sweep else _WIDTHS) for axis, n in enumerate(cells)]
+    side = largest_box(tuple(found), periodic)
+    return tuple(n + -n % side for n in found)
+
+
+def within_limits(cells: Shape) -> bool:
+    """Whether a capacity is among those listed. A larger mesh would take minutes."""
+    if len(cells) == 1:
+        return cells[0] <= _SIZES_IN_1D[-1]
+    if len(cells) == 3:
+        return math.prod(cells) <= _MOST_IN_SPACE
+    return max(cells) <= _LENGTHS[-1] and min(cells) <= _WIDTHS[-1]
+
+
+def peak_memory(cells: Shape, periodic: tuple[bool, ...]) -> int:
+    """The peak bytes of a solve at this capacity, with those of compiling it."""
+    if len(cells) < 3 and not within_limits(cells):
+        # The order of elimination would itself take long to work out, so this is scaled up.
+        largest = _SIZES_IN_1D[-1:] if len(cells) == 1 else (_WIDTHS[-1],) * len(cells)
+        return memory(largest, periodic) * math.prod(cells) // math.prod(largest) + _COMPILING
+    return memory(cells, periodic) + _COMPILING
+
+
+def periodic_multiple(cells: Shape, periodic: tuple[bool, ...]) -> int:
+    """The number that must divide the cells along a periodic axis."""
+    return 1 if len(cells) == 3 else largest_box(cells, periodic)
