@@ -137,11 +137,10 @@ def sizes(layout: Layout) -> list[tuple[int, int, int]]:
 
 
 def factor_bytes(layout: Layout) -> int:
-    """The memory of the factors, with that of the two largest levels of rims and of one front."""
+    """The memory of the factors, of all rims and of a front."""
     found = sizes(layout)
-    rims = sorted(boxes * rim**2 for boxes, _, rim in found)
     front = max(3 * (own + rim) ** 2 for _, own, rim in found)
-    return 8 * (sum(n * own * (own + 2 * rim) for n, own, rim in found) + sum(rims[-2:]) + front)
+    return 8 * (sum(boxes * (own + rim) ** 2 for boxes, own, rim in found) + front)
 
 
 def _spread(tables: list[np.ndarray]) -> list[np.ndarray]:

@@ -29,9 +29,9 @@ _DECAYS, _LEAST_ORDER = (0.1, 0.5), 8
 # In one round a cell shrinks by at most this factor, since the orders hold only nearby.
 _MOST_REFINEMENT = 2.0
 # Between meshes that are compared, each cell that matters shrinks by this factor at least. That
-# gains two digits on a smooth solution, so the difference is the coarser one's error. In space,
-# where it is one digit, counts of cells are so small that rounding them up adds as much again.
-CONFIRMING = {1: 1.25, 2: 1.25, 3: 1.14}
+# gains two digits on a smooth solution, so the difference is the coarser one's error. In space it
+# gains one digit, and the cost grows as its sixth power.
+CONFIRMING = {1: 1.25, 2: 1.25, 3: 1.2}
 # Modes that decay more slowly than this in a wall's cell tell of a singularity there.
 _SINGULAR = 0.25
 # Towards it, cells shrink by this ratio, at which each has an error near 1e-9. One round adds at
@@ -43,8 +43,7 @@ _NARROWEST = 1e-10  # Relative to its position, a narrower cell would lose its n
 _MOST_GROWTH = 1.15
 _GRADED = 2.5  # Cells that grow by more than this ratio count as graded.
 # An open side moves out by half a cell, or at most this share of the box. Either cuts the box's
-# error severalfold, so the difference between two meshes holds that error too. In space it
-# moves only as far as the survey asks.
+# error severalfold, so the difference between two meshes holds that error too.
 _MARGIN = 1 / 16
 _PARTS = 8  # A cell is cut into so many intervals, which continue the grading of its neighbours.
 
@@ -55,7 +54,7 @@ def widened(spacing: Spacing, survey: Survey, axis: int) -> Spacing:
         if is_open:
             ends, cells, widest = spacing[:3]
             width = (np.diff(ends) / cells)[: 2 * _PARTS].max()
-            margin = min(width / 2, _MARGIN * np.ptp(ends)) * (len(survey.axes) < 3)
+            margin = min(width / 2, _MARGIN * np.ptp(ends))
             margin = margin if survey.margins is None else max(margin, survey.margins[axis, upper])
             added = ends[0] - margin, margin / width, np.inf
             ends, cells, widest = map(np.append, added, (ends, cells, widest))
@@ -78,7 +77,7 @@ def first_spacing(survey: Survey, axis: int) -> Spacing:
     cells = survey.wavenumbers[axis] * np.diff(ends) / _LENGTHS_PER_CELL[dim]
     if survey.slopes:
         cells *= min(_MOST_FIRST_CELLS[dim] / cells.sum(), 1)
-        cells = np.maximum(cells, survey.slopes[axis] * np.diff(ends) / _LENGTHS_PER_CELL[2])
+        cells = np.maximum(cells, survey.slopes[axis] * np.diff(ends) / _LENGTHS_PER_CELL[dim])
     else:
         cells = np.maximum(cells, cells.max() / _WIDEST_FIRST)
     fewest = _FEWEST_CELLS if dim > 1 else _FEWEST_CELLS_IN_1D

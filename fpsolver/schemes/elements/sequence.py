@@ -65,7 +65,8 @@ class AdaptiveSequence:
 
     def advance(self) -> Generator[Request, Reading, Stage]:
         if self._pair:
-            self._faces = self._placed(self._next_spacings(self._pair[-1]))
+            spacings = self._next_spacings(self._pair[-1])
+            self._faces = self._placed(spacings, self._sparing_counts(self._pair[-1]))
         needed = peak_memory(self._capacity, self._periodic)
         if self._pair and ((cramped := needed > self._room) or not within_limits(self._capacity)):
             return self._stage(last=True)._replace(memory_needed=needed * cramped)
@@ -144,10 +145,27 @@ class AdaptiveSequence:
             )
         return spacings
 
-    def _placed(self, spacings: Sequence[Spacing]) -> list[np.ndarray]:
+    def _sparing_counts(self, solved: _Solved) -> list[int] | None:
+        """In space, the cells of a mesh that only has to confirm the last: as few as will do."""
+        if self._padded or not solved.error <= self._tol:
+            return None
+        errors = [(own.value + own.field).max() for own in self._layers(solved)]
+        matters = np.array(errors) >= _MATTERS[3] * max(errors)
+        counts = np.array([len(faces) - 1 for faces in solved.faces])
+        return (
+            np.where(matters, np.maximum(np.round(CONFIRMING[3] * counts), counts + 1), counts)
+            .astype(int)
+            .tolist()
+        )
+
+    def _placed(
+        self, spacings: Sequence[Spacing], counts: Sequence[int] | None = None
+    ) -> list[np.ndarray]:
         """The faces for these spacings. The capacity changes only if it cannot hold them."""
         spacings = [pinned(spacing, self._survey, k) for k, spacing in enumerate(spacings)]
-        faces = [spacing.faces() for spacing in spacings]
+        faces = [
+            one.exactly(counts[k]) if counts else one.faces() for k, one in enumerate(spacings)
+        ]
         if not self._padded:
             self._capacity = tuple(len(x) - 1 for x in faces)
         elif any(len(x) - 1 > room for x, room in zip(faces, self._capacity, strict=True)):
