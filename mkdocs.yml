@@ -53,6 +53,7 @@ nav:
       - gallery/kramers.md
       - gallery/ocean.md
       - gallery/free_energy.md
+      - gallery/seasons.md
       - gallery/paper.md
       - Notebooks:
           - notebooks/1_tour.md
@@ -65,6 +66,7 @@ nav:
           - guides/sde.md
           - guides/rough.md
           - guides/coloured_noise.md
+          - guides/three_axes.md
           - guides/derivatives.md
           - guides/dynamics.md
           - guides/instanton.md

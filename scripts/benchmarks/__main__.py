@@ -15,6 +15,7 @@ import jax
 import ordinary
 import psutil
 import rough
+import spatial
 import speed
 import start
 import studies
@@ -27,6 +28,7 @@ PARTS = {
         ordinary.against_volumes,
         ordinary.table_by_method,
         rough.rough_lines,
+        spatial.three_axes,
         speed.small,
         speed.large,
         speed.peak_share,

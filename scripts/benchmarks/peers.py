@@ -55,7 +55,7 @@ def by_superlu(forward, kill, anchor, strength=None):
     return _with_sink(forward, kill, anchor, factorise, strength)
 
 
-def by_pardiso(forward, kill, anchor):
+def by_pardiso(forward, kill, anchor, strength=None):
     from pypardiso import PyPardisoSolver
 
     solver = PyPardisoSolver(size_limit_storage=0)
@@ -67,6 +67,6 @@ def by_pardiso(forward, kill, anchor):
         # The public solve hashes the whole matrix on every call.
         return lambda b: solver._call_pardiso(A, b)
 
-    rate = _with_sink(forward, kill, anchor, factorise)
+    rate = _with_sink(forward, kill, anchor, factorise, strength)
     solver.free_memory(everything=True)
     return rate

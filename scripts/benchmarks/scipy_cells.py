@@ -1,7 +1,9 @@
-"""The peer to beat: the same upwind cells as Kronecker products, solved by SuperLU.
+"""The peer to beat: the same upwind cells as Kronecker products, solved by a sparse LU.
 
 It is what an expert would write for one deep well, and it is given its mesh.
 """
+
+from functools import reduce
 
 import numpy as np
 import peers
@@ -25,12 +27,13 @@ def _axis(faces, sides):
     return x, weights, forward, backward, -lift @ forward.T @ sparse.diags(weights)
 
 
-def log_tau(case, coefficients):
+def log_tau(case, coefficients, solver=peers.by_superlu):
     """`coefficients` gives the drift and the diffusivity at rows of points."""
     axes = [_axis(*pair) for pair in zip(case.faces, case.sides.split(), strict=True)]
     shape = [len(axis[0]) for axis in axes]
     points = np.stack(np.meshgrid(*(axis[0] for axis in axes), indexing="ij"), -1)
-    b, D = (np.array(x).reshape(*shape, *x.shape[1:]) for x in coefficients(points.reshape(-1, 2)))
+    rows = points.reshape(-1, len(axes))
+    b, D = (np.array(x).reshape(*shape, *x.shape[1:]) for x in coefficients(rows))
     kill, terms = np.zeros(shape), []
     for k, (_, weights, forward, backward, divergence) in enumerate(axes):
         drift, spread, loss = (np.moveaxis(x, k, 0) for x in (b[..., k], D[..., k, k], kill))
@@ -39,13 +42,18 @@ def log_tau(case, coefficients):
             drift[wall] += inward * leaving
             rate = (leaving + 1e10 * spread[wall + inward] / weights[wall]) / weights[wall]
             loss[wall] += rate * (side == "a")
-        other = sparse.eye_array(shape[1 - k])
         own = (np.maximum(b[..., k], 0), forward), (np.minimum(b[..., k], 0), backward)
         for weight, matrix in (*own, (D[..., k, k], divergence @ forward)):
-            terms.append((weight, [matrix, other][:: 1 - 2 * k]))
-        terms.append((D[..., 0, 1], [divergence, axes[1 - k][2]][:: 1 - 2 * k]))
-    generator = sum(sparse.diags(w.ravel()) @ sparse.kron(*pair) for w, pair in terms if w.any())
+            terms.append((weight, {k: matrix}))
+        terms += [(D[..., k, j], {k: divergence, j: a[2]}) for j, a in enumerate(axes) if j != k]
+
+    def lifted(matrices):
+        return reduce(
+            sparse.kron, [matrices.get(k, sparse.eye_array(n)) for k, n in enumerate(shape)]
+        )
+
+    generator = sum(sparse.diags(w.ravel()) @ lifted(own) for w, own in terms if w.any())
     matrix = sparse.csc_matrix((sparse.diags(kill.ravel()) - generator).T)
     matrix.eliminate_zeros()
     well = np.abs(points - case.well).sum(-1).argmin()
-    return -np.log(peers.by_superlu(matrix, kill.ravel(), well, strength=abs(matrix[well]).max()))
+    return -np.log(solver(matrix, kill.ravel(), well, strength=abs(matrix[well]).max()))

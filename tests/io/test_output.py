@@ -235,3 +235,39 @@ def test_only_a_real_current_is_drawn_and_names_do_not_collide(tmp_path, rotatio
     assert dataset.parameter_value.sel(parameter="error") == rotation
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("error", "parameter")
     assert bool(ax.patches) == bool(rotation)
+
+
+def legend_of(ax):
+    return {text.get_text() for text in ax.get_legend().get_texts()}
+
+
+@pytest.mark.large
+@pytest.mark.parametrize(
+    ("target", "labels"),
+    [
+        ("region", {"target region", "other exit"}),
+        (lambda x, p: x[0], {"target", "other exit region"}),
+    ],
+)
+def test_a_committor_tells_its_target_from_the_other_exits(tmp_path, target, labels):
+    _, ax = round_trip(fp.committor(channel("t"), target, [0.0]), tmp_path)
+    assert legend_of(ax) == {*labels, "start"}
+
+
+@pytest.mark.large
+def test_a_path_is_drawn_over_the_flow_and_across_a_seam(tmp_path):
+    axes = [
+        fp.Axis("a", -1, 2 * np.pi - 1, "periodic", "periodic"),
+        fp.Axis("y", -3, 3, "absorbing"),
+    ]
+    sde = fp.SDE(lambda z, p: jnp.array([-0.5 - jnp.sin(z[0]), -z[1]]), constant, axes=axes)
+    _, ax = round_trip(fp.instanton(sde, start=[-np.pi / 6, 0]), tmp_path)
+    assert {"drift", "periodic seam", "absorbing", "optimal path"} < legend_of(ax) and ax.patches
+    x = ax.lines[0].get_xdata()
+    assert np.isnan(x).sum() == 1 and np.nanmin(x) >= -1
+
+
+def test_colour_bars_have_round_ticks_within_their_range(solution):
+    bar = solution.plot().axes[1]
+    ticks, (low, high) = bar.get_yticks(), bar.get_ylim()
+    assert (ticks % 1 == 0).all() and low <= ticks.min() < ticks.max() <= high

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy.integrate import quad
 
 import fpsolver as fp
@@ -212,3 +213,12 @@ def unit(x, p):
 def test_bad_input(attempt, message):
     with pytest.raises(fp.InputError, match=message):
         attempt()
+
+
+@pytest.mark.large
+def test_a_speed_that_is_lost_in_rounding_gets_a_note():
+    ring = [fp.Axis("phi", 0, 2 * np.pi, "periodic", "periodic")]
+    sde = fp.SDE(lambda x, p: 0.2 - jnp.sin(x), lambda x, p: p["sigma"], {"sigma": 0.2}, ring)
+    assert "mean speed along phi is below its error" in fp.stationary(sde).notes[-1]
+    state = fp.stationary(sde.with_parameters({"sigma": 0.45}))
+    assert not state.notes and state.plot(Figure().subplots()).axes[0].get_title()[:7] == "Current"

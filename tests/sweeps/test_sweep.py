@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import xarray
+from matplotlib.figure import Figure
 from sweeping import arguments, table
 
 import fpsolver as fp
@@ -247,6 +248,8 @@ def test_labels_stay_text_and_can_be_corrected(solved, tmp_path):
     assert [row["'=site/plot"] for row in found] == expected
     assert (found[0]["status_"], found[0]["status"], len(solved)) == ("new", "ok", len(labels))
     assert fp.load(tmp_path / "out" / "results.nc")["_site_plot"].values.tolist() == labels
+    ax = draw_dataset(fp.load(tmp_path / "out" / "results.nc"), Figure().subplots()).axes[0]
+    assert [text.get_text() for text in ax.texts] == labels
 
 
 @pytest.mark.parametrize("count, curves", [(2, 2), (9, 0)])
