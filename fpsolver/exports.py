@@ -26,6 +26,7 @@ from fpsolver.models import examples
 from fpsolver.models.base import Model
 from fpsolver.models.coloured import with_coloured_noise
 from fpsolver.models.domain import Axis
+from fpsolver.models.jumps import JumpProcess
 from fpsolver.models.sde import SDE
 from fpsolver.models.tables import tabulated
 from fpsolver.paths import output as paths_output  # noqa: F401
@@ -44,6 +45,7 @@ __all__ = [
     "Fit",
     "InputError",
     "Instanton",
+    "JumpProcess",
     "MasterEquation",
     "Model",
     "OptimalPath",

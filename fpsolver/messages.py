@@ -5,6 +5,8 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable
+from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal
+from typing import SupportsFloat
 
 from fpsolver.errors import InputError
 
@@ -47,6 +49,17 @@ def shown(value: object) -> str:
     """The value on one short line."""
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "…"
+
+
+def from_log(logarithm: SupportsFloat, digits: int = 5) -> str:
+    """A number from its natural logarithm, also beyond the range of floating point.
+
+    >>> from_log(2), from_log(-1000, 3)
+    ('7.3891', '5.08e-435')
+    """
+    wide = Context(digits, Emax=MAX_EMAX, Emin=MIN_EMIN, traps=[])
+    number = wide.exp(Decimal(float(logarithm)))
+    return f"{float(number):.{digits}g}" if abs(number.adjusted()) < 300 else f"{number:g}"
 
 
 def flag_of(name: str) -> str:

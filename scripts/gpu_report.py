@@ -157,7 +157,8 @@ def sweep(count):
         mock.patch.multiple(capacities, **gpu),
     ):
         fp.sweep(fp.Allee(40, 1, 1), I=values, T=values)
-    # The launches hardly depend on the size of a batch, so the largest of each shape stands for all.
+    # The launches hardly depend on the size of a batch, so the largest of each shape stands for
+    # all.
     largest = dict(sorted(batches))
     costs = {
         shape: cost(with_derivatives, *examples[shape, n], places=n) for shape, n in largest.items()

@@ -18,7 +18,8 @@ PACKAGE = Path(fp.__file__).parent
 LAYERS = [
     {"errors", "precision", "moved", "registry"},
     {"messages", "runtime"},
-    {"models", "linalg"},
+    {"linalg"},
+    {"models"},
     {"schemes", "roughness", "io"},
     {"refinement", "result"},
     {"paths"},

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -34,6 +34,7 @@ class PaperUnits(Model):
     delta: Array
     D: Array
     tau_c: Array
+    from_user: ClassVar[bool] = False
 
     def __init__(self, K: Real, delta: Real, D: Real = 0, tau_c: Real = 0) -> None:
         self.K, self.delta = as_parameter("K", K), as_parameter("delta", delta)

@@ -12,7 +12,8 @@ from fpsolver.allee.path import optimal_path
 from fpsolver.allee.transport import asymptote
 from fpsolver.errors import RangeError
 from fpsolver.models.domain import Axis, Survey
-from fpsolver.runtime.floats import LARGEST_LOG_TAU
+from fpsolver.refinement.depth import even_wavenumber
+from fpsolver.runtime.floats import DEEP_LOG_TAU, LARGEST_LOG_TAU
 
 _BOX_SHARE = 1e-3  # The walls may cost this share of the tolerance.
 _LOOSEST = 1e-2  # A looser tolerance gets no smaller box, whose walls would stand in the well.
@@ -34,7 +35,7 @@ def survey(
     fallback = partial(asymptote, N, I, T, time_scale)
     if not np.isfinite(path.action):
         raise RangeError(f"No optimal path was found at I = {I:g}, T = {T:g}. Keep both below 1e9.")
-    if N * path.action > LARGEST_LOG_TAU:
+    if N * path.action > LARGEST_LOG_TAU and T > 0:
         raise RangeError(
             f"ln τ is beyond the {LARGEST_LOG_TAU} that double precision can hold. {fallback()}"
         )
@@ -48,9 +49,11 @@ def survey(
     q = Axis("q", max(-reach, extinct), reach, lower="absorbing")
     k_q = _wavenumber(q, np.append(path.q, [-safe, safe]), np.append(N * path.p, [0, 0]), width)
     open_sides = ((q.min > extinct, True), (True, True))[: 1 + (T > 0)]
-    boxed = partial(Survey, open_sides=open_sides, fallback=fallback)
+    boxed = partial(Survey, open_sides=open_sides, fallback=fallback, depth=N * path.action)
     if T == 0:
-        return boxed((q,), (k_q,), (np.inf,), (0.0,), np.array([[1.0]]))
+        deep = N * path.action > DEEP_LOG_TAU
+        k_q = np.full_like(k_q, even_wavenumber(N / (1 + I) / 2, 1 / sigma**2)) if deep else k_q
+        return boxed((q,), (k_q,), (np.inf,), (0.0,), np.array([[1.0]]), deep=deep)
 
     eta = path.xi / deviation if I > 0 else np.zeros_like(path.q)
     tail = np.sqrt(2 * depth)

@@ -1,24 +1,34 @@
 """Exit probabilities."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from fpsolver.analyses import exits
+from fpsolver.analyses import deep, exits
 from fpsolver.analyses.gridded import Gridded, batched
 from fpsolver.analyses.plans import on_definite_box
 from fpsolver.errors import InputError, RangeError
 from fpsolver.linalg.anchored import Anchored
 from fpsolver.linalg.operator import Operator
+from fpsolver.messages import from_log
 from fpsolver.models.base import Model, Point, Real, sample
-from fpsolver.models.checks import checked_start, require_exit, unless_outside
+from fpsolver.models.checks import (
+    Definite,
+    checked_start,
+    require_exit,
+    state_names,
+    unless_outside,
+)
+from fpsolver.models.domain import NO_EXIT, REGION, Axis
 from fpsolver.models.frozen import Frozen, UserFunction
 from fpsolver.models.inspection import freeze
+from fpsolver.models.jumps import JumpProcess
 from fpsolver.models.kernels import model_kernel
 from fpsolver.models.sde import SDE
 from fpsolver.refinement import driver
@@ -29,7 +39,7 @@ from fpsolver.roughness.examination import never_reached
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.tracing import Numbers, known
 from fpsolver.schemes.choice import Method
-from fpsolver.schemes.contract import NO_EXIT, REGION, Field, Goal, Mesh, Reading, operator_on
+from fpsolver.schemes.contract import Field, Goal, Mesh, Reading, operator_on
 
 Target = tuple[int, ...] | Frozen  # The numbers of the exits that count, or a function.
 
@@ -58,13 +68,14 @@ class Committor(Gridded):
     @batched
     def field(self) -> Array:
         """The probability from each point of the finest mesh."""
-        return jnp.clip(field_limit(self.plan, self._fields, relative=True).value, 0, 1)
+        field = field_limit(self.plan, self._fields, relative=True).value
+        return self._where_visited(jnp.clip(field, 0, 1))
 
     def _headline(self) -> str:
         if self.log_probability is None:
             return f"mean relative error {self.error:.1e}"
-        value = np.exp(self.log_probability)
-        return f"from {self.start}, probability {value:.7g}, relative error {self.error:.1e}"
+        value = from_log(self.log_probability, 7)
+        return f"from {self.start}, probability {value}, relative error {self.error:.1e}"
 
 
 def committor(
@@ -91,6 +102,7 @@ def committor(
         model: A model with two exits or more.
         target: Which of the model's exits count. Either names, such as "x.upper", "y.lower" or
             "region"; or a function of (x, params) that is negative just beyond those that count.
+            For a jump process it is like `absorbing`, and a species names its own extinction.
         start: Where the probability is wanted, as one number per axis.
         plan: Meshes from `fp.plan` or from an earlier result, for `jax.jit` and `jax.vmap`.
         tol: The relative tolerance of that probability. Without a start, the mean relative error
@@ -144,14 +156,32 @@ def _field_error(plan: Plan, readings: Sequence[Reading]) -> Numbers:
     return found.error + readings[-1].solver_error + readings[-1].indicated_error
 
 
-def _checked_target(sde: SDE, target: str | Sequence[str] | UserFunction) -> Target:
+@dataclass(frozen=True)
+class _AsLevel:
+    """A target among whole numbers, which holds where it is true, negative or 0."""
+
+    function: UserFunction
+
+    def __call__(self, n: Array, p: PyTree) -> Array:
+        value = jnp.asarray(self.function(n, p))
+        return jnp.where(value if value.dtype == bool else value <= 0, -1.0, 1.0)
+
+
+def _checked_target(sde: Definite, target: str | Sequence[str] | UserFunction) -> Target:
     if callable(target):
-        frozen = freeze("target", target, sde.axes, sde.params)
+        if isinstance(sde, SDE):
+            frozen = freeze("target", target, sde.axes, sde.params)
+        else:
+            frozen = freeze(
+                "target", _AsLevel(target), [Axis(x, 0, 2) for x in state_names(sde)], sde.params
+            )
         if frozen.result.shape not in [(), (1,)]:
             raise InputError("target returns several numbers. Make it one, negative in the target.")
         return frozen
     numbers = exits.names(sde)
     names = list(target) if isinstance(target, list | tuple) else [target]
+    if isinstance(sde, JumpProcess):
+        names = [f"{name}.lower" if name in sde.species else name for name in names]
     if not names or not all(isinstance(name, str) and name in numbers for name in names):
         raise InputError(
             f"The target {target!r} is not an exit of this model. Choose from "
@@ -160,18 +190,19 @@ def _checked_target(sde: SDE, target: str | Sequence[str] | UserFunction) -> Tar
     return tuple(numbers[str(name)] for name in names)
 
 
-def _read(sde: SDE, mesh: Mesh, start: Array | None, *, target: Target) -> Reading:
+def _read(sde: Definite, mesh: Mesh, start: Array | None, *, target: Target) -> Reading:
     source, inside, found = _into_target(sde, mesh, target)
     if isinstance(target, Frozen) and (values := known(found)) is not None and not values:
         raise InputError(
             "The target holds no exit. Make it negative inside the part of the absorbing region, "
             "or beyond the absorbing wall, that counts."
         )
-    return _probability(operator_on(sde, mesh), mesh, source, inside, start)
+    read = deep.probability if mesh.deep else _probability
+    return read(operator_on(sde, mesh), mesh, source, inside, start)
 
 
 @partial(model_kernel, static=(2,))
-def _into_target(sde: SDE, mesh: Mesh, target: Target) -> tuple[Array, Array, Array]:
+def _into_target(sde: Definite, mesh: Mesh, target: Target) -> tuple[Array, Array, Array]:
     """The rate of leaving into the target, the centres inside it, and whether any way leads in."""
     outflow = mesh.outflow(sde)
     if isinstance(target, Frozen):
@@ -180,7 +211,7 @@ def _into_target(sde: SDE, mesh: Mesh, target: Target) -> tuple[Array, Array, Ar
             return sample(lambda x: jnp.reshape(target(x, sde.params), ()), points) < 0
 
         wins = (outflow.exits != NO_EXIT) & counts(outflow.beyond)
-        inside = counts(mesh.points(mesh.centres))
+        inside = counts(mesh.states(mesh.points(mesh.centres)))
     else:
         wins, inside = jnp.isin(outflow.exits, np.array(target)), jnp.asarray(REGION in target)
     return jnp.where(wins, outflow.rates, 0).sum(0), inside, wins.any()

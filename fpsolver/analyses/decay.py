@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 
@@ -11,11 +12,13 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, PyTree
 
+from fpsolver.analyses import deep
 from fpsolver.linalg import adjoint
 from fpsolver.linalg.eigen import Mode, lowest_mode
 from fpsolver.linalg.operator import Operator
 from fpsolver.models.base import Model
 from fpsolver.models.kernels import model_kernel
+from fpsolver.models.network import JumpModel
 from fpsolver.refinement.plan import Plan
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.tracing import is_traced, known, namespace
@@ -31,11 +34,13 @@ def read_operator(operator: Operator, anchors: Array) -> Reading:
 
 def read(model: Model, mesh: Mesh) -> Reading:
     """ln τ on one mesh. Derivatives do not pass through it."""
-    operator = operator_on(model, mesh)
-    return with_resolution(read_operator(operator, mesh.anchors), mesh, operator)
+    return read_on(operator_on(model, mesh), mesh)
 
 
-def with_resolution(reading: Reading, mesh: Mesh, operator: Operator) -> Reading:
+def read_on(operator: Operator, mesh: Mesh) -> Reading:
+    if mesh.deep:
+        return deep.decay(operator, mesh)
+    reading = read_operator(operator, mesh.anchors)
     mode = reading.detail
     goal = Goal(mode.mass, mode.survival, mode.rate, offsets=mode.offsets, shown=mode.mass)
     return reading._replace(resolution=mesh.resolution(operator, lambda: goal))
@@ -49,9 +54,25 @@ def slope(model: Model, mesh: Mesh, mode: Mode) -> Model:
 
 @model_kernel
 def _slope(model: Model, mesh: Mesh, mode: Mode) -> Model:
+    if mesh.deep:
+        return _deep_slope(model, mesh)
     # Depending on the mode keeps XLA from holding this work's intermediates through the solve.
     model = jax.tree.map(lambda x: x + 0 * mode.rate, model)
     return jax.grad(lambda m: -adjoint.log_rate(mesh.operator(m), mesh.anchors, mode))(model)
+
+
+def _deep_slope(model: Model, mesh: Mesh) -> Model:
+    """A logarithm cannot follow a rate that is 0, so a parameter that switches one on gets NaN."""
+    operator, back = jax.vjp(mesh.operator, model)
+    by_operator = jax.grad(deep.log_lifetime, allow_int=True)(operator, mesh)
+    (slopes,) = back(by_operator)
+    if not isinstance(model, JumpModel):
+        return slopes
+    idle = jax.tree.map(
+        lambda x, dx: dx if dx.dtype != float else 1.0 * (x == 0), operator, by_operator
+    )
+    idle = replace(idle, dropped=0 * idle.dropped, doomed=0 * idle.doomed)
+    return jax.tree.map(lambda x, dx: jnp.where(dx == 0, x, np.nan), slopes, back(idle)[0])
 
 
 def gradient(model: Model, plan: Plan, modes: Sequence[Mode]) -> Model:

@@ -6,6 +6,7 @@ import numpy as np
 from jax.extend.random import threefry_2x32
 from jaxtyping import Array, Float, Int
 
+from fpsolver.errors import RangeError
 from fpsolver.runtime.compiling import platform
 from fpsolver.runtime.memory import free_memory
 
@@ -14,6 +15,18 @@ from fpsolver.runtime.memory import free_memory
 _LANES = 512
 _BYTES_PER_LANE = 4096  # A step of a small model holds well under this for each path.
 FEWEST_FOR_A_GPU = 4 * _LANES  # Fewer paths would not hide the time that a GPU takes per step.
+BURST = 2000  # After so many steps a loop returns to Python, where an interrupt is heard.
+# More paths, steps or both would fill the memory or take hours.
+MOST_PATHS, MOST_STEPS, MOST_WORK = 10**7, 1e8, 1e11
+
+
+def require_feasible(paths: int, steps: float) -> None:
+    if paths > MOST_PATHS or steps > min(MOST_STEPS, MOST_WORK / paths):
+        raise RangeError(
+            f"{paths:.3g} paths of up to {steps:.3g} steps are too many: the limits are "
+            f"{MOST_PATHS:.0e} paths, {MOST_STEPS:.0e} steps each and {MOST_WORK:.0e} in all. "
+            "Lower n or t_max, or use fp.survival, which reaches any time."
+        )
 
 
 def lanes(paths: int) -> int:

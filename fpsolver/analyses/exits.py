@@ -8,20 +8,25 @@ import numpy as np
 from jaxtyping import Array
 
 from fpsolver.models.base import Model
-from fpsolver.models.domain import Axis
+from fpsolver.models.domain import MOST_AXES, REGION, Axis, wall_exit
 from fpsolver.models.kernels import model_kernel
-from fpsolver.schemes.contract import REGION, Mesh, Outflow, marginals, wall_exit
+from fpsolver.schemes.contract import Mesh, Outflow, marginals
 
 
 def names(model: Model, chosen: Sequence[Axis] = ()) -> dict[str, int]:
     """The number of each exit, by a name such as "x.lower". `chosen` is a plan's box."""
-    walls = {
+    walls = model.own_exits() or {
         f"{axis.name}.{side}": wall_exit(k, upper)
         for k, axis in enumerate(model.box() or chosen)
         for upper, side in enumerate(("lower", "upper"))
         if axis.sides[upper] == "absorbing"
     }
     return walls if model.level() is None else walls | {"region": REGION}
+
+
+def are_real(model: Model) -> bool:
+    """Whether a model's exits are worth reporting, rather than the walls of the solver's box."""
+    return model.from_user or not model.chooses_box()
 
 
 @model_kernel
@@ -36,7 +41,7 @@ def _flows(model: Model, mesh: Mesh, mass: Array) -> Outflow:
 def shares(model: Model, mesh: Mesh, mass: Array) -> Array:
     """The share of the outflow from `mass` through each exit, by its number."""
     flow, exits, _, _ = _flows(model, mesh, mass)
-    numbers = range(wall_exit(mass.ndim, 0))
+    numbers = range(wall_exit(MOST_AXES, 0))
     return jnp.stack([jnp.where(exits == k, flow, 0).sum() for k in numbers]) / flow.sum()
 
 

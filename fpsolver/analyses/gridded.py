@@ -86,7 +86,7 @@ class Gridded(Result):
     def notes(self) -> tuple[str, ...]:
         """Things to know about this result."""
         single = ["One grid gives no error estimate. Leave out shape to get one."]
-        return (*single * (len(self.shapes) == 1), *wall_notes(self))
+        return (*single * (not self.plan.gives_error), *wall_notes(self))
 
     def _density(self) -> Numbers | None:
         """Where the probability is, for the notes."""
@@ -98,6 +98,12 @@ class Gridded(Result):
             return jnp.asarray(field)
         free = trimmed(_free(self.model, self.plan.finest), self.shapes[-1])
         return jnp.where(jnp.broadcast_to(free, field.shape), field, inside)
+
+    def _where_visited(self, field: Numbers) -> Array:
+        """A backward field, with NaN at the whole numbers that the process cannot reach."""
+        if (visited := self.plan.finest.visited()) is None:
+            return jnp.asarray(field)
+        return jnp.where(trimmed(visited, self.shapes[-1]), field, np.nan)
 
     def _shown(self, per_axis: Sequence[Value]) -> tuple[Value, ...]:
         return tuple(x for axis, x in enumerate(per_axis) if axis not in self.model.hidden_axes())

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
+from fpsolver.analyses import deep
 from fpsolver.analyses.gridded import Gridded, batched, with_error
 from fpsolver.analyses.plans import on_definite_box
 from fpsolver.linalg.anchored import Anchored
 from fpsolver.linalg.operator import Operator
+from fpsolver.messages import from_log
 from fpsolver.models.base import Model, Point, Real
 from fpsolver.models.checks import checked_start, require_exit, unless_outside
 from fpsolver.refinement import driver
@@ -40,6 +41,7 @@ class Passage(Gridded):
     std_error: Array
     _fields: tuple[Field, ...]
     _occupation: Array  # The time spent at each centre of the finest mesh.
+    _log_units: tuple[Array, ...]  # On each mesh, the logarithm of the field's unit.
 
     @property
     def tau(self) -> Array:
@@ -59,17 +61,34 @@ class Passage(Gridded):
     @property
     @batched
     def field(self) -> Array:
-        """The mean time from each point of the finest mesh. It is 0 in an absorbing region."""
-        return jnp.maximum(
-            self._outside_region(field_limit(self.plan, self._fields, relative=True).value), 0
-        )
+        """The mean time from each point of the finest mesh. It is 0 in an absorbing region,
+        and NaN at whole numbers that cannot be reached from the start.
+        """
+        field, log_unit = self._scaled_field()
+        return jnp.where(field == 0, 0, field * jnp.exp(log_unit))
+
+    @property
+    @batched
+    def log_field(self) -> Array:
+        """The logarithm of `field`, which is right where that overflows.
+
+        It is −∞ where the time is below 1e-308 of the longest.
+        """
+        field, log_unit = self._scaled_field()
+        return jnp.log(field) + log_unit
+
+    def _scaled_field(self) -> tuple[Array, Array]:
+        field = field_limit(self.plan, self._fields, relative=True).value
+        units = jnp.stack(self._log_units[: len(self.shapes)])
+        log_unit = self.plan.scheme.weights(self.shapes) @ units
+        return self._where_visited(jnp.maximum(self._outside_region(field), 0)), log_unit
 
     def _density(self) -> Numbers:
         return trimmed(self._occupation, self.shapes[-1]) / self.volumes
 
     def _headline(self) -> str:
-        mean = f"ln T = {with_error(self.log_tau, self.error)}, T = {np.exp(self.log_tau):.5g}"
-        return f"from {self.start}, {mean}, standard deviation {np.exp(self.log_std):.5g}"
+        mean = f"ln T = {with_error(self.log_tau, self.error)}, T = {from_log(self.log_tau)}"
+        return f"from {self.start}, {mean}, standard deviation {from_log(self.log_std)}"
 
 
 def mean_first_passage(
@@ -121,13 +140,13 @@ def mean_first_passage(
     error, converged = verdict(sde, plan, unless_outside(sde, plan.axes, point, error), tol)
     report("passage time", value[0], error, tol, plan, options.plan is not None)
     log_tau, log_std = jnp.asarray(value)
-    fields, occupations = zip(*(reading.detail for reading in readings), strict=True)
-    found = point, log_tau, log_std, error[1], fields, occupations[len(plan.shapes) - 1]
+    fields, occupations, units = zip(*(reading.detail for reading in readings), strict=True)
+    found = point, log_tau, log_std, error[1], fields, occupations[len(plan.shapes) - 1], units
     return Passage(sde, error[0], converged, tol, plan, *found)
 
 
 def _read(model: Model, mesh: Mesh, start: Array) -> Reading:
-    return _moments(operator_on(model, mesh), mesh, start)
+    return (deep.moments if mesh.deep else _moments)(operator_on(model, mesh), mesh, start)
 
 
 @kernel
@@ -143,7 +162,7 @@ def _moments(operator: Operator, mesh: Mesh, start: Array) -> Reading:
     mean, mean_square = (mesh.value_at(u, live, start) for u in (time * (1 / unit), square))
     logs = jnp.stack([jnp.log(mean), jnp.log(mean_square - mean**2) / 2]) + jnp.log(unit)
     occupation = jax.lax.stop_gradient(factors.solve_transposed(mesh.unit_mass(live, start), first))
-    detail = mesh.field(time, live), mesh.masses(occupation)
+    detail = mesh.field(time, live), mesh.masses(occupation), jnp.zeros(())
 
     def goal() -> Goal:
         return Goal(occupation, time, mean * unit, offsets=first.offsets(first.values()))

@@ -10,8 +10,7 @@ from jax.tree_util import PyTreeDef
 from fpsolver.analyses.solve import solved
 from fpsolver.analyses.stationary import steady
 from fpsolver.models.base import Model
-from fpsolver.models.checks import known_values
-from fpsolver.models.sde import SDE, as_sde
+from fpsolver.models.checks import Definite, definite, known_values, state_names
 from fpsolver.refinement.driver import Options
 from fpsolver.refinement.loop import single
 from fpsolver.refinement.plan import Plan, checked_tol
@@ -55,19 +54,19 @@ def plan(
         return (solved(values, options) if values.absorbs() else steady(values, options)).plan
 
 
-def on_definite_box(model: Model, given: Plan | None) -> tuple[SDE, Plan | None]:
-    """The model as an SDE, with the plan for that SDE.
+def on_definite_box(model: Model, given: Plan | None) -> tuple[Definite, Plan | None]:
+    """The model as a user would have written it, with the plan for that.
 
-    A model that chooses its box does so for τ alone. Times from a start need the definite walls of
-    `to_sde`, so a plan of such a model stands here for a plan of its SDE.
+    A built-in model chooses its box for τ alone. Times from a start need definite walls, so a plan
+    of such a model stands here for a plan of `model.definite()`.
     """
-    if not (isinstance(given, Plan) and model.chooses_box() and type(given.model) is type(model)):
-        return as_sde(model), given
-    shape = given.shapes[0] if len(given.shapes) == 1 else None
+    if not (isinstance(given, Plan) and given.planned_values and type(given.model) is type(model)):
+        return definite(model), given
+    shape = None if given.gives_error else given.shapes[0]
     method: Method = "auto" if given.scheme.adaptive and not shape else "volumes"
     method = "elements" if given.scheme.adaptive and shape else method
     found = _plan_of_sde(jax.tree.structure(model), given.planned_values, given.tol, shape, method)
-    return as_sde(found.model).with_parameters(model.sde_parameters(len(found.axes))), found
+    return definite(found.model).with_parameters(model.sde_parameters(len(found.axes))), found
 
 
 @lru_cache(maxsize=16)
@@ -79,5 +78,5 @@ def _plan_of_sde(
     method: Method,
 ) -> Plan:
     with jax.core.eval_context():
-        sde = as_sde(jax.tree.unflatten(structure, map(np.asarray, values)))
-        return plan(sde, tol=tol, shape=shape and shape[: len(sde.axes)], method=method)
+        sde = definite(jax.tree.unflatten(structure, map(np.asarray, values)))
+        return plan(sde, tol=tol, shape=shape and shape[: len(state_names(sde))], method=method)

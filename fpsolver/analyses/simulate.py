@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fpsolver.analyses import draws
-from fpsolver.errors import ConvergenceWarning, InputError, RangeError
+from fpsolver.analyses import draws, gillespie
+from fpsolver.errors import ConvergenceWarning, InputError
 from fpsolver.models import checks
 from fpsolver.models.base import Model, Point
 from fpsolver.models.checks import checked_times
-from fpsolver.models.sde import SDE, as_sde
+from fpsolver.models.sde import SDE
 from fpsolver.refinement.plan import DEFAULT_TOL
 from fpsolver.refinement.surveying import closed
 from fpsolver.result import Result
@@ -32,9 +32,6 @@ from fpsolver.runtime.tracing import is_traced, staging
 from fpsolver.runtime.underived import without_derivatives
 
 _BELOW_ONE = np.nextafter(np.float32(1), np.float32(0))
-_BURST = 2000  # After so many steps the loop returns to Python, where an interrupt is heard.
-# More paths, steps or both would fill the memory or take hours.
-_MOST_PATHS, _MOST_STEPS, _MOST_WORK = 10**7, 1e8, 1e11
 # A step is at most one over these of the drift's time scale, of the noise's, and of the whole run.
 _PER_DRIFT, _PER_NOISE, _PER_RUN = 10, 200, 100
 _PER_BOX = 40  # It also spreads a path by at most one over this of the box.
@@ -46,7 +43,7 @@ class Simulation(Result):
 
     Attributes:
         times: The exit time of each path. It is infinite for one still alive at `t_max`.
-        dt: The time step.
+        dt: The time step. It is 0 for a jump process without a noise, whose events are exact.
         model: What was simulated.
         start: Where each path began.
         t_max: How long each path was followed.
@@ -97,7 +94,9 @@ class Simulation(Result):
         return jnp.asarray(np.where((t > self.t_max) & np.isinf(times[-1]), np.nan, alive))
 
     def __repr__(self) -> str:
-        paths = f"{len(self.times)} paths from {self.start}, dt = {self.dt:.3g}"
+        paths = f"{len(self.times)} paths from {self.start}" + f", dt = {self.dt:.3g}" * bool(
+            self.dt
+        )
         mean = f"mean {self.mean:.5g} ± {self.error:.2g}"
         return "\n".join([f"Simulation({self.model!r}: {paths}, {mean})", *self.notes])
 
@@ -114,8 +113,8 @@ def simulate(
 ) -> Simulation:
     """Exit times of random paths: a check by Monte Carlo, for wells that are not too deep.
 
-    It integrates dX = b dt + B dW in steps, and shares nothing with the meshes but the model. It
-    does not run under `jit`, `vmap` or `grad`.
+    It integrates dX = b dt + B dW in steps, or follows a jump process by Gillespie's method. It
+    shares nothing with the meshes but the model, and does not run under `jit`, `vmap` or `grad`.
 
     Args:
         model: A model in which something absorbs.
@@ -123,7 +122,7 @@ def simulate(
         n: The number of paths.
         t_max: How long each path is followed.
         dt: The time step. The default resolves the drift, the noise and the box. Halve it to see
-            its bias.
+            its bias. Of a jump process, only a coloured noise has steps.
         seed: The same seed gives the same times.
         start_time: Under periodic forcing, the time at which the process starts. Exit times count
             from then.
@@ -145,40 +144,41 @@ def simulate(
         raise InputError(f"n is {n!r}. Give a whole number of paths, 2 or more.")
     if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
         raise InputError(f"seed is {seed!r}. Give a whole number from 0 up to 2**63 - 1.")
-    n, t_max, sde = int(n), _duration("t_max", t_max), as_sde(model)
-    sde.check()
-    checks.require_whole_walls(sde, "simulate")
-    start = jnp.asarray(checks.checked_start(sde, start, start_time))
-    dt = min(_time_step(closed(sde)), t_max / _PER_RUN) if dt is None else _duration("dt", dt)
-    if n > _MOST_PATHS or t_max / dt > min(_MOST_STEPS, _MOST_WORK / n):
-        raise RangeError(
-            f"{n:.3g} paths of up to {t_max / dt:.3g} steps are too many: the limits are "
-            f"{_MOST_PATHS:.0e} paths, {_MOST_STEPS:.0e} steps each and {_MOST_WORK:.0e} in all. "
-            "Lower n or t_max, or use fp.survival, which reaches any time."
-        )
-    steps = math.ceil(t_max / dt)
-    dt = t_max / steps
-
+    n, t_max, own = int(n), _duration("t_max", t_max), checks.definite(model)
+    own.check()
+    start = jnp.asarray(checks.checked_start(own, start, start_time))
+    dt = None if dt is None else _duration("dt", dt)
     with on_host() if n < draws.FEWEST_FOR_A_GPU else nullcontext():
-        keys = draws.keys(int(seed), jax.eval_shape(sde.amplitude, start).shape[1] + 1)
-        count = draws.lanes(n)
-        state = (
-            np.tile(start, (count, 1)),
-            np.zeros(count, int),
-            np.arange(count),
-            np.full(n, np.inf),
-        )
-        while np.min(state[2]) < n:
-            state = _burst(sde, start, dt, steps, keys, state)
-            if np.isnan(state[3]).any():
-                raise InputError(
-                    f"A path became NaN or infinite with dt = {dt:g}. Give a smaller dt, and check "
-                    "that drift and noise are finite on the whole box."
-                )
-    result = Simulation(sde, start, jnp.asarray(state[3]), t_max, dt, int(seed))
+        if isinstance(own, SDE):
+            checks.require_whole_walls(own, "simulate")
+            dt = dt or min(_time_step(closed(own)), t_max / _PER_RUN)
+            draws.require_feasible(n, t_max / dt)
+            steps = math.ceil(t_max / dt)
+            times, dt = _exit_times(own, start, n, steps, t_max / steps, int(seed)), t_max / steps
+        else:
+            dt = (dt or gillespie.noise_step(own)) * bool(own.network.noises)
+            draws.require_feasible(n, gillespie.events(own, np.asarray(start), t_max, dt))
+            times = gillespie.exit_times(own, start, n, t_max, dt, int(seed))
+    result = Simulation(own, start, jnp.asarray(times), t_max, dt, int(seed))
     for note in result.notes:
         warnings.warn(note, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def _exit_times(sde: SDE, start: Array, n: int, steps: int, dt: float, seed: int) -> np.ndarray:
+    keys, count = (
+        draws.keys(seed, jax.eval_shape(sde.amplitude, start).shape[1] + 1),
+        draws.lanes(n),
+    )
+    state = np.tile(start, (count, 1)), np.zeros(count, int), np.arange(count), np.full(n, np.inf)
+    while np.min(state[2]) < n:
+        state = _burst(sde, start, dt, steps, keys, state)
+        if np.isnan(state[3]).any():
+            raise InputError(
+                f"A path became NaN or infinite with dt = {dt:g}. Give a smaller dt, and check "
+                "that drift and noise are finite on the whole box."
+            )
+    return np.asarray(state[3])
 
 
 def _duration(name: str, value: float) -> float:
@@ -233,7 +233,7 @@ def _burst(sde: SDE, start: Array, dt: Array, steps: Array, keys: Array, state: 
         return count + 1, (x, age, path, times)
 
     def busy(carry: tuple) -> Array:
-        return (carry[0] < _BURST) & (carry[1][2].min() < n)
+        return (carry[0] < draws.BURST) & (carry[1][2].min() < n)
 
     return jax.lax.while_loop(busy, advance, (0, state))[1]
 

@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fpsolver.analyses import decay, exits
+from fpsolver.analyses import decay, deep, exits
+from fpsolver.analyses.deep import DeepMode
 from fpsolver.analyses.gridded import Gridded, batched, with_error
 from fpsolver.linalg import adjoint
 from fpsolver.linalg.eigen import Mode
+from fpsolver.messages import from_log
 from fpsolver.refinement import moving
 from fpsolver.refinement.plan import limit
 from fpsolver.roughness.branches import has_variable_power
@@ -29,7 +31,7 @@ class Solution(Gridded):
         error: Its estimated absolute error, from mesh, box and iteration. Infinite for one mesh.
         converged: Whether `error` is within `tol`.
         order: The order of convergence seen on the three finest grids of volumes. For cells,
-            whose error bar assumes no order, it is the formal one.
+            whose error bar assumes no order, it is the formal one. For whole numbers it is NaN.
     """
 
     log_tau: Array
@@ -38,7 +40,7 @@ class Solution(Gridded):
 
     @property
     def tau(self) -> Array:
-        """The mean time to escape."""
+        """The mean time to escape. It is infinite beyond 1e308, where `log_tau` is still right."""
         return jnp.exp(self.log_tau)
 
     @property
@@ -55,7 +57,8 @@ class Solution(Gridded):
 
         def error(*slopes: Array) -> Numbers:
             readings = [Reading(slope, _SLOPE_ERROR * abs(slope)) for slope in slopes]
-            return limit(self.plan, readings, logarithms=False).error
+            left_out = self.error * abs(slopes[-1]) if self.method == "lattice" else 0
+            return limit(self.plan, readings, logarithms=False).error + left_out
 
         solved = zip(self.plan.meshes, self._modes, strict=True)
         errors = jax.tree.map(error, *(decay.slope(self.model, *one) for one in solved))
@@ -97,7 +100,7 @@ class Solution(Gridded):
     @property
     def exit_points(self) -> tuple[np.ndarray, np.ndarray]:
         """Points on the absorbing boundary, as rows, and the share of escapes at each."""
-        mass = self._mass(len(self.shapes) - 1)
+        mass = self._leaving(len(self.shapes) - 1)
         points, shares = exits.locations(self.model, self.plan.finest, mass)
         columns = zip(points.T, self.model.units(points.shape[1]), strict=True)
         return np.stack(self._shown([x * unit for x, unit in columns]), 1), shares
@@ -133,18 +136,28 @@ class Solution(Gridded):
 
     def _exits(self) -> dict[str, tuple[Array, Array]]:
         meshes = enumerate(self.plan.meshes)
-        shares = [exits.shares(self.model, mesh, self._mass(k)) for k, mesh in meshes]
+        shares = [exits.shares(self.model, mesh, self._leaving(k)) for k, mesh in meshes]
         value, error, _ = limit(self.plan, [Reading(s, _SHARE_ERROR * s) for s in shares])
         names = exits.names(self.model, self.plan.axes)
         return {name: (jnp.clip(value[k], 0, 1), error[k]) for name, k in names.items()}
 
-    def _mass(self, index: int) -> Array:
-        """The forward eigenvector on one of the plan's meshes."""
+    def _mode(self, index: int) -> Mode | DeepMode:
+        """The mode on one of the plan's meshes, with its derivatives."""
         mode, mesh = self._modes[index], self.plan.meshes[index]
-        if is_traced(self.model):
-            operator = operator_on(self.model, mesh)
-            mode = adjoint.differentiable(operator, jnp.asarray(mesh.anchors), mode)
-        return mode.mass
+        if not is_traced(self.model):
+            return mode
+        operator = operator_on(self.model, mesh)
+        if mesh.deep:
+            return deep.decay(operator, mesh).detail
+        return adjoint.differentiable(operator, jnp.asarray(mesh.anchors), mode)
+
+    def _mass(self, index: int) -> Array:
+        return self._mode(index).mass
+
+    def _leaving(self, index: int) -> Array:
+        """The forward eigenvector beside the exits, in any unit."""
+        mode = self._mode(index)
+        return mode.leaving if isinstance(mode, DeepMode) else mode.mass
 
     def _shown_mass(self) -> Numbers:
         """The probability that each of the finest mesh's centres stands for."""
@@ -155,4 +168,4 @@ class Solution(Gridded):
         return self.qsd
 
     def _headline(self) -> str:
-        return f"ln τ = {with_error(self.log_tau, self.error)}, τ = {np.exp(self.log_tau):.5g}"
+        return f"ln τ = {with_error(self.log_tau, self.error)}, τ = {from_log(self.log_tau)}"

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from fpsolver.analyses import deep
 from fpsolver.analyses.gridded import Gridded
 from fpsolver.analyses.plans import on_definite_box
 from fpsolver.errors import InputError, RangeError
 from fpsolver.linalg.anchored import Anchored
-from fpsolver.linalg.modes import slowest_modes
+from fpsolver.linalg.modes import log_of_real_part, slowest_modes
 from fpsolver.linalg.operator import Operator
+from fpsolver.messages import from_log
 from fpsolver.models.base import Model
 from fpsolver.models.checks import require_model, require_steady
 from fpsolver.refinement import driver
@@ -22,7 +24,7 @@ from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, limit
 from fpsolver.refinement.verdict import report, verdict
 from fpsolver.runtime.compiling import kernel
-from fpsolver.runtime.floats import LARGEST_LOG_TAU, TINY
+from fpsolver.runtime.floats import LARGEST_LOG_TAU
 from fpsolver.runtime.tracing import is_traced, staging
 from fpsolver.runtime.underived import without_derivatives
 from fpsolver.schemes.choice import Method
@@ -34,6 +36,8 @@ _CLEAR_GAP = 10  # With a smaller gap, the second mode still holds a third of it
 _SEPARATE_WELL = 1e3  # A gap this wide after a later mode comes only from a barrier.
 _OSCILLATING = 3  # A real shift finds a mode late if it turns this much faster than it decays.
 _CLUSTER = 0.03  # Rates this close in the logarithm may swap places between meshes.
+_STATIONARY = -1e12  # It stands for ln 0 while modes are matched.
+_LARGER_BOX = 2  # A larger box removes at least half of the error, so this covers what is left.
 _SAME_DIGITS = 9  # A conjugate pair's real parts agree to so many digits.
 
 
@@ -42,26 +46,28 @@ class Spectrum(Gridded):
 
     Attributes:
         rates: In order of their real parts. The array is complex if one of them is.
+        log_rates: The logarithm of each real part, which is right where a rate underflows.
         errors: The estimated relative error of each. `error` is the largest.
         modes: The densities on the finest mesh, not extrapolated, with the mode as the first axis.
             The modulus of each integrates to 1.
     """
 
     rates: Array
+    log_rates: Array
     errors: Array
     modes: Array
 
     @property
     def gap(self) -> Array:
         """The real part of the second rate that is not 0, over that of the first."""
-        rates = self.rates.real[0 if self.model.absorbs() else 1 :]
-        return rates[1] / rates[0] if len(rates) > 1 else jnp.asarray(np.nan)
+        logs = self.log_rates[0 if self.model.absorbs() else 1 :]
+        return jnp.exp(logs[1] - logs[0]) if len(logs) > 1 else jnp.asarray(np.nan)
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Things to know about this result, such as a gap of under 10."""
         notes, rates = list(super().notes), np.asarray(self.rates)
-        decay = rates.real[rates != 0]
+        decay = np.asarray(self.log_rates)
         if self.gap < _CLEAR_GAP and not self.model.absorbs():
             notes.append(
                 f"The second rate of relaxation is only {self.gap:.3g} times the first, so one "
@@ -72,7 +78,7 @@ class Spectrum(Gridded):
                 f"The next mode decays only {self.gap:.3g} times as fast as the slowest, so one τ "
                 "does not describe this system. Use fp.survival."
             )
-        elif self.model.absorbs() and np.any(decay[2:] > _SEPARATE_WELL * decay[1:-1]):
+        elif self.model.absorbs() and np.any(np.diff(decay[1:]) > np.log(_SEPARATE_WELL)):
             notes.append(
                 "More than one mode is slow, so there are several wells, and one τ does not "
                 "describe every start. Use fp.mean_first_passage or fp.survival."
@@ -88,7 +94,8 @@ class Spectrum(Gridded):
         return jnp.abs(self.modes[0])
 
     def _headline(self) -> str:
-        shown = ", ".join(f"{rate if rate.imag else rate.real:.5g}" for rate in self.rates)
+        pairs = zip(self.rates, self.log_rates, strict=True)
+        shown = ", ".join(f"{rate:.5g}" if rate.imag else from_log(log) for rate, log in pairs)
         return f"rates {shown}, relative error {self.error:.1e}"
 
 
@@ -138,13 +145,14 @@ def spectrum(
 
     def judge(plan: Plan, readings: Sequence[Reading]) -> np.ndarray:
         # Finer meshes do not cure an iteration's residual, or a failure on all of them.
-        if not any(len(reading.detail.rates) for reading in readings):
+        if not any(len(reading.detail.logs) for reading in readings):
             return np.zeros(1)
         return _limit(plan, readings, k, 0)[1]
 
     options = driver.Options(plan, tol, shape, progress, method)
     plan, readings, tol = driver.evaluate(partial(_read, k=k), sde, options, judge=judge)
-    rates, errors, chosen = _limit(plan, readings, k, 1)
+    logs, errors, chosen = _limit(plan, readings, k, 1)
+    rates = np.exp(logs)
     if len(chosen) < k:
         raise RangeError(
             f"Only {len(chosen)} of {k} modes were found. Ask for fewer or use more cells, and "
@@ -161,20 +169,23 @@ def spectrum(
     modes = flat.reshape(k, *shown) / np.asarray(trimmed(plan.finest.volumes(), shown))
     if not rates.imag.any():
         rates, modes = rates.real, modes.real
-    found = jnp.asarray(rates), errors, jnp.asarray(modes)
+    found = jnp.asarray(rates), jnp.asarray(log_of_real_part(logs)), errors, jnp.asarray(modes)
     return Spectrum(sde, errors.max(), converged, tol, plan, *found)
 
 
 def _read(model: Model, mesh: Mesh, *, k: int) -> Reading:
     operator = operator_on(model, mesh)
-    modes = slowest_modes(operator, np.asarray(mesh.anchors), k + _SPARE, model.absorbs())
+    known = deep.slow_modes(operator, mesh, model.absorbs()) if mesh.deep else ()
+    modes = slowest_modes(operator, np.asarray(mesh.anchors), k + _SPARE, model.absorbs(), known)
     # The value only serves to share the cells between the axes.
-    value = np.log(np.append(modes.rates.real + TINY, np.full(k, np.nan))[:k])
+    value = np.append(np.nan_to_num(modes.logs.real, neginf=0), np.full(k, np.nan))[:k]
 
     def goal() -> Goal:
         shown = np.zeros((2 * k, *mesh.capacity))
         for index, mass in enumerate(modes.masses[:k]):
             shown[2 * index : 2 * index + 2] = np.stack([mass.real, mass.imag]) / np.abs(mass).sum()
+        if mesh.deep:  # A second, larger box shows what one of whole numbers leaves out.
+            return Goal(masses=jnp.asarray(shown[:2]))
         return _escapes(operator, mesh.anchors)._replace(shown=jnp.asarray(shown))
 
     return Reading(value, np.zeros(k), modes, mesh.resolution(operator, goal))
@@ -190,11 +201,11 @@ def _escapes(operator: Operator, anchors: Array) -> Goal:
 def _limit(
     plan: Plan, readings: Sequence[Reading], k: int, caution: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rates, their errors, and their places among the finest mesh's modes."""
+    """The logarithms of the rates, their errors, and their places among the finest mesh's modes."""
     from scipy.optimize import linear_sum_assignment
 
     solved = [reading.detail for reading in readings]
-    logs = [np.log(modes.rates + TINY) for modes in solved]
+    logs = [np.where(np.isinf(modes.logs), _STATIONARY, modes.logs) for modes in solved]
     if len(logs[-1]) < k:
         return np.full(k, np.nan), np.full(k, np.inf), np.arange(len(logs[-1]))
     # A cluster is followed whole, which keeps the order of its members.
@@ -209,9 +220,12 @@ def _limit(
     matched[0] = matched[0]._replace(resolution=readings[-1].resolution)
     # The residual bounds each mesh's error generously, so it needs no further caution.
     value, error, _ = limit(plan, matched[::-1], caution=1)
-    zero = solved[-1].rates[followed] == 0
-    rates = np.where(zero, 0, np.exp(value[0] + 1j * value[1]))
+    if plan.scheme.exact:  # A box sees what it costs the slowest mode, but not the others.
+        change = np.abs(matched[0].value - matched[-1].value)
+        error = error + (_LARGER_BOX * change if len(matched) > 1 else np.inf)
+    zero = np.isinf(solved[-1].logs[followed])
+    limits = np.where(zero, -np.inf, value[0] + 1j * value[1])
     errors = np.where(zero, 0, np.hypot(*error))
     # Rounded, so that the two of a conjugate pair always come in the same order.
-    order = np.lexsort((-rates.imag, np.log(rates.real + TINY).round(_SAME_DIGITS)))[:k]
-    return rates[order], errors[order], followed[order]
+    order = np.lexsort((-limits.imag, log_of_real_part(limits).round(_SAME_DIGITS)))[:k]
+    return limits[order], errors[order], followed[order]

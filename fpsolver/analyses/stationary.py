@@ -1,12 +1,14 @@
 """The stationary density and probability current of a system that nothing leaves."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from fpsolver.analyses import deep
 from fpsolver.analyses.gridded import Gridded, batched
 from fpsolver.errors import InputError
 from fpsolver.linalg.anchored import Anchored
@@ -118,7 +120,7 @@ def stationary(
     if model.absorbs():
         raise InputError(
             "This model absorbs, so it has no stationary state. Use fp.solve for its "
-            "quasi-stationary distribution, or make every side reflecting or periodic."
+            "quasi-stationary distribution, or take its exits away."
         )
     return steady(model, driver.Options(plan, tol, shape, progress, method))
 
@@ -147,11 +149,20 @@ def _read(model: Model, mesh: Mesh) -> Reading:
 
 @kernel
 def _state(operator: Operator, mesh: Mesh) -> Reading:
-    factors, nothing = Anchored(operator, jnp.asarray(mesh.anchors)), jnp.zeros_like(operator.kill)
-    reduced = factors.reduce(operator.live.astype(float))
-    weights, _ = reduced.null_vectors(jnp.arange(len(factors.anchors)) == 0)
-    mass = factors.occupy(weights * (1 / jax.lax.stop_gradient(weights.max())), nothing)
-    mass /= mass.sum()
+    escapes: Callable[[], tuple]
+    if mesh.deep:
+        (mass, rounding), escapes = deep.balance(operator, mesh), tuple
+    else:
+        factors = Anchored(operator, jnp.asarray(mesh.anchors))
+        reduced = factors.reduce(operator.live.astype(float))
+        weights, _ = reduced.null_vectors(jnp.arange(len(factors.anchors)) == 0)
+        weights *= 1 / jax.lax.stop_gradient(weights.max())
+        mass = factors.occupy(weights, jnp.zeros_like(operator.kill))
+        mass, rounding, escapes = (
+            mass / mass.sum(),
+            factors.rounding(),
+            partial(factors.escapes, reduced),
+        )
 
     # The variances stand for the density where a scheme needs numbers to compare meshes by.
     shown, variances = mesh.masses(mass), []
@@ -159,5 +170,5 @@ def _state(operator: Operator, mesh: Mesh) -> Reading:
         x = mesh.spread(axis, centres)
         variances.append((shown * (x - (shown * x).sum()) ** 2).sum())
     detail = Field(shown / mesh.volumes(), operator.live), mesh.current(operator, mass)
-    resolution = mesh.resolution(operator, lambda: Goal(*factors.escapes(reduced), masses=mass))
-    return Reading(jnp.log(jnp.stack(variances)), factors.rounding(), detail, resolution)
+    resolution = mesh.resolution(operator, lambda: Goal(*escapes())._replace(masses=mass))
+    return Reading(jnp.log(jnp.stack(variances)), rounding, detail, resolution)

@@ -214,7 +214,7 @@ def _limit(
         error = kept * xp.expm1(-hazard * xp.expm1(-log_error))
         curves = xp.exp(-xp.exp(hazards[-3:]))
         spread = _SPREAD_CAUTION * xp.abs(curves - curves[-1:]).max(0)
-        spread += 0 if len(evolutions) > 1 else np.inf
+        spread += 0 if plan.gives_error else np.inf
         spread += caution * xp.stack([one.mass_error for one in evolutions]).max(0)
         spread = spread + xp.minimum(kept, lost)
         error = xp.where(times > 0, xp.where(sound & (kept > 0), error, spread), 0)

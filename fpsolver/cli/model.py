@@ -91,7 +91,7 @@ class ModelFlags:
         Parameter(
             name="--model",
             help="In place of the Allee model: file.py:name, which is run, or one of "
-            "double_well, explosion, kramers, maier_stein.",
+            "double_well, explosion, kramers, maier_stein, sis, sir, competition, gene_switch.",
         ),
     ] = None
     settings: Annotated[

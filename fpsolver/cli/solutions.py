@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from fpsolver.allee.exponent import exponent, exponent_gradient, exponent_name, own_gradient
 from fpsolver.allee.instanton import Instanton
-from fpsolver.allee.master import MasterEquation
+from fpsolver.analyses import exits
 from fpsolver.analyses.solution import Solution
 from fpsolver.cli.derivatives import without
 from fpsolver.cli.report import print_prose, print_table, rounded
+from fpsolver.messages import from_log
+from fpsolver.models.network import JumpModel
 from fpsolver.paths.path import Escape
 
 
@@ -25,7 +25,7 @@ def record(
         "parameters": solution.model.parameters(),
         "log_tau": solution.log_tau,
         "error": solution.error,
-        "tau": np.exp(float(solution.log_tau)),
+        "tau": solution.tau,
         "converged": bool(solution.converged),
         "tol": solution.tol,
         "gradient": without(solution.gradient, left_out),
@@ -37,7 +37,7 @@ def record(
         "shapes": solution.shapes,
         "notes": [*solution.notes, *left_out.values()],
     }
-    if not solution.model.chooses_box():
+    if exits.are_real(solution.model):
         keys["exit_probability"] = solution.exit_probability
         keys["exit_probability_error"] = solution.exit_probability_error
     return keys
@@ -49,7 +49,7 @@ def print_summary(
     """Print the table, and below it the grids and the notes."""
     model = solution.model
     gradient = {name: slope for name, slope in solution.gradient.items() if name not in left_out}
-    header = ["", "Master equation" if isinstance(model, MasterEquation) else "Fokker–Planck"]
+    header = ["", "Master equation" if isinstance(model, JumpModel) else "Fokker–Planck"]
     error = float(solution.error)
     log_tau = rounded(solution.log_tau, max(error, float(solution.tol)))
     rows = [["ln τ", log_tau]]
@@ -60,10 +60,10 @@ def print_summary(
         formula = f" ({exponent_name(model)})" if isinstance(path, Instanton) else ""
         header.append(f"Instanton{formula}")
         rows = [[*row, cell] for row, cell in zip(rows, column, strict=True)]
-    if not solution.model.chooses_box() and len(shares := solution.exit_probability) > 1:
+    if exits.are_real(solution.model) and len(shares := solution.exit_probability) > 1:
         rows += [[f"P({name})", f"{float(share):.5g}"] for name, share in shares.items()]
     margin = "(no error estimate)" if one_grid else f"± {error:.1e}"
-    headline = f"ln τ = {log_tau} {margin}, τ = {np.exp(float(solution.log_tau)):.4g}"
+    headline = f"ln τ = {log_tau} {margin}, τ = {from_log(solution.log_tau, 4)}"
     print_table(f"{solution.model!r}\n{headline}", header, rows)
 
     grids = ", ".join("×".join(map(str, shape)) for shape in solution.shapes)

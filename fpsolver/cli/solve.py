@@ -50,6 +50,7 @@ def solve(
     from fpsolver.cli import solutions
     from fpsolver.cli.asymptotic import print_estimate
     from fpsolver.cli.derivatives import build_and_check, dataset_without
+    from fpsolver.models.network import JumpModel
     from fpsolver.paths.instanton import instanton_or_none
 
     if asymptotic:
@@ -70,9 +71,9 @@ def solve(
             if not has_estimate(built):
                 raise
             raise RangeError(f"{error} --asymptotic gives N·S̄ + ln C with no grid.") from None
-        path = instanton_or_none(
-            solution.model, lambda why: say(f"The instanton is left out. {why}")
-        )
+        path = None
+        if not (isinstance(built, JumpModel) and built.from_user):
+            path = instanton_or_none(built, lambda why: say(f"The instanton is left out. {why}"))
         # Printing comes first, so that a disk that fills up does not cost the numbers.
         if output.json:
             print_json(solutions.record(solution, path, left_out))

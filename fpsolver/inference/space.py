@@ -14,7 +14,6 @@ from fpsolver.errors import ConvergenceWarning, InputError, RangeError
 from fpsolver.models.arguments import Build, side_effect
 from fpsolver.models.base import Model
 from fpsolver.models.checks import require_exit
-from fpsolver.models.sde import SDE
 from fpsolver.runtime.tracing import is_traced
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -78,7 +77,7 @@ class Space:
 
     def _range(self, name: str, value: float, pair: object) -> tuple[float, float, float, float]:
         low, high = interval(f"bounds[{name!r}]", (None, None) if pair is None else pair)
-        if not isinstance(self.model, SDE):
+        if not self.model.from_user:
             if -math.inf < low < 0:
                 raise InputError(f"The lower bound of {name} is {low:g}. Give 0 or more.")
             low = max(low, 0.0)

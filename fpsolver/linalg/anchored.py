@@ -24,6 +24,13 @@ from fpsolver.linalg.stencil import StencilOperator
 _SINK = 16
 
 
+def sinks_at(operator: Operator, anchors: Int[Array, " k"]) -> Float[Array, "k *box"]:
+    traffic = lax.stop_gradient(operator.traffic().ravel()[anchors])
+    rates = jnp.where(traffic > 0, _SINK * traffic, 1)
+    marks = jnp.arange(operator.kill.size)[None] == anchors[:, None]
+    return jnp.where(marks, rates[:, None], 0).reshape(-1, *operator.kill.shape)
+
+
 class Reduced(eqx.Module):
     """A backward problem seen only at the anchors, and what extends its solution to the box."""
 
@@ -75,10 +82,7 @@ class Anchored(eqx.Module):
         self, operator: Operator, anchors: Int[Array, " k"], *, differentiable: bool = True
     ) -> None:
         self.operator, self.anchors, self.differentiable = operator, anchors, differentiable
-        traffic = lax.stop_gradient(self._at_anchors(operator.traffic()))
-        rates = jnp.where(traffic > 0, _SINK * traffic, 1)
-        marks = jnp.arange(operator.kill.size)[None] == anchors[:, None]
-        self.sinks = jnp.where(marks, rates[:, None], 0).reshape(-1, *operator.kill.shape)
+        self.sinks = sinks_at(operator, anchors)
         self.stopped = operator.shifted(-self.sinks.sum(0))
         self.factors = factor(lax.stop_gradient(self.stopped))
 

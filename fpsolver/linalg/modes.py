@@ -4,6 +4,7 @@ A shift s resolves rates within a few decades of it. The first shift is the rate
 within the wells, and lower ones follow until no mode is left below.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -30,18 +31,30 @@ _CERTAIN_STOP = 1e30  # An anchor with this multiple of the largest rate stops e
 class Modes(NamedTuple):
     """In order of the rate's real part."""
 
-    rates: np.ndarray
+    logs: np.ndarray  # The complex logarithm of each rate. It is −∞ for a stationary state.
     residuals: np.ndarray  # The relative error that may be left in each rate.
     masses: np.ndarray  # The forward eigenvectors.
 
 
-def slowest_modes(operator: Operator, anchors: np.ndarray, count: int, absorbs: bool) -> Modes:
-    """Up to `count` modes. They are fewer if the grid holds no more, or no more converge."""
+Found = tuple[complex, float, np.ndarray]  # One of `Modes`.
+
+
+def log_of_real_part(logs: np.ndarray | complex) -> np.ndarray:
+    return np.real(logs) + np.log(np.maximum(np.cos(np.imag(logs)), TINY))
+
+
+def slowest_modes(
+    operator: Operator, anchors: np.ndarray, count: int, absorbs: bool, known: Sequence[Found] = ()
+) -> Modes:
+    """Up to `count` modes. They are fewer if the grid holds no more, or no more converge.
+
+    `known` holds any that lie far below all the others, a stationary state included.
+    """
     live = np.asarray(operator.live)
     starts = np.random.default_rng(0).standard_normal((_BLOCK, *live.shape)) * live
     steps = _VECTORS * -(-(count + _BLOCK) // _MODES_PER_GROUP)
     shift, lowest = map(float, _scales(operator, anchors))
-    found: list[tuple[complex, float, np.ndarray]] = []
+    found = list(known)
     ceiling = np.inf
     while shift > SMALLEST_ACCURATE:
         basis, matrix = map(np.asarray, _space(operator, anchors, shift, starts, steps))
@@ -58,16 +71,17 @@ def slowest_modes(operator: Operator, anchors: np.ndarray, count: int, absorbs: 
         resolved = ~below & (sizes < ceiling) & (residuals < _CONVERGED)
         good = np.flatnonzero(resolved & (rates.real > 0))
         chosen = good[np.argsort(rates.real[good])[:count]]
-        settled = below.sum() == (0 if absorbs else 1)
-        if settled and not absorbs:
+        settled = below.sum() == (len(known) or not absorbs)
+        if settled and not absorbs and not known:
             rates[below], residuals[below] = 0, 0
             chosen = np.append(chosen, np.flatnonzero(below))
         weights = vectors[:, chosen].T
         masses = np.tensordot(weights.real, basis[:steps], 1) + 0j
         masses += 1j * np.tensordot(weights.imag, basis[:steps], 1)
-        found += zip(rates[chosen], residuals[chosen], masses, strict=True)
+        with np.errstate(divide="ignore"):
+            found += zip(np.log(rates[chosen]), residuals[chosen], masses, strict=True)
         if settled:
-            found.sort(key=lambda mode: mode[0].real)
+            found.sort(key=lambda mode: log_of_real_part(mode[0]))
             if found:
                 return Modes(*map(np.array, zip(*found[:count], strict=True)))
         if settled or not below.any():

@@ -6,6 +6,8 @@ that name only if the argument does nothing but fill that entry.
 
 from collections.abc import Callable, Mapping
 
+import jax
+
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
 from fpsolver.models.programs import program_digest
@@ -28,8 +30,9 @@ def side_effect(build: Build, values: Mapping[str, float], model: Model, name: s
         if _real_walls(rebuilt) != _real_walls(changed):
             return "moves a wall"
         if model.chooses_box():
-            return None
-        same = program_digest(rebuilt.equations()) == program_digest(changed.equations())
+            same = len({*map(jax.tree.structure, (rebuilt, changed))}) == 1
+        else:
+            same = program_digest(rebuilt.equations()) == program_digest(changed.equations())
         return None if same else "enters the equations from outside params"
     return None
 

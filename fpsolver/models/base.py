@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Self, TypeAlias
+from typing import ClassVar, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -21,6 +21,8 @@ Point: TypeAlias = ArrayLike | Sequence[ArrayLike]
 
 class Model(eqx.Module):
     """A noisy system, such as `fp.SDE` or `fp.Allee`. Its pytree leaves are its parameters."""
+
+    from_user: ClassVar[bool] = False  # Whether its equations are a user's, or built in.
 
     @abc.abstractmethod
     def velocity(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
@@ -46,12 +48,16 @@ class Model(eqx.Module):
     def to_sde(self) -> "Model":
         """The model as an `fp.SDE` on a definite box, in the user's coordinates."""
 
+    def definite(self) -> "Model":
+        """The model in the user's coordinates and with definite exits, as a start needs them."""
+        return self.to_sde()
+
     def sde_parameters(self, dim: int) -> dict[str, Array]:
-        """These parameters as `to_sde` names them when it has `dim` axes. They may be traced."""
+        """These parameters as `definite` names them when it has `dim` axes. They may be traced."""
         return self.parameters()
 
     @classmethod
-    def unchecked(cls, **values: ArrayLike) -> Self:
+    def unchecked(cls, **values: object) -> Self:
         """A model of values that another model derived, kept as they are."""
         model = object.__new__(cls)
         vars(model).update(values)
@@ -98,6 +104,10 @@ class Model(eqx.Module):
     def chooses_box(self) -> bool:
         return self.box() is None
 
+    def own_exits(self) -> dict[str, int]:
+        """The number of each exit by its name, for a model whose exits are not those of a box."""
+        return {}
+
     def absorbs(self) -> bool:
         return True
 
@@ -133,21 +143,6 @@ class Model(eqx.Module):
 
         arguments = ", ".join(f"{name}={shown(value)}" for name, value in self.parameters().items())
         return f"{type(self).__name__}({arguments})"
-
-
-class JumpModel(Model):
-    """A model whose first axes are whole numbers, which change by jumps.
-
-    `velocity` and `diffusivity` move any further axes, such as an environmental noise.
-    """
-
-    @abc.abstractmethod
-    def changes(self) -> tuple[tuple[int, ...], ...]:
-        """What each kind of jump adds to the whole numbers."""
-
-    @abc.abstractmethod
-    def jump_rates(self, x: Float[Array, " dim"]) -> Float[Array, " jumps"]:
-        """The rate of each kind of jump."""
 
 
 def sample(function: Callable[[Array], Array], points: Float[Array, "*n dim"]) -> Array:

@@ -11,6 +11,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model, Point, Real, as_parameter
 from fpsolver.models.domain import Axis
+from fpsolver.models.habitat import require_state
+from fpsolver.models.jumps import JumpProcess, in_order
 from fpsolver.models.sde import SDE
 from fpsolver.models.seasons import TURN
 from fpsolver.runtime.tracing import Numbers, known, namespace
@@ -24,10 +26,12 @@ def require_model(model: object) -> None:
 def require_exit(model: Model) -> None:
     require_model(model)
     if not model.absorbs():
-        raise InputError(
-            'Nothing absorbs, so there is no escape. Make a side of an axis "absorbing", give an '
-            "absorbing region, or use fp.stationary."
+        remedy = (
+            "Say when the process ends, with extinct= or absorbing="
+            if isinstance(model, JumpProcess)
+            else 'Make a side of an axis "absorbing", give an absorbing region'
         )
+        raise InputError(f"Nothing absorbs, so there is no escape. {remedy}, or use fp.stationary.")
 
 
 def known_values(inputs: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
@@ -45,14 +49,35 @@ def known_values(inputs: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
     return values
 
 
-def checked_start(sde: SDE, start: Point, time: Real = 0.0) -> Numbers:
+Definite = SDE | JumpProcess
+
+
+def definite(model: Model) -> Definite:
+    """`model.definite()`, whose type `Model` cannot name without importing this module."""
+    found = model.definite()
+    assert isinstance(found, Definite)
+    return found
+
+
+def state_names(model: Definite) -> tuple[str, ...]:
+    """The name of each entry of a state."""
+    return tuple(a.name for a in model.axes) if isinstance(model, SDE) else model.network.names
+
+
+def checked_start(sde: Definite, start: Point, time: Real = 0.0) -> Numbers:
     """A start as an array of shape (dim,), with any phase. A known one must lie in the domain."""
-    own = sde.axes[: len(sde.axes) - sde.seasonal()]
+    own = state_names(sde)[: -1 if sde.seasonal() else None]
+    given = in_order(start, own) if isinstance(sde, JumpProcess) else start
     try:
-        point = namespace(start).asarray(start, dtype=float).reshape(len(own))
+        point = namespace(given).asarray(given, dtype=float).reshape(len(own))
     except (TypeError, ValueError):
-        names = ", ".join(axis.name for axis in own)
+        names = ", ".join(own)
         raise InputError(f"start is {start!r}. Give one number per axis: [{names}].") from None
+    if isinstance(sde, JumpProcess):
+        if (state := known((sde, point))) is not None:
+            with jax.core.eval_context():
+                require_state(*state, "start")
+        return point
     time = as_parameter("start_time", time)
     if (moment := known(time)) is not None and not np.isfinite(moment):
         raise InputError(f"start_time is {moment}. Give a finite time.")
@@ -86,8 +111,10 @@ def inside(sde: SDE, point: Numbers) -> Array:
     return jnp.asarray(((point >= low) & (point <= high)).all() & free)
 
 
-def unless_outside(sde: SDE, box: Sequence[Axis], point: Numbers, error: ArrayLike) -> Array:
+def unless_outside(sde: Definite, box: Sequence[Axis], point: Numbers, error: ArrayLike) -> Array:
     """The error, or infinity for a point outside a plan's box, which under `jit` cannot raise."""
+    if isinstance(sde, JumpProcess):  # Its mesh gives no value there.
+        return jnp.asarray(error)
     return jnp.where(inside(sde.within(box), point), error, np.inf)
 
 

@@ -1,6 +1,7 @@
 """Driving a model with Ornstein–Uhlenbeck noise."""
 
 from dataclasses import dataclass, replace
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,13 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from fpsolver.errors import InputError
 from fpsolver.messages import hint
-from fpsolver.models.base import Real, as_parameter, require
+from fpsolver.models.base import Model, Real, as_parameter, require
+from fpsolver.models.checks import state_names
 from fpsolver.models.domain import MOST_AXES, Axis, GuessedAxis
 from fpsolver.models.frozen import UserFunction
 from fpsolver.models.inspection import freeze
+from fpsolver.models.jumps import JumpProcess
+from fpsolver.models.network import Noise
 from fpsolver.models.sde import SDE
 from fpsolver.models.seasons import TURN
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
@@ -20,10 +24,11 @@ from fpsolver.runtime.tracing import known
 
 _MARGIN = 6  # Beyond so many standard deviations of ξ lies a probability of 1e-9.
 _SAMPLES = 2000  # So many points find the largest push to the three digits that are kept.
+Driven = TypeVar("Driven", bound=SDE | JumpProcess)
 
 
 def with_coloured_noise(
-    sde: SDE,
+    sde: Driven,
     *,
     correlation_time: Real,
     intensity: Real | None = None,
@@ -32,11 +37,12 @@ def with_coloured_noise(
     xi_range: tuple[float, float] | None = None,
     drives: str | None = None,
     name: str | None = None,
-) -> SDE:
+) -> Driven:
     """Add coupling(x, params)·ξ to a model's drift, with dξ = (−ξ dt + sqrt(2D) dW)/τc.
 
     The result has one more axis, "xi". Its params are the model's, with "correlation_time" and
-    "intensity" or "variance" added. Params that are not a dict move to the key "model".
+    "intensity" or "variance" added. Params that are not a dict move to the key "model". The rates
+    of a jump process read the noise for themselves, as `params["xi"]`.
 
     Args:
         sde: The model to drive. With ξ it may have three axes, counting the phase of any period.
@@ -53,7 +59,7 @@ def with_coloured_noise(
             but "xi" also starts those of the new parameters, as in "xi2_intensity".
 
     Returns:
-        An `fp.SDE` with one more axis.
+        A model of the same kind, with one more axis.
 
     Examples:
         >>> axis = fp.Axis("x", -2, 1, upper="absorbing")
@@ -61,24 +67,41 @@ def with_coloured_noise(
         >>> fp.with_coloured_noise(well, variance=0.01, correlation_time=2)
         SDE(x in [-2, 1], xi in [-0.6, 0.985]; correlation_time=2, variance=0.01)
     """
-    if not isinstance(sde, SDE):
-        raise InputError(f"Coloured noise drives an fp.SDE, not {sde!r}. Pass model.to_sde().")
-    if len(sde.axes) == MOST_AXES:
+    if not isinstance(sde, Model) or not sde.from_user:
+        raise InputError(
+            f"Coloured noise drives an fp.SDE or an fp.JumpProcess, not {sde!r}. Pass "
+            "model.to_sde()."
+        )
+    if len(state_names(sde)) == MOST_AXES and (isinstance(sde, JumpProcess) or sde.seasonal()):
         raise InputError(
             "Coloured noise takes an axis, and this model has all three already. Make the fastest "
             "noise white, or drop a variable."
         )
-    own = sde.axes[: len(sde.axes) - sde.seasonal()]
-    earlier = sde.drift.parts.noises if isinstance(sde.drift, _Bound) else 0
-    name = ("xi2" if earlier else "xi") if name is None else name
-    if name in [axis.name for axis in sde.axes]:
+    if isinstance(sde, JumpProcess):
+        earlier = len(sde.network.noises)
+    else:
+        earlier = sde.drift.parts.noises if isinstance(sde.drift, _Bound) else 0
+    name = (f"xi{earlier + 1}" if earlier else "xi") if name is None else name
+    if name in state_names(sde):
         raise InputError(f"The noise's axis is called {name!r}. Give it another name, with name=.")
     prefix = "" if name == "xi" else f"{name}_"
     added = noise_parameters(prefix, correlation_time, intensity, variance)
     flat = type(sde.params) is dict and all(isinstance(key, str) for key in sde.params)
     if flat and (taken := sorted(added.keys() & sde.params.keys())):
         raise InputError(f"The model already has a parameter {taken[0]!r}. Give it another name.")
+    if isinstance(sde, JumpProcess):
+        if coupling is not None or drives is not None:
+            raise InputError(
+                f"The rates of a jump process read the noise as p[{name!r}]. Leave out coupling "
+                "and drives."
+            )
+        limits = None if xi_range is None else noise_axis(name, xi_range)
+        strength, time = added
+        noise = Noise(name, strength, time, variance is not None, limits)
+        return cast(Driven, _modulated(sde, noise, added))
 
+    assert isinstance(sde, SDE)
+    own = sde.axes[: len(sde.axes) - sde.seasonal()]
     variables = own[: len(own) - earlier]
     driven = _driven(variables, sde.params, coupling, drives)
     strength, frozen = "intensity" if variance is None else "variance", sde._frozen
@@ -101,7 +124,7 @@ def with_coloured_noise(
         replace(a, lower=side(a.lower, 2 * k), upper=side(a.upper, 2 * k + 1))  # type: ignore[arg-type]
         for k, a in enumerate(own)
     )
-    return SDE(
+    model = SDE(
         _Bound(parts, "drift"),
         _Bound(parts, "noise"),
         (sde.params if flat else {"model": sde.params}) | added,
@@ -110,6 +133,18 @@ def with_coloured_noise(
         stratonovich=sde.stratonovich,
         period=_Bound(parts, "period") if sde.seasonal() else None,
     )
+    return cast(Driven, model)
+
+
+def _modulated(process: JumpProcess, noise: Noise, added: dict[str, Array]) -> JumpProcess:
+    network = process.network
+    if noise.name not in (*(network.keys or ()), *network.silent):
+        raise InputError(
+            f"No rate reads the noise. Give params as a dict with {noise.name!r}: 0, and use "
+            f"p[{noise.name!r}] in a rate."
+        )
+    network = replace(network, noises=(*network.noises, noise))
+    return JumpProcess.unchecked(params=process.params | added, network=network)
 
 
 def noise_parameters(

@@ -15,6 +15,12 @@ Side = Literal["reflecting", "absorbing", "periodic"]
 SIDES = ("reflecting", "absorbing", "periodic")
 MOST_AXES = 3  # A fourth would multiply the memory by some thousands.
 SAMPLES = 200  # A survey has so many wavenumbers per axis, far more than a smooth mesh can follow.
+# Exits are numbered: first the absorbing region, then the lower and upper wall of each axis.
+NO_EXIT, REGION = -1, 0
+
+
+def wall_exit(axis: int, upper: int) -> int:
+    return 1 + 2 * axis + upper
 
 
 @dataclass(frozen=True)
@@ -151,6 +157,8 @@ class Survey:
         edge_weight: About how much ln τ depends on the exact edge of an absorbing region.
         features: If the model was examined: per axis, what meshes must follow.
         margins: If known: per axis, how far to move each open side to see what it changes.
+        depth: If known, about how many e-folds rarer than the motion in a well an escape is.
+        deep: Whether that is too rare for floating point, so that meshes must use logarithms.
     """
 
     axes: tuple[Axis, ...]
@@ -166,6 +174,8 @@ class Survey:
     features: tuple[Features, ...] = ()
     findings: Findings = field(default_factory=Findings)
     margins: np.ndarray | None = None
+    depth: float = 0.0
+    deep: bool = False
 
     def features_of(self, axis: int) -> Features:
         return self.features[axis] if self.features else Features()

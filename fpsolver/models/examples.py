@@ -1,4 +1,4 @@
-"""Ready models. Each function returns an `fp.SDE` on a box that suits the values given."""
+"""Ready models: SDEs, each on a box that suits the values given, and reaction networks."""
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -7,10 +7,20 @@ from fpsolver.errors import InputError
 from fpsolver.models.base import Real, as_parameter, require
 from fpsolver.models.coloured import with_coloured_noise
 from fpsolver.models.domain import Axis
+from fpsolver.models.networks import competition, gene_switch, sir, sis
 from fpsolver.models.sde import SDE
 from fpsolver.runtime.tracing import known
 
-__all__ = ["double_well", "explosion", "kramers", "maier_stein"]
+__all__ = [
+    "double_well",
+    "explosion",
+    "kramers",
+    "maier_stein",
+    "sis",
+    "sir",
+    "competition",
+    "gene_switch",
+]
 
 # A reflecting wall stands where the density has fallen by at least e to this power.
 _DEPTH = 18

@@ -26,8 +26,10 @@ _UNTRACEABLE = (
 )
 
 
-def freeze(name: str, function: UserFunction, axes: Sequence[Axis], params: PyTree) -> Frozen:
-    """A function of (x, params) as it is now, if JAX can trace it and it returns real numbers."""
+def freeze(
+    name: str, function: UserFunction, axes: Sequence[Axis], params: PyTree, kinds: str = "iuf"
+) -> Frozen:
+    """A function of (x, params) as it is now, if JAX can trace it and its dtype is of these kinds."""
     if not callable(function):
         raise InputError(f"{name} is {function!r}. Give a function, such as lambda x, p: ...")
     x = np.array([axis.stand_in().samples(1)[0] for axis in axes])
@@ -38,6 +40,8 @@ def freeze(name: str, function: UserFunction, axes: Sequence[Axis], params: PyTr
             f"JAX cannot trace {name}. Write it with jax.numpy in place of NumPy or math, and with "
             "jnp.where in place of if."
         ) from error
+    except InputError:
+        raise
     except KeyError as error:
         raise InputError(f"{name} needs the parameter {error}. Add it to params.") from error
     except Exception as error:
@@ -52,7 +56,8 @@ def freeze(name: str, function: UserFunction, axes: Sequence[Axis], params: PyTr
         if "integer" in cause.lower():
             remedy = "All params become floats, so keep counts and indices outside them."
         raise InputError(
-            f"{name}(x, params) fails for x of shape {x.shape}: {cause} {remedy}"
+            f"{name}{'(x, params)' * name.isidentifier()} fails for x of shape {x.shape}: {cause} "
+            + remedy
         ) from error
     try:
         with np.errstate(all="ignore"):
@@ -63,7 +68,7 @@ def freeze(name: str, function: UserFunction, axes: Sequence[Axis], params: PyTr
         pass  # It may use methods that only JAX arrays have.
     if any(isinstance(constant, jax.core.Tracer) for constant in frozen.constants):
         raise InputError(f"{name} closes over a traced value. Pass that value in params.")
-    if frozen.result.dtype.kind not in "iuf":
+    if frozen.result.dtype.kind not in kinds:
         raise InputError(
             f"{name} returns {frozen.result.dtype} values. Make it return real numbers; for a "
             "region, a signed distance such as 1 - x[0] in place of x[0] > 1."

@@ -86,7 +86,9 @@ def _builder(found: Named, name: str, path: Path | None) -> Callable[[Mapping[st
                 model = found(**given)
             if not isinstance(model, Model):
                 kind = type(model).__name__
-                raise InputError(f"{name}() returns a {kind}. Make it return an fp.SDE.")
+                raise InputError(
+                    f"{name}() returns a {kind}. Make it return a model, such as an fp.SDE."
+                )
         allowed = list(dict.fromkeys([*model.parameters(), *arguments]))
         if unknown := [key for key in rest if key not in allowed]:
             raise InputError(
@@ -140,7 +142,7 @@ def _find(names: dict[str, Named], name: str, path: Path) -> Named:
         raise InputError(f"{str(path)!r} has no {name!r}. {hint(name, own)}{remedy}")
     if not (isinstance(names[name], Model) or callable(names[name])):
         raise InputError(
-            f"{name} in {str(path)!r} is a {type(names[name]).__name__}. Name an fp.SDE, or a "
+            f"{name} in {str(path)!r} is a {type(names[name]).__name__}. Name a model, or a "
             "function that returns one."
         )
     return names[name]

@@ -12,13 +12,16 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
-from fpsolver.models.base import JumpModel, Model
+from fpsolver.models.base import Model
+from fpsolver.models.network import JumpModel
 
 
 def all_fields(model: Model, x: jax.Array) -> list[jax.Array]:
     """Everything that a model computes at a point."""
     level = model.level()
     jumps = model.jump_rates(x) if isinstance(model, JumpModel) else None
+    if isinstance(model, JumpModel) and model.from_user:
+        return [model.jump_rates(x), model.exit_at(x)]
     walls = [wall(x) for side in np.ndindex(len(x), 2) if (wall := model.wall_level(*side))]
     parts = model.velocity(x), model.diffusivity(x), jumps, level and level(x), walls
     return jax.tree.leaves(parts)

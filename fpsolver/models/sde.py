@@ -1,20 +1,20 @@
 """A user's own stochastic differential equation."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import KeyPath
 from jaxtyping import Array, Float, PyTree
 
 from fpsolver.errors import InputError
-from fpsolver.models.base import Model, Real, require
+from fpsolver.models.base import Model, require
 from fpsolver.models.domain import MOST_AXES, Axis, Survey
 from fpsolver.models.frozen import Frozen, UserFunction
 from fpsolver.models.inspection import check_finite, freeze, region_wavenumbers
+from fpsolver.models.parameters import UserModel, as_arrays
 from fpsolver.models.seasons import PHASE, AtTime, Length, Period, WithPhase, repeats
 from fpsolver.runtime.tracing import known
 
@@ -27,7 +27,7 @@ class Functions(NamedTuple):
     period: Frozen | None = None
 
 
-class SDE(Model):
+class SDE(UserModel):
     """dX = drift(X, params) dt + noise(X, params) dW, with up to three axes.
 
     The functions are read once, here. To use a new value of a global variable, make the model anew.
@@ -55,7 +55,6 @@ class SDE(Model):
         13.331
     """
 
-    params: PyTree
     drift: UserFunction = eqx.field(static=True)
     noise: UserFunction = eqx.field(static=True)
     axes: tuple[Axis, ...] = eqx.field(static=True)
@@ -75,7 +74,7 @@ class SDE(Model):
         period: Period | None = None,
     ) -> None:
         self.drift, self.noise, self.absorbing = drift, noise, absorbing
-        self.params = jax.tree.map_with_path(_as_array, {} if params is None else params)
+        self.params = as_arrays(params)
         self.axes = _checked_axes(axes, seasonal=period is not None)
         self.stratonovich = bool(stratonovich)
         own = self.axes[: len(self.axes) - (period is not None)]
@@ -194,9 +193,7 @@ class SDE(Model):
     def check(self) -> None:
         if (values := known(self)) is None:
             return
-        for name, value in values.parameters().items():
-            if not np.isfinite(value):
-                raise InputError(f"The parameter {name} is {value}. Give it a finite value.")
+        super().check()
         if (period := values.period) is not None:
             require("period", period, zero_allowed=False)
             if not repeats(values, [axis.stand_in() for axis in self.axes]):
@@ -213,33 +210,9 @@ class SDE(Model):
     def to_sde(self) -> "SDE":
         return self
 
-    def parameters(self) -> dict[str, Array]:
-        named = {}
-        for path, leaf in jax.tree.leaves_with_path(self.params):
-            for index in np.ndindex(np.shape(leaf)):
-                named[_name(path) + "".join(f"[{i}]" for i in index)] = (
-                    leaf[index] if index else leaf
-                )
-        return named
-
-    def with_parameters(self, values: Mapping[str, Real]) -> "SDE":
-        self.require_names(values)
-        given = iter((self.parameters() | dict(values)).values())
-
-        def leaf(path: KeyPath, old: Array) -> Array:
-            parts = [next(given) for _ in range(np.size(old))]
-            new = jnp.array(parts).reshape(np.shape(old)) if np.ndim(old) else parts[0]
-            return _as_array(path, new)
-
-        params = jax.tree.map_with_path(leaf, self.params)
-        return jax.tree.unflatten(jax.tree.structure(self), jax.tree.leaves(params))
-
     def __repr__(self) -> str:
-        values = known(self.parameters())
-        shown = [f"{k}={v:g}" for k, v in (values or {}).items()]
-        shown = shown if len(shown) <= 8 else [*shown[:8], "…"]
         box = ", ".join(f"{axis.name} in [{axis.min:g}, {axis.max:g}]" for axis in self.axes)
-        return f"SDE({'; '.join(filter(None, [box, ', '.join(shown)]))})"
+        return self._described("SDE", box)
 
 
 def as_sde(model: Model) -> SDE:
@@ -247,21 +220,6 @@ def as_sde(model: Model) -> SDE:
     sde = model.to_sde()
     assert isinstance(sde, SDE)
     return sde
-
-
-def _name(path: KeyPath) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
-
-
-def _as_array(path: KeyPath, value: object) -> Array:
-    if isinstance(value, jax.core.Tracer):
-        return jnp.asarray(value, dtype=float)
-    if np.asarray(value).dtype.kind not in "biuf":
-        raise InputError(
-            f"The parameter {_name(path)} is {value!r}. Put only real numbers in params, and let "
-            "drift and noise close over anything else."
-        )
-    return jax.device_put(np.asarray(value, dtype=float))
 
 
 def _checked_axes(given: object, *, seasonal: bool) -> tuple[Axis, ...]:

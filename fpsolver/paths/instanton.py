@@ -7,6 +7,7 @@ from functools import singledispatch
 from fpsolver import registry
 from fpsolver.errors import ConvergenceWarning, InputError
 from fpsolver.models.base import Model, Point
+from fpsolver.models.jumps import JumpProcess
 from fpsolver.models.sde import as_sde
 from fpsolver.paths.path import Escape, sde_instanton
 
@@ -43,6 +44,11 @@ def instanton(model: Model, start: Point | None = None, end: Point | None = None
     registry.complete()
     method = own_method.dispatch(type(model))
     if method is own_method.dispatch(object):
+        if isinstance(model, JumpProcess):
+            raise InputError(
+                "A jump process has another action than its diffusion limit. Use fp.solve for its "
+                "exponent, or pass model.to_sde() for that of the limit."
+            )
         return sde_instanton(as_sde(model), start, end)
     if start is not None or end is not None:
         raise InputError(

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
 from fpsolver.models.checks import known_values
+from fpsolver.models.network import JumpModel
 from fpsolver.refinement import loop
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.moving import guarded
@@ -96,7 +97,10 @@ def _check_plan(model: Model, plan: Plan, shape: Sequence[int] | None, method: M
         raise InputError(f"{plan!r} is not a plan. Make one with fp.plan, or pass tol= by name.")
     if shape is not None:
         raise InputError("A plan already fixes the grids. Give shape to fp.plan instead.")
-    if method not in ("auto", plan.method) and plan.scheme not in schemes_for(model, method):
+    if (
+        plan.method not in [scheme.name for scheme in schemes_for(model, method)]
+        and method != "auto"
+    ):
         raise InputError(f"The plan uses {plan.method}. Give method={method!r} to fp.plan instead.")
     if type(model) is not type(plan.model) or _walls(model) != _walls(plan.model):
         raise InputError(
@@ -106,13 +110,17 @@ def _check_plan(model: Model, plan: Plan, shape: Sequence[int] | None, method: M
 
 
 def _walls(model: Model) -> list[tuple[object, ...]]:
+    if isinstance(model, JumpModel):
+        return [model.network.names, model.network.changes]
     return [(axis.name, axis.min, axis.max, axis.sides) for axis in model.box() or ()]
 
 
 def _mapped(read: Callable[[Mesh], Reading], meshes: Sequence[Mesh]) -> list[Reading]:
     """Under `jit`, meshes of one capacity go through one copy of the code."""
     readings = []
-    for _, same in groupby(meshes, lambda mesh: mesh.capacity):
+    for _, same in groupby(
+        meshes, lambda mesh: (mesh.capacity, mesh.quick_compile, np.shape(mesh.anchors))
+    ):
         group = list(same)
         batch = jax.lax.map(read, jax.tree.map(lambda *parts: jnp.stack(parts), *group))
         readings += [jax.tree.map(lambda x, i=i: x[i], batch) for i in range(len(group))]

@@ -9,6 +9,7 @@ import numpy as np
 from fpsolver.errors import InputError, RangeError
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Survey
+from fpsolver.models.network import JumpModel
 from fpsolver.refinement.plan import Judge, Plan, limit, make_plan
 from fpsolver.refinement.surveying import Surveyor
 from fpsolver.roughness.walls import Question
@@ -31,11 +32,12 @@ _LARGER_BOX, _MOST_BOXES = 1e-5, 3
 def single(model: Model, shape: Sequence[int], question: Question, method: Method) -> Plan:
     """A plan of exactly one mesh."""
     scheme, survey = schemes_for(model, method)[-1], Surveyor(model, question).thorough
-    sizes = np.atleast_1d(shape)
-    whole = all(isinstance(n, np.integer) and n >= _FEWEST_CELLS for n in sizes)
+    sizes, scheme = np.atleast_1d(shape), scheme.on(survey)
+    fewest = 1 if scheme.exact else _FEWEST_CELLS
+    whole = all(isinstance(n, np.integer) and n >= fewest for n in sizes)
     if len(sizes) != len(survey.axes) or not whole:
         raise InputError(
-            f"shape is {shape!r}. Give a whole number of cells, {_FEWEST_CELLS} or more, for each "
+            f"shape is {shape!r}. Give a whole number of cells, {fewest} or more, for each "
             f"of the axes {tuple(axis.name for axis in survey.axes)}."
         )
     mesh = scheme.single(survey, tuple(sizes.tolist()))
@@ -80,7 +82,9 @@ def refinement(
     so that they serve other parameters and questions as well.
     """
     schemes, tol = schemes_for(model, method), question.tol
-    surveyor = Surveyor(model, question)
+    # Whole numbers have no finer mesh to spare, but they can have a larger box.
+    roomy = spare and isinstance(model, JumpModel)
+    surveyor = Surveyor(model, question._replace(tol=tol * _LARGER_BOX) if roomy else question)
     attempts: list[tuple[float, Refined]] = []
     for scheme in schemes:
         survey = surveyor.quick if scheme.adaptive else surveyor.thorough
@@ -88,7 +92,9 @@ def refinement(
         if not (last or scheme.serves(survey, tol)):
             continue
         try:
-            found = yield from on_survey(model, scheme, survey, question, judge, spare=spare)
+            found = yield from on_survey(
+                model, scheme.on(survey), survey, question, judge, spare=spare
+            )
         except NoRoomError:
             if (last or spatial) and not attempts:
                 raise

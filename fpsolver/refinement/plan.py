@@ -12,6 +12,7 @@ from fpsolver.errors import InputError
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Axis, Survey
 from fpsolver.models.findings import Findings
+from fpsolver.models.network import JumpModel
 from fpsolver.runtime.tracing import Numbers, namespace
 from fpsolver.schemes.contract import Field, Limit, Mesh, Reading, Scheme, Shape, describe, trimmed
 
@@ -54,6 +55,10 @@ class Plan(eqx.Module):
         return self.scheme.name
 
     @property
+    def gives_error(self) -> bool:
+        return len(self.shapes) > 1 or self.scheme.exact
+
+    @property
     def finest(self) -> Mesh:
         return self.meshes[len(self.shapes) - 1]
 
@@ -68,7 +73,8 @@ Judge = Callable[[Plan, Sequence[Reading]], Numbers]  # It gives the errors that
 def make_plan(
     model: Model, scheme: Scheme, survey: Survey, meshes: Sequence[Mesh], tol: float
 ) -> Plan:
-    values = tuple(map(float, jax.tree.leaves(model))) if model.chooses_box() else ()
+    built_in = model.chooses_box() and not model.from_user
+    values = tuple(map(float, jax.tree.leaves(model))) if built_in else ()
     shapes = tuple(mesh.shape for mesh in meshes)
     return Plan(model, tuple(meshes), scheme, shapes, survey.axes, tol, values, 0, survey.findings)
 
@@ -77,6 +83,8 @@ def checked_tol(tol: object, model: Model | None = None) -> float:
     """The tolerance, or the default for this model."""
     if tol is None:
         spatial = isinstance(model, Model) and len(model.box() or ()) == 3
+        if isinstance(model, JumpModel) and model.network.noises:
+            spatial = len(model.network.names) == 3
         return _DEFAULT_TOL_IN_SPACE if spatial else DEFAULT_TOL
     if not isinstance(tol, numbers.Real) or not FINEST_TOL <= float(tol) < math.inf:
         raise InputError(

@@ -5,7 +5,9 @@ from functools import cached_property
 
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Survey
+from fpsolver.models.jumps import JumpProcess
 from fpsolver.models.sde import SDE
+from fpsolver.refinement.depth import deepened
 from fpsolver.refinement.open_sides import boxed
 from fpsolver.refinement.pilot import Pilot
 from fpsolver.refinement.plan import DEFAULT_TOL
@@ -22,7 +24,9 @@ class Surveyor:
     def __init__(self, model: Model, question: Question) -> None:
         self._model, self._start = model, question.start
         with on_host():
-            if isinstance(model, SDE) and any(any(axis.open) for axis in model.axes):
+            if isinstance(model, JumpProcess):
+                self._prior: Survey = model.survey(*question)
+            elif isinstance(model, SDE) and any(any(axis.open) for axis in model.axes):
                 self._prior = boxed(model, question.tol, question.start)
             else:
                 self._prior = model.survey(question.tol)
@@ -30,6 +34,8 @@ class Surveyor:
             if not len(self._prior.anchors):
                 self._prior = examined(model, self._prior, question)
                 self._first = Pilot(model, self._prior, self._prior).survey(self._start)
+                if len(self._first.axes) == 1 and (deep := deepened(model, self._first, question)):
+                    self._first = self._prior = deep
 
     @cached_property
     def thorough(self) -> Survey:

@@ -53,7 +53,7 @@ def report(
         return
     if not np.isfinite(values[0]).all():
         raise RangeError(f"The solve gave no valid {name}. {_why_invalid(plan, reused)}")
-    if not (worst := float(np.max(values[1]))) <= tol and len(plan.shapes) > 1:
+    if not (worst := float(np.max(values[1]))) <= tol and plan.gives_error:
         warnings.warn(
             f"The error of {name} is {worst:.1e}, which misses tol = {tol:g} on grids up to "
             f"{describe(plan.shapes[-1])}. {_why_inexact(plan, reused, worst, tol)}",
@@ -63,10 +63,16 @@ def report(
 
 
 def _why_invalid(plan: Plan, reused: bool) -> str:
-    if len(plan.shapes) == 1:
+    if not plan.gives_error:
         return "This shape is too coarse for the model. Leave out shape."
     if reused:
         return "The plan does not suit these parameters. Make one for them, or leave it out."
+    if plan.method == "lattice":
+        return (
+            "The probability is 0, or the event is too rare for a process with several axes, near "
+            f"or beyond e^-{LARGEST_LOG_TAU}. Check that the reactions lead there; or solve "
+            "smaller populations, and extrapolate the logarithm."
+        )
     if plan.findings.cut_off:
         return (
             "From one of the wells the exit is never reached: on the way the drift leads back, "
@@ -108,6 +114,11 @@ def _why_inexact(plan: Plan, reused: bool, error: float, tol: float) -> str:
         if error < 1
         else "Narrow the box to where the process goes"
     )
+    if plan.scheme.exact:
+        return (
+            "The states that are left out still matter, so the process roams far. End it at a "
+            "threshold with absorbing=, or loosen tol."
+        )
     if plan.model.level() is not None:
         return f"Grids converge slowly along the region's edge. {remedy}, or make the edge a wall."
     return f"Finer grids gain no more, or would be too large. {remedy}."

@@ -4,10 +4,11 @@ from typing import Literal, get_args
 
 from fpsolver.errors import InputError
 from fpsolver.messages import hint
-from fpsolver.models.base import JumpModel, Model
+from fpsolver.models.base import Model
+from fpsolver.models.network import JumpModel
 from fpsolver.schemes.contract import Scheme
 from fpsolver.schemes.elements.scheme import Elements
-from fpsolver.schemes.lattice import Lattice
+from fpsolver.schemes.lattice.scheme import Lattice
 from fpsolver.schemes.volumes.scheme import Volumes
 
 Method = Literal["auto", "elements", "volumes"]
@@ -27,6 +28,6 @@ def schemes_for(model: Model, method: Method) -> list[Scheme]:
             raise InputError(
                 "Whole numbers are solved as they are, not on cells. Leave out method."
             )
-        return [Lattice(len(model.changes()[0]))]
+        return [Lattice()]
     both: list[Scheme] = [Elements(), Volumes()]
     return [scheme for scheme in both if method in ("auto", scheme.name)]

@@ -26,13 +26,6 @@ from fpsolver.runtime.tracing import Numbers
 
 Shape = tuple[int, ...]
 
-# Exits are numbered: first the absorbing region, then the lower and upper wall of each axis.
-NO_EXIT, REGION = -1, 0
-
-
-def wall_exit(axis: int, upper: int) -> int:
-    return 1 + 2 * axis + upper
-
 
 class Outflow(NamedTuple):
     """The ways in which each unknown leaves the domain. Their rates add up to its kill rate."""
@@ -120,6 +113,7 @@ class Mesh(eqx.Module):
         anchors: The flat index of one unknown in each well.
         quick_compile: Whether this is one of many shapes, so that compile time counts for more.
         rough: Whether the model breaks somewhere, on a face or not.
+        deep: Whether it must be solved in logarithms.
     """
 
     centres: tuple[Numbers, ...]
@@ -129,6 +123,7 @@ class Mesh(eqx.Module):
     sides: tuple[tuple[Side, Side], ...] = eqx.field(static=True)
     quick_compile: bool = eqx.field(static=True)
     rough: bool = eqx.field(static=True)
+    deep: bool = eqx.field(static=True, kw_only=True, default=False)
 
     @abc.abstractmethod
     def operator(self, model: Model) -> Operator:
@@ -164,6 +159,18 @@ class Mesh(eqx.Module):
 
     def resolution(self, operator: Operator, goal: Callable[[], Goal]) -> Resolution | None:
         """How well this mesh resolves an answer. Only a mesh that adapts asks for the goal."""
+        return None
+
+    def states(self, points: Float[Array, "*n dim"]) -> Array:
+        """The model's states at some points. They have more entries if a total is conserved."""
+        return points
+
+    def coordinates(self, state: Numbers) -> Numbers:
+        """The point of one state."""
+        return state
+
+    def visited(self) -> Array | None:
+        """The centres that the process can reach, unless that is all of them."""
         return None
 
     @property
@@ -261,10 +268,19 @@ class MeshSequence(Protocol):
 
 @dataclass(frozen=True)
 class Scheme(abc.ABC):
-    """A way to discretise. If it is `adaptive`, its meshes suit one answer rather than a model."""
+    """A way to discretise.
+
+    If it is `adaptive`, its meshes suit one answer rather than a model. If it is `exact`, one mesh
+    gives both a value and its error.
+    """
 
     name: ClassVar[str]
     adaptive: ClassVar[bool] = False
+    exact: ClassVar[bool] = False
+
+    def on(self, survey: Survey) -> "Scheme":
+        """The form of this scheme that a survey calls for."""
+        return self
 
     def serves(self, survey: Survey, tol: float) -> bool:
         """Whether it is worth trying, when another scheme could be tried instead."""

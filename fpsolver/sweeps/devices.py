@@ -11,7 +11,6 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from fpsolver.analyses import decay
-from fpsolver.linalg.operator import Operator
 from fpsolver.models.base import Model
 from fpsolver.models.kernels import model_kernel
 from fpsolver.runtime.compiling import kernel, platform
@@ -105,13 +104,7 @@ def _marginals(mesh: Mesh, mass: Array) -> list[Numbers]:
 def _kernels(layout: jax.sharding.Mesh) -> tuple[Callable[..., Reading], Callable[..., Model]]:
     def read(model: Model, mesh: Mesh) -> Reading:
         operators, axes = jax.vmap(lambda m, g: g.operator(m))(model, mesh).for_vmap()
-
-        def one(operator: Operator, mesh: Mesh) -> Reading:
-            return decay.with_resolution(
-                decay.read_operator(operator, mesh.anchors), mesh, operator
-            )
-
-        return jax.vmap(one, (axes, 0))(operators, mesh)
+        return jax.vmap(decay.read_on, (axes, 0))(operators, mesh)
 
     def spread(local: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return model_kernel(

@@ -18,6 +18,7 @@ from fpsolver.errors import InputError, RangeError
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Axis
 from fpsolver.models.kernels import model_kernel
+from fpsolver.models.network import JumpModel
 from fpsolver.models.programs import all_fields
 
 # Rounding that a fitted or differenced table has amplified stays below this share of a field's
@@ -32,6 +33,7 @@ _AT_ONCE = 2**13  # This bounds the memory that a drift with large intermediate 
 _STRIPS = 16  # More averages would dilute a local change less, but each chunk stores them.
 _IRRATIONAL = 0.6180339887498949, 0.4142135623730951, 0.7320508075688772  # No round numbers.
 _OPEN_REACH = 10.0  # An open side is sampled this far, which holds most models in natural units.
+_LARGEST_COUNT = 1e7  # Few solves hold a larger population.
 _NUDGE = 0.01  # Any small value shows the terms that a parameter of zero switches off.
 
 
@@ -93,6 +95,10 @@ def _add(identity: Identity, model: Model | None) -> None:
     form.append(" ".join([type(model).__name__, *model.parameters()]))
     values = np.nan_to_num([float(value) for value in model.parameters().values()]).tolist()
     axes = model.box()
+    if isinstance(model, JumpModel) and model.from_user:
+        numbers.append([0.0, *values])
+        _add_network(identity, model)
+        return
     if axes is None and type(model).__module__.partition(".")[0] == "fpsolver":
         # The parameters say all about a built-in model, whose box may change between releases.
         numbers += [[value] for value in values]
@@ -106,10 +112,27 @@ def _add(identity: Identity, model: Model | None) -> None:
     form += [f"{axis.name} open {axis.open}" for axis in axes if not axis.finite]
     axes = tuple(axis.stand_in(_OPEN_REACH) for axis in axes)
     numbers += [[axis.min, axis.max] for axis in axes]
-    batches = _lattice(axes).reshape(-1, _AT_ONCE, len(axes))
+    _add_fields(identity, model, _lattice(axes))
+
+
+def _add_network(identity: Identity, model: JumpModel) -> None:
+    """Counts are sampled evenly in their logarithm, since they have no box."""
+    network, count = model.network, len(model.network.species)
+    limits = [noise.limits and (noise.limits.min, noise.limits.max) for noise in network.noises]
+    identity["form"].append(f"{network.names} {network.changes} {limits}")
+    if network.near is not None:
+        near = network.near(jnp.zeros(count), network.seen(model.params))
+        identity["numbers"].append(np.asarray(near).tolist())
+    points = _lattice([Axis(name, 0, 1) for name in network.names])
+    points[:, :count] = np.floor(_LARGEST_COUNT ** points[:, :count]) - 1
+    _add_fields(identity, model, points)
+
+
+def _add_fields(identity: Identity, model: Model, points: np.ndarray) -> None:
+    batches = points.reshape(-1, _AT_ONCE, points.shape[1])
     fields = np.concatenate([_fields(model, batch) for batch in batches]).T
-    form.append(f"not finite {np.sum(~np.isfinite(fields), axis=1).tolist()}")
-    numbers += map(_averages, fields)
+    identity["form"].append(f"not finite {np.sum(~np.isfinite(fields), axis=1).tolist()}")
+    identity["numbers"] += map(_averages, fields)
 
 
 def _lattice(axes: Sequence[Axis]) -> Float[np.ndarray, "n dim"]:

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from fpsolver.models.base import Model, sample
-from fpsolver.models.domain import SAMPLES, Axis, Survey
-from fpsolver.schemes.contract import NO_EXIT, REGION, wall_exit
+from fpsolver.models.domain import NO_EXIT, REGION, SAMPLES, Axis, Survey, wall_exit
 from fpsolver.schemes.volumes.mesh import VolumeMesh
 
 NOISE = np.array([[1.0, 0.2, -0.3], [0.1, 0.9, 0.4], [0.3, 0.0, 0.8]])

@@ -11,7 +11,7 @@ from fpsolver.analyses.survival import Survival
 from fpsolver.io.datasets import COMMON, GRIDDED, frame, grid_dims
 from fpsolver.io.drawing import legend, symbol, title
 from fpsolver.io.kinds import register
-from fpsolver.models.sde import as_sde
+from fpsolver.models.checks import definite, state_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,7 @@ _MOST_PROFILES = 8
 def _survival(survival: Survival) -> "Dataset":
     dataset, dims = gridded_frame("survival", survival)
     dataset.coords["time"] = np.asarray(survival.times)
-    dataset["start"] = "axis", np.asarray(survival.start)
+    dataset["start"] = "axis", survival.plan.finest.coordinates(np.asarray(survival.start))
     for name in _CURVES:
         dataset[name] = "time", np.asarray(getattr(survival, name))
     dataset["density"] = ("time", *dims), np.asarray(survival.density)
@@ -73,6 +73,7 @@ def _spectrum(spectrum: Spectrum) -> "Dataset":
     for name, part in (("real", np.real), ("imag", np.imag)):
         dataset[f"rates_{name}"] = "mode", part(np.asarray(spectrum.rates))
         dataset[f"modes_{name}"] = ("mode", *dims), part(np.asarray(spectrum.modes))
+    dataset["log_rates"] = "mode", np.asarray(spectrum.log_rates)
     dataset["errors"] = "mode", np.asarray(spectrum.errors)
     dataset["gap"] = float(spectrum.gap)
     return dataset
@@ -81,6 +82,14 @@ def _spectrum(spectrum: Spectrum) -> "Dataset":
 def _paint_spectrum(dataset: "Dataset", ax: "Axes") -> None:
     decay, frequency = dataset["rates_real"].values, dataset["rates_imag"].values
     index = np.arange(len(decay))
+    if (
+        "log_rates" in dataset.data_vars
+        and (np.isfinite(dataset["log_rates"]) & (decay == 0)).any()
+    ):
+        ax.plot(index, dataset["log_rates"].values / np.log(10), "o")
+        ax.set(xlabel="mode", ylabel="log₁₀ decay rate", xticks=index)
+        title(dataset, ax, "Spectrum")
+        return
     ax.plot(index[decay > 0], decay[decay > 0], "o", label="decay rate")
     if frequency.any():
         ax.plot(index[frequency != 0], np.abs(frequency[frequency != 0]), "x", label="|frequency|")
@@ -98,7 +107,7 @@ def _paint_spectrum(dataset: "Dataset", ax: "Axes") -> None:
 
 def _simulation(runs: Simulation) -> "Dataset":
     dataset = frame("simulation", runs)
-    dataset.coords["axis"] = [axis.name for axis in as_sde(runs.model).axes]
+    dataset.coords["axis"] = list(state_names(definite(runs.model)))
     dataset["start"] = "axis", np.asarray(runs.start)
     dataset["times"] = "path", np.asarray(runs.times), {"long_name": "exit time, inf if censored"}
     dataset["mean_time"] = float(runs.mean)

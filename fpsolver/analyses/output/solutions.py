@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Array
 
+from fpsolver.analyses import exits
 from fpsolver.analyses.output.frame import gridded_frame
 from fpsolver.analyses.solution import Solution
 from fpsolver.errors import InputError
@@ -55,7 +56,7 @@ def solution_dataset(
     dataset["qsd"] = dims, np.asarray(solution.qsd), {"long_name": "quasi-stationary density"}
     if (hazard := solution.hazard) is not None:
         dataset["hazard"] = dims[-1], np.asarray(hazard), {"long_name": "rate of escape"}
-    if not solution.model.chooses_box():
+    if exits.are_real(solution.model):
         _add_exits(dataset, solution)
     add_path(solution.model, dataset, path)
     return name_axes(dataset)

@@ -16,7 +16,9 @@ from fpsolver.analyses.stationary import Stationary
 from fpsolver.io.datasets import GRIDDED, grid_dims
 from fpsolver.io.drawing import draw_field, legend, log10, mark_start, title, without_ripples
 from fpsolver.io.kinds import register
-from fpsolver.models.sde import as_sde
+from fpsolver.messages import from_log
+from fpsolver.models.checks import definite
+from fpsolver.models.network import JumpModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,31 +30,37 @@ _BROAD = 9  # A peak spans at least so many points.
 
 def _passage(passage: Passage) -> "Dataset":
     dataset, dims = gridded_frame("passage", passage)
-    dataset["start"] = "axis", np.asarray(passage.start)
+    dataset["start"] = "axis", passage.plan.finest.coordinates(np.asarray(passage.start))
     for name in ("log_tau", "log_std", "std_error"):
         dataset[name] = float(getattr(passage, name))
     dataset["field"] = dims, np.asarray(passage.field), {"long_name": "mean first-passage time"}
+    if np.isinf(dataset["field"]).any():
+        dataset["log_field"] = dims, np.asarray(passage.log_field)
     return dataset
 
 
 def _paint_passage(dataset: "Dataset", ax: "Axes") -> None:
-    draw_field(dataset, ax, dataset["field"].values, "mean first-passage time")
+    if "log_field" in dataset.data_vars:
+        logs = dataset["log_field"].values
+        draw_field(dataset, ax, np.exp(logs - np.nanmax(logs)), "mean time over the longest")
+    else:
+        draw_field(dataset, ax, dataset["field"].values, "mean first-passage time")
     mark_start(dataset, ax)
     legend(ax)
-    title(dataset, ax, f"mean time {np.exp(float(dataset['log_tau'])):.5g}")
+    title(dataset, ax, f"mean time {from_log(dataset['log_tau'])}")
 
 
 def _committor(committor: Committor) -> "Dataset":
-    target, sde = committor._target, as_sde(committor.model)
+    target, sde, mesh = committor._target, definite(committor.model), committor.plan.finest
 
     def counts(name: str, beyond: Callable[..., np.ndarray]) -> np.ndarray | bool:
         if isinstance(target, tuple):
             return exits.names(sde)[name] in target
-        return beyond(lambda x: jnp.reshape(target(x, sde.params), ())) < 0
+        return beyond(lambda x: jnp.reshape(target(mesh.states(x), sde.params), ())) < 0
 
     dataset, dims = gridded_frame("committor", committor, counts)
     if committor.log_probability is not None:
-        dataset["start"] = "axis", np.asarray(committor.start)
+        dataset["start"] = "axis", mesh.coordinates(np.asarray(committor.start))
         dataset["log_probability"] = float(committor.log_probability)
     dataset["field"] = dims, np.asarray(committor.field), {"long_name": "committor"}
     return dataset
@@ -69,7 +77,7 @@ def _paint_committor(dataset: "Dataset", ax: "Axes") -> None:
         draw_field(dataset, ax, field, label)
     mark_start(dataset, ax)
     legend(ax)
-    title(dataset, ax, f"probability {np.exp(log_probability):.5g}" if started else "Committor")
+    title(dataset, ax, f"probability {from_log(log_probability)}" if started else "Committor")
 
 
 def _stationary(state: Stationary) -> "Dataset":
@@ -86,11 +94,13 @@ def _flux_scale(state: Stationary) -> float:
     model, width = state.model, max(float(edges[-1] - edges[0]) for edges in state.edges)
 
     def speed(x: Array) -> Array:
+        if isinstance(model, JumpModel):
+            return model.jump_rates(state.plan.finest.states(x)).sum() / width
         return jnp.linalg.norm(model.velocity(x)) + jnp.trace(model.diffusivity(x)) / width
 
     points = np.stack(np.meshgrid(*state.coords, indexing="ij"), -1)
     speeds = jax.jit(jax.vmap(speed))(points.reshape(-1, points.shape[-1]))
-    return float(np.max(np.asarray(speeds) * np.ravel(state.density)))
+    return float(np.nanmax(np.asarray(speeds) * np.ravel(state.density)))
 
 
 def _rarest_peak(density: np.ndarray) -> float:

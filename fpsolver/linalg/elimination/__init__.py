@@ -1,9 +1,9 @@
 """The choice between the eliminations.
 
-Three axes and long jumps take the general `Tree`. Otherwise cells of high degree have one of
-their own. For a stencil, line elimination compiles several times faster, and wins on narrow grids.
-Nested dissection runs faster on wide ones, needs less memory there, and takes far fewer
-sequential steps.
+Three axes and long jumps take the general `Tree`, or lines if the box is thin. Otherwise cells of
+high degree have one of their own. For a stencil, line elimination compiles several times faster,
+and wins on narrow grids. Nested dissection runs faster on wide ones, needs less memory there, and
+takes far fewer sequential steps.
 """
 
 import math
@@ -14,7 +14,7 @@ from fpsolver.linalg.cells import CellOperator
 from fpsolver.linalg.elimination.bisection import factor_bytes
 from fpsolver.linalg.elimination.dissection import Dissection
 from fpsolver.linalg.elimination.fronts import Fronts
-from fpsolver.linalg.elimination.layouts import Folded, Strip, Turned
+from fpsolver.linalg.elimination.layouts import Folded, Grouped, Strip, Turned, grouping
 from fpsolver.linalg.elimination.lines import Lines
 from fpsolver.linalg.elimination.ordering import pitch
 from fpsolver.linalg.elimination.tree import Tree, layout_of_jumps
@@ -27,6 +27,7 @@ _LARGEST_PITCH = 15  # Larger leaves of a dissection would cost more than all it
 _DISSECTED = 128  # From this width on, dissection was measured to run faster than lines.
 # Dissection takes seconds longer to compile, which ten solves repay from this width on.
 _DISSECTED_OF_MANY = 192
+_WIDEST_GROUP = 320  # A `Tree` compiles longer still, and its fronts are less full.
 # The numbers per cell that an eigen-solve with derivatives holds, fitted to XLA's allocations:
 # beside one line's width, and beside so many per doubling of a dissection's width.
 _BESIDE_LINES, _BESIDE_LEVELS, _PER_LEVEL = 60, 140, 17
@@ -35,6 +36,9 @@ _BESIDE_A_TREE = 400  # Likewise beside its factors: mostly the fronts of all le
 _COMPILING_1D, _COMPILING_LINES = 120_000_000, 250_000_000
 # Grids are padded to these sizes. The loops skip spare lines, so only widths need be close.
 _SIZES_1D, _LENGTHS, _WIDTHS = (2**9, 2**12, 2**15), (256, 1024), (24, 48, 64, 96, 128)
+# A box of whole numbers has so many sizes per doubling, unless it is so narrow that it costs
+# little.
+_SIZES_PER_OCTAVE, _NARROW = 8, 64
 
 
 def factor(operator: Operator) -> Factors:
@@ -44,7 +48,8 @@ def factor(operator: Operator) -> Factors:
     if not isinstance(operator, StencilOperator):
         raise NotImplementedError(f"No elimination takes a {type(operator).__name__}.")
     if _beyond_a_plane(operator.offsets):
-        return Tree(operator)
+        thin = _is_thin(operator.kill.shape, operator.offsets) and not any(operator.periodic)
+        return Grouped(operator) if thin else Tree(operator)
     if operator.kill.ndim == 1:
         return Strip(operator, factor)
     n, m = operator.kill.shape
@@ -59,6 +64,10 @@ def factor(operator: Operator) -> Factors:
 def _beyond_a_plane(offsets: Sequence[Offset]) -> bool:
     """Whether a stencil has three axes, or jumps past a neighbour."""
     return any(len(offset) > 2 or max(map(abs, offset)) > 1 for offset in offsets)
+
+
+def _is_thin(shape: Sequence[int], offsets: Sequence[Offset]) -> bool:
+    return grouping(shape, offsets)[1] <= _WIDEST_GROUP
 
 
 def _by_lines(length: int, width: int, quick_compile: bool) -> bool:
@@ -83,10 +92,16 @@ def _line_axis(shape: Sequence[int], periodic: Sequence[bool], quick_compile: bo
     return None
 
 
-def memory(shape: Sequence[int], *, quick_compile: bool) -> int:
-    """The peak bytes of an eigen-solve with derivatives, estimated before any is allocated."""
-    if len(shape) > 2:
-        layout = layout_of_jumps(shape, [(1,) * len(shape)], [False] * len(shape))
+def memory(shape: Sequence[int], offsets: Sequence[Offset] = (), *, quick_compile: bool) -> int:
+    """The peak bytes of an eigen-solve with derivatives, estimated before any is allocated.
+
+    Without `offsets`, the jumps go to neighbours.
+    """
+    offsets = offsets or [(1,) * len(shape)]
+    if _beyond_a_plane(offsets):
+        if _is_thin(shape, offsets):
+            return 8 * math.prod(shape) * (grouping(shape, offsets)[1] + 2 * _BESIDE_LINES)
+        layout = layout_of_jumps(shape, offsets, [False] * len(shape))
         return factor_bytes(layout) + 8 * _BESIDE_A_TREE * math.prod(shape)
     width = math.prod(shape) // max(shape)
     if _by_lines(max(shape), width, quick_compile):
@@ -114,6 +129,27 @@ def capacity(shape: tuple[int, ...], periodic: Sequence[bool]) -> tuple[int, ...
     if len(shape) == 1:
         return (rounded(shape[0], _SIZES_1D),)
     length = rounded(max(shape), _LENGTHS)
-    # Only a very long grid, such as a master equation's, is worth the narrowest width.
+    # Only a very long grid is worth the narrowest width.
     width = rounded(min(shape), _WIDTHS if length > _LENGTHS[-1] else _WIDTHS[1:])
     return (length, width) if shape[0] >= shape[1] or max(shape) <= width else (width, length)
+
+
+def capacity_for_jumps(
+    shape: tuple[int, ...], offsets: Sequence[Offset], *, quick_compile: bool
+) -> tuple[int, ...]:
+    """`capacity` for a box of whole numbers, which may have any size and any proportions."""
+
+    def rounded(n: int, per_octave: int) -> int:
+        step = max((1 << (n - 1).bit_length()) // (2 * per_octave), 1)
+        return -(-n // step) * step
+
+    axis, width = grouping(shape, offsets)
+    by_lines = (
+        _is_thin(shape, offsets)
+        if _beyond_a_plane(offsets)
+        else _by_lines(shape[axis], width, quick_compile)
+    )
+    held = [rounded(n, _SIZES_PER_OCTAVE if width > _NARROW else 2) for n in shape]
+    if by_lines:
+        held[axis] = max(rounded(shape[axis], 1), _LENGTHS[0])
+    return tuple(held)

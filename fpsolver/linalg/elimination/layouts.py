@@ -1,6 +1,8 @@
-"""Elimination for operators that must first be laid out anew: widened, turned, or folded."""
+"""Elimination for operators that must first be laid out anew: widened, turned, folded or grouped."""
 
-from collections.abc import Callable
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import equinox as eqx
@@ -10,7 +12,7 @@ from jaxtyping import Array, Float
 
 from fpsolver.linalg.elimination.lines import Lines
 from fpsolver.linalg.operator import Factors
-from fpsolver.linalg.stencil import StencilOperator
+from fpsolver.linalg.stencil import Offset, StencilOperator
 
 
 class Strip(eqx.Module):
@@ -69,3 +71,46 @@ class Folded(eqx.Module):
     def solve(self, f: Float[Array, "c n m"], transpose: bool = False) -> Float[Array, "c n m"]:
         u = self.factors.solve(self._fold(f), transpose)
         return jnp.concatenate([u[..., :1], jnp.flip(u[..., 1:], -2)], axis=-2)
+
+
+def grouping(shape: Sequence[int], offsets: Sequence[Offset]) -> tuple[int, int]:
+    """The axis along which `Grouped` has the narrowest lines, and their width."""
+    reach = np.maximum(np.abs(offsets).max(0), 1).tolist()
+    widths = [math.prod(shape) // n * k for n, k in zip(shape, reach, strict=True)]
+    return widths.index(min(widths)), min(widths)
+
+
+class Grouped(eqx.Module):
+    """Factors of a long, thin box. As many layers as a jump can pass make up one line."""
+
+    factors: Lines
+    axis: int = eqx.field(static=True)
+
+    def __init__(self, operator: StencilOperator) -> None:
+        shape = operator.kill.shape
+        self.axis, width = grouping(shape, operator.offsets)
+        order = [self.axis, *np.delete(range(len(shape)), self.axis)]
+        sizes = np.array(shape)[order]
+        strides = sizes[::-1].cumprod()[::-1] // sizes
+        rates, bands = (
+            self._lines(operator.rates, width),
+            defaultdict[Offset, Array](lambda: 0 * rates[0]),
+        )
+        for rate, step in zip(rates, np.array(operator.offsets)[:, order] @ strides, strict=True):
+            lines = (np.arange(width)[None] + step) // width
+            for line in {-1, 0, 1} & set(lines.ravel().tolist()):
+                bands[line, int(step % width)] += jnp.where(lines == line, rate, 0)
+        live = self._lines(operator.live[None], width)[0]
+        kill = jnp.where(live, self._lines(operator.kill[None], width)[0], 1)
+        extent = jnp.stack([-(-operator.extent[self.axis] * strides[0] // width), width])
+        arrays = kill, live, jnp.stack(list(bands.values())), extent
+        self.factors = Lines(StencilOperator(*arrays, tuple(bands), periodic=(False, False)))
+
+    def _lines(self, fields: Array, width: int) -> Array:
+        flat = jnp.moveaxis(fields, 1 + self.axis, 1).reshape(len(fields), -1)
+        return jnp.pad(flat, ((0, 0), (0, -flat.shape[1] % width))).reshape(len(fields), -1, width)
+
+    def solve(self, f: Float[Array, "c *box"], transpose: bool = False) -> Float[Array, "c *box"]:
+        u = self.factors.solve(self._lines(f, self.factors.times.shape[1]), transpose)
+        shape = jnp.moveaxis(f, 1 + self.axis, 1).shape
+        return jnp.moveaxis(u.reshape(len(f), -1)[:, : f[0].size].reshape(shape), 1, 1 + self.axis)

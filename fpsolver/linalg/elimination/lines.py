@@ -20,7 +20,8 @@ class Lines(eqx.Module):
     operator: StencilOperator
 
     def __init__(self, operator: StencilOperator) -> None:
-        require_neighbours(operator.offsets)
+        if any(len(offset) != 2 or abs(offset[0]) > 1 for offset in operator.offsets):
+            require_neighbours(operator.offsets)
         if operator.periodic[0]:
             raise NotImplementedError("Line elimination cannot step along a periodic axis.")
         n, m = operator.kill.shape

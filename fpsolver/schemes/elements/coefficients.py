@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from fpsolver.linalg.lobatto import basis
 from fpsolver.models.base import Model, sample
-from fpsolver.schemes.contract import NO_EXIT, REGION, wall_exit
+from fpsolver.models.domain import NO_EXIT, REGION, wall_exit
 from fpsolver.schemes.elements.cells import Cells
 
 # A model may jump at a face or be singular at a wall, so it is read this share of a cell inside,

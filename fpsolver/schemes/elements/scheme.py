@@ -51,7 +51,7 @@ class Elements(Scheme):
             return False
         # In space, volumes would need still more memory than cells that are refused.
         fits = len(counts) == 3 or within_limits(capacity(counts, periodic))
-        return survey.edge_weight < _EDGE_SHARE * tol and fits
+        return survey.edge_weight < _EDGE_SHARE * tol and fits and not survey.deep
 
     def single(self, survey: Survey, shape: Shape) -> Mesh:
         periodic, cells = (

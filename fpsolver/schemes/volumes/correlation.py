@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from fpsolver.linalg.stencil import shift
-from fpsolver.schemes.contract import NO_EXIT
+from fpsolver.models.domain import NO_EXIT
 from fpsolver.schemes.volumes.geometry import Geometry
 from fpsolver.schemes.volumes.grid import Grid
 

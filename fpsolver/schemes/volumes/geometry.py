@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from fpsolver.linalg.stencil import Offset, shift
 from fpsolver.models.base import Model, sample
-from fpsolver.schemes.contract import NO_EXIT, REGION, wall_exit
+from fpsolver.models.domain import NO_EXIT, REGION, wall_exit
 from fpsolver.schemes.volumes.grid import Grid
 
 _BISECTIONS = 16  # The secant step that follows squares their error, to about 1e-10 of a cell.

@@ -95,6 +95,7 @@ class Grid(Mesh):
             anchors=anchor_indices(survey.anchors, [cut[1] for cut in cuts], capacity),
             sides=tuple(axis.sides for axis in survey.axes),
             rough=survey.rough,
+            deep=survey.deep,
             breaks=tuple(_on_breaks(survey, axis, x) for axis, x in enumerate(edges)),
             quick_compile=quick_compile,
             spacing=spacing,

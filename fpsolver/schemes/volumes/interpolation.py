@@ -18,11 +18,13 @@ STENCIL = 6
 
 
 @partial(kernel, static=(3,))
-def interpolate(grid: Grid, field: Field, targets: Sequence[Numbers], stencil: int) -> Field:
-    """A field at a tensor grid of points, by polynomials through `stencil` cells per axis."""
+def interpolate(
+    grid: Grid, field: Field, targets: Sequence[Numbers], stencils: tuple[int, ...]
+) -> Field:
+    """A field at a tensor grid of points, by polynomials through so many cells along each axis."""
     values, live = field
     for axis, target in enumerate(targets):
-        cells, weights = _lagrange(grid, axis, jnp.asarray(target), stencil)
+        cells, weights = _lagrange(grid, axis, jnp.asarray(target), stencils[axis])
         weights = jnp.expand_dims(weights, range(2, values.ndim + 1))
         near = jnp.moveaxis(values, axis, 0)[cells]
         positive = (near > SMALLEST_ACCURATE).all(1)

@@ -9,22 +9,19 @@ from fpsolver.linalg import elimination
 from fpsolver.linalg.operator import Operator
 from fpsolver.linalg.stencil import StencilOperator, opposite, shift
 from fpsolver.models.base import Model
+from fpsolver.models.domain import NO_EXIT
 from fpsolver.runtime.tracing import Numbers
-from fpsolver.schemes.contract import NO_EXIT, Field, Outflow
+from fpsolver.schemes.contract import Field, Outflow
 from fpsolver.schemes.volumes.grid import Grid
 from fpsolver.schemes.volumes.interpolation import STENCIL, interpolate
-from fpsolver.schemes.volumes.rates import Jumps, diffusion_jumps
+from fpsolver.schemes.volumes.rates import diffusion_jumps
 
 
 class VolumeMesh(Grid):
     """Cells that exchange probability by jumps."""
 
-    def jumps(self, model: Model) -> Jumps:
-        """The model's jumps, including those that a wall reflects."""
-        return diffusion_jumps(model, self)
-
     def operator(self, model: Model) -> StencilOperator:
-        rates, where = self.jumps(model)
+        rates, where = diffusion_jumps(model, self)
         rates = jnp.where(where.live[None] & ~where.reflected, rates, 0)
         leaves = where.exit != NO_EXIT
         return StencilOperator(
@@ -38,7 +35,7 @@ class VolumeMesh(Grid):
         )
 
     def outflow(self, model: Model) -> Outflow:
-        rates, where = self.jumps(model)
+        rates, where = diffusion_jumps(model, self)
         exits = jnp.where(where.live[None], where.exit, NO_EXIT)
         points = self.wrapped(where.centres[None] + where.reach[..., None] * where.step)
         beyond = self.wrapped(where.centres[None] + where.step)
@@ -47,7 +44,8 @@ class VolumeMesh(Grid):
     def value_at(self, u: Array, live: Array, point: Array) -> Array:
         # Beside cells that are not live, the field is taken as linear.
         smooth, linear = (
-            interpolate(self, Field(u, live), list(point[:, None]), n) for n in (STENCIL, 2)
+            interpolate(self, Field(u, live), list(point[:, None]), (n,) * u.ndim)
+            for n in (STENCIL, 2)
         )
         return jnp.where(smooth.live, smooth.values, linear.values).reshape(())
 
@@ -69,7 +67,7 @@ class VolumeMesh(Grid):
         return jnp.stack(components) / self.volumes()[None]
 
     def interpolate(self, field: Field, targets: Sequence[Numbers]) -> Field:
-        return interpolate(self, field, targets, STENCIL)
+        return interpolate(self, field, targets, (STENCIL,) * len(targets))
 
     def memory(self) -> int:
         return elimination.memory(self.capacity, quick_compile=self.quick_compile)

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 
 from fpsolver.linalg.stencil import Offset, shift
 from fpsolver.models.base import Model, sample
+from fpsolver.models.domain import NO_EXIT, REGION
 from fpsolver.runtime.floats import NEGLIGIBLE_RATE
 from fpsolver.runtime.tracing import Numbers
-from fpsolver.schemes.contract import NO_EXIT, REGION
 from fpsolver.schemes.volumes.correlation import with_correlation
 from fpsolver.schemes.volumes.flux import speed
 from fpsolver.schemes.volumes.geometry import NEAREST, Geometry, geometry
@@ -32,13 +32,6 @@ class Jumps(NamedTuple):
 
     rates: Float[Array, "offsets *box"]
     where: Geometry
-
-    def joined(self, other: "Jumps", skip: int) -> "Jumps":
-        """These jumps, followed by all but the first `skip` of others on the same cells."""
-        mine, theirs = (self.rates, *self.where[3:]), (other.rates, *other.where[3:])
-        rates, *ways = (jnp.concatenate([a, b[skip:]]) for a, b in zip(mine, theirs, strict=True))
-        offsets = self.where.offsets + other.where.offsets[skip:]
-        return Jumps(rates, Geometry(offsets, self.where.live, self.where.centres, *ways))
 
 
 def stencil(dim: int, *, correlated: bool) -> tuple[Offset, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 from fpsolver.linalg import richardson
 from fpsolver.models.domain import Survey
 from fpsolver.runtime.tracing import Numbers
-from fpsolver.schemes.contract import Field, Limit, Mesh, Scheme, Shape, require_room
+from fpsolver.schemes.contract import Field, Limit, Mesh, MeshSequence, Scheme, Shape, require_room
 from fpsolver.schemes.volumes.extrapolation import extrapolate, extrapolate_field
 from fpsolver.schemes.volumes.mesh import VolumeMesh
 from fpsolver.schemes.volumes.sequence import GridSequence, peak_memory
@@ -20,18 +20,13 @@ class Volumes(Scheme):
     """Grids of one family, whose errors are a series in h²."""
 
     name: ClassVar[str] = "volumes"
-    mesh_type: ClassVar[type[VolumeMesh]] = VolumeMesh
-
-    def fixed_sizes(self, survey: Survey) -> Shape:
-        """The sizes of any first axes that are never refined."""
-        return ()
 
     def single(self, survey: Survey, shape: Shape) -> Mesh:
         require_room(survey, shape, peak_memory(shape, quick_compile=False))
-        return self.mesh_type.cut(survey, shape, shape, quick_compile=False)
+        return VolumeMesh.cut(survey, shape, shape, quick_compile=False)
 
-    def sequence(self, survey: Survey, tol: float) -> GridSequence:
-        return GridSequence(self.mesh_type, survey, tol, self.fixed_sizes(survey))
+    def sequence(self, survey: Survey, tol: float) -> MeshSequence:
+        return GridSequence(survey, tol)
 
     def weights(self, shapes: Sequence[Shape]) -> np.ndarray:
         return richardson.weights(_sizes(shapes))

@@ -11,6 +11,7 @@ from fpsolver.models.domain import Survey
 from fpsolver.schemes.contract import Mesh, Reading, Request, Shape, Stage, require_room
 from fpsolver.schemes.volumes.extrapolation import FEWEST, MOST
 from fpsolver.schemes.volumes.grid import Grid, margins
+from fpsolver.schemes.volumes.mesh import VolumeMesh
 from fpsolver.schemes.volumes.skeleton import skeleton_size
 
 # A larger grid would take minutes. In one dimension each cell is a sequential step.
@@ -32,10 +33,10 @@ _compiled: set[Shape] = set()
 
 
 class GridSequence:
-    """Grids with one ratio of sides. The first axes keep the sizes `fixed`."""
+    """Grids with one ratio of sides."""
 
-    def __init__(self, kind: type[Grid], survey: Survey, tol: float, fixed: Shape) -> None:
-        self._kind, self._survey, self._tol, self._fixed = kind, survey, tol, fixed
+    def __init__(self, survey: Survey, tol: float) -> None:
+        self._survey, self._tol = survey, tol
         self._seen: dict[tuple[Shape, bool], tuple[Mesh, Reading]] = {}
         self._shapes: list[Shape] = []
         self._count = FEWEST - 1
@@ -76,7 +77,7 @@ class GridSequence:
         added = np.sum(margins(self._survey, shape), 1) if widened else 0
         periodic = [axis.periodic for axis in self._survey.axes]
         held = capacity(tuple(np.add(shape, added).tolist()), periodic)
-        return self._kind.cut(self._survey, shape, held, quick_compile=True, widened=widened)
+        return VolumeMesh.cut(self._survey, shape, held, quick_compile=True, widened=widened)
 
     def _read(
         self, shape: Shape, widened: bool = False
@@ -92,7 +93,7 @@ class GridSequence:
         first = self._first
         if len(first) == 1:
             first = first * _FINER_IN_1D
-        elif not self._survey.proportioned and not self._fixed:
+        elif not self._survey.proportioned:
             first = yield from self._balanced()
         while first.max() > _FEWEST_CELLS and not _fits(
             self._levels(first)[FEWEST - 1], self._room
@@ -125,15 +126,15 @@ class GridSequence:
 
         The first is about `first` cells along each axis.
         """
-        first = np.maximum(np.maximum(first, 2 * self._skeleton)[len(self._fixed) :], _FEWEST_CELLS)
+        first = np.maximum(np.maximum(first, 2 * self._skeleton), _FEWEST_CELLS)
         bias = 0 if self._survey.proportioned else _NARROWER
         octaves = np.round(np.log2(first / first.min()) + bias).astype(int).tolist()
         start = max(round(2 * (np.log2(first / _FEWEST_CELLS) - octaves).mean()), 0)
         shapes = [
-            (*self._fixed, *((8, 12)[level % 2] << (level // 2 + octave) for octave in octaves))
+            tuple((8, 12)[level % 2] << (level // 2 + octave) for octave in octaves)
             for level in range(start, start + _LEVELS)
         ]
-        return [shape for shape in shapes if (shape >= 2 * self._skeleton).all() or self._fixed]
+        return [shape for shape in shapes if (shape >= 2 * self._skeleton).all()]
 
 
 def peak_memory(shape: Shape, *, quick_compile: bool) -> int:

@@ -1,0 +1,1 @@
+"""Whole numbers as they are: one unknown per state, and the process's own rates."""

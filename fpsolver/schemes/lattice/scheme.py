@@ -1,0 +1,59 @@
+"""The states of a jump process, as a `Scheme`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from fpsolver.errors import InputError
+from fpsolver.models.domain import Survey
+from fpsolver.models.habitat import Habitat
+from fpsolver.runtime.tracing import Numbers
+from fpsolver.schemes.contract import Field, Limit, Mesh, MeshSequence, Scheme, Shape
+from fpsolver.schemes.lattice.sequence import LatticeSequence, moved
+from fpsolver.schemes.volumes.scheme import Volumes
+
+
+@dataclass(frozen=True)
+class Lattice(Volumes):
+    """For a process with a coloured noise, which gets finite volumes. Only they are refined."""
+
+    name: ClassVar[str] = "lattice"
+
+    def on(self, survey: Survey) -> Scheme:
+        assert isinstance(survey, Habitat)
+        return self if len(survey.axes) > len(survey.chart.free) else Counts()
+
+    def single(self, survey: Survey, shape: Shape) -> Mesh:
+        """So many states along each count, from the lowest that matters."""
+        assert isinstance(survey, Habitat)
+        count = len(survey.chart.free)
+        more = [(0, n - (axis.max - axis.min)) for n, axis in zip(shape, survey.axes, strict=True)]
+        given = moved(survey, np.array(more) * (np.arange(len(shape)) < count)[:, None])
+        if (mesh := LatticeSequence(given, 1.0).mesh(shape[count:])) is None:
+            raise InputError("No exit can be reached within this shape. Leave out shape.")
+        return mesh
+
+    def sequence(self, survey: Survey, tol: float) -> MeshSequence:
+        assert isinstance(survey, Habitat)
+        return LatticeSequence(survey, tol)
+
+
+@dataclass(frozen=True)
+class Counts(Lattice):
+    """For counts alone. The only error is from the states left out, which the mesh sees itself."""
+
+    exact: ClassVar[bool] = True
+
+    def weights(self, shapes: Sequence[Shape]) -> np.ndarray:
+        return np.eye(len(shapes))[-1]
+
+    def limit(self, shapes: Sequence[Shape], values: Numbers, *, curved: bool = False) -> Limit:
+        none = values.__array_namespace__().zeros_like(values[-1])
+        return Limit(values[-1], none, none + np.nan)
+
+    def field_limit(
+        self, shapes: Sequence[Shape], finest: Mesh, fields: Sequence[Field], *, relative: bool
+    ) -> Limit:
+        return Limit(fields[-1].values, np.zeros(()), np.array(np.nan))

@@ -1,0 +1,240 @@
+"""Boxes of states that grow until they leave out little enough, and finer grids for any noise."""
+
+import math
+from collections.abc import Generator
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from fpsolver.errors import RangeError
+from fpsolver.linalg import elimination
+from fpsolver.linalg.logarithmic import is_narrow
+from fpsolver.models.habitat import Habitat
+from fpsolver.models.states import Explorer, States
+from fpsolver.runtime.floats import DEEP_LOG_TAU, TINY
+from fpsolver.runtime.memory import NoRoomError, free_memory
+from fpsolver.schemes.contract import Mesh, Reading, Request, Shape, Stage, require_room
+from fpsolver.schemes.lattice.mesh import LatticeMesh, Layers, offsets_of
+from fpsolver.schemes.volumes.extrapolation import FEWEST, MOST
+from fpsolver.schemes.volumes.grid import Map
+
+_SHARE = 0.3  # What a box leaves out may take this share of the tolerance.
+_AIM = 0.03  # A side that must move aims at this share of that, so that it need not move again.
+_MOST_BOXES = 12  # Each may double a side, so a box that needs more does not settle.
+_BLIND_BOXES = 8  # So often a box is doubled merely because no exit can be reached within it.
+_CONFIRMING, _MOST_CONFIRMING = 0.25, 4  # A box that confirms another is larger by this share.
+_SLOPE_SPAN = 0.1  # The fall of a tail is measured over this share of an axis.
+_FIRST_STEP = 1.8  # The coarsest cell of a noise, in length scales, at which the h² law has set in.
+_FINEST_NOISE = 1024  # With more cells along a noise, rounding outweighs the gain.
+# Above so many states, faster code repays its longer compilation within some tens of solves.
+_FEW_STATES = 20_000
+_BYTES_PER_LINK = 60  # Finding the reachable states holds so much for each state and reaction.
+
+
+def moved(habitat: Habitat, by: np.ndarray) -> Habitat:
+    """The habitat with each side moved outwards by so much."""
+    axes = []
+    for k, (axis, (below, above)) in enumerate(zip(habitat.axes, by, strict=True)):
+        low, high = axis.min - below, axis.max + above
+        if k < len(habitat.chart.free):
+            least = 0.5 if habitat.chart.free[k] in habitat.model.network.extinct else -0.5
+            low, high = max(math.floor(low + 0.5) - 0.5, least), math.ceil(high - 0.5) + 0.5
+        axes.append(replace(axis, min=low, max=high))
+    return replace(habitat, axes=tuple(axes))
+
+
+class LatticeSequence:
+    def __init__(self, habitat: Habitat, tol: float) -> None:
+        self._tol, self._count = tol, len(habitat.chart.free)
+        steps = habitat.chart.steps(habitat.model.network)
+        self._offsets = offsets_of(steps, len(habitat.axes))
+        self._reach = np.abs(self._offsets).max(0)
+        self._solved: list[tuple[Mesh, Reading]] = []
+        self._stages, self._boxes, self._changed_form = 0, 0, False
+        self._settle(habitat)
+
+    def _settle(self, habitat: Habitat) -> None:
+        """Take a box, if it fits in the memory."""
+        sizes = [round(axis.max - axis.min) for axis in habitat.axes[: self._count]]
+        spans = habitat.spans()[self._count :].max(initial=0) / _FIRST_STEP
+        level = max(round(2 * math.log2(spans / 8)), 0) if spans else 0
+        self._require_room(habitat, (*sizes, *self._noise_cells(habitat, level + FEWEST - 1)))
+        explorer = Explorer(habitat.model, habitat.chart, habitat.axes)
+        states = explorer.states(habitat.anchors[:, : self._count], habitat.seed, habitat.timed)
+        self._habitat, self._states, self._level = habitat, states, level
+
+    def _noise_cells(self, habitat: Habitat, level: int) -> Shape:
+        return ((8, 12)[level % 2] << level // 2,) * (len(habitat.axes) - self._count)
+
+    def _capacity(self, shape: Shape) -> tuple[Shape, bool]:
+        quick = math.prod(shape) < _FEW_STATES
+        return elimination.capacity_for_jumps(shape, self._offsets, quick_compile=quick), quick
+
+    def _require_room(self, habitat: Habitat, shape: Shape) -> None:
+        held, quick = self._capacity(shape)
+        links = math.prod(shape[: self._count]) * (len(habitat.model.network.changes) + 2)
+        needed = elimination.memory(held, self._offsets, quick_compile=quick)
+        self._needed = max(needed, _BYTES_PER_LINK * links)
+        require_room(habitat, shape, self._needed)
+
+    def mesh(self, noise_cells: Shape) -> Mesh | None:
+        """The present box with so many cells along each noise, unless it holds no way out."""
+        if self._states is None:
+            return None
+        habitat, states = self._habitat, self._states
+        size = (*states.live.shape, *noise_cells)
+        self._require_room(habitat, size)
+        held, quick = self._capacity(size)
+        cuts = []
+        for k, (axis, n) in enumerate(zip(habitat.axes, size, strict=True)):
+            if k < self._count:
+                edges = states.low[k] - 0.5 + np.arange(n + 1)
+                cut = edges, edges[1:] - 0.5, np.ones(n + 1)
+            else:
+                cut = Map(axis.min, axis.max, habitat.wavenumbers[k], periodic=False).cut(n)
+            cuts.append([np.pad(x, (0, held[k] - n), mode="edge") for x in cut])
+        edges, centres, spacing = zip(*cuts, strict=True)
+        calm = [np.abs(x).argmin() for x in centres[self._count :]]
+        spare = [(0, a - b) for a, b in zip(held, states.live.shape, strict=False)]
+        return LatticeMesh(
+            centres=centres,
+            edges=edges,
+            size=np.array(size),
+            anchors=np.array([np.ravel_multi_index((*well, *calm), held) for well in states.wells]),
+            sides=tuple(axis.sides for axis in habitat.axes),
+            quick_compile=quick,
+            rough=False,
+            deep=habitat.deep and self._narrow(held),
+            spacing=spacing,
+            breaks=(),
+            peclet_limits=np.zeros(0),
+            drift_scales=np.zeros(0),
+            reached=np.pad(states.live, spare),
+            trapped=np.pad(states.trapped, spare),
+            matrix=habitat.chart.matrix,
+            offset=habitat.chart.offset,
+            open_sides=np.any(habitat.open_sides, 1),
+            free=habitat.chart.free,
+            offsets=self._offsets,
+        )
+
+    def _narrow(self, held: Shape) -> bool:
+        return len(held) == self._count and is_narrow(held, self._offsets)
+
+    def advance(self) -> Generator[Request, Reading, Stage]:
+        self._stages += 1
+        try:
+            if len(self._habitat.axes) > self._count:
+                return (yield from self._finer_noise())
+            return (yield from self._larger_box())
+        except NoRoomError:
+            if not self._solved:
+                raise
+            return self._stage(last=True)._replace(memory_needed=max(self._needed, free_memory()))
+
+    def widened(self) -> None:
+        return None
+
+    def _stage(self, last: bool) -> Stage:
+        meshes, readings = zip(*self._solved, strict=True)
+        return Stage(meshes, readings, last or self._boxes >= _MOST_BOXES)
+
+    def _larger_box(self) -> Generator[Request, Reading, Stage]:
+        """The first box that will do. If asked again, that one and a larger one."""
+        earlier = self._solved[-1:]
+        if earlier and not self._movable().any():
+            self._solved *= 2
+            return self._stage(last=True)
+        if earlier:
+            self._move(np.maximum(_CONFIRMING * self._lengths(), self._reach)[:, None])
+        while True:
+            self._solved = [*earlier, (yield from self._read(()))]
+            if not self._enlarged(self._solved[-1][1]):
+                return self._stage(last=self._stages >= _MOST_CONFIRMING)
+
+    def _finer_noise(self) -> Generator[Request, Reading, Stage]:
+        """One more grid of the noises. If the box proves too small, all are solved again."""
+        grids = list(self._solved)
+        while True:
+            cells = self._noise_cells(self._habitat, self._level)
+            grids.append((yield from self._read(cells)))
+            self._level += 1
+            if self._enlarged(grids[-1][1]):
+                grids = []
+            elif len(grids) >= FEWEST:
+                self._solved = grids[-MOST:]
+                hopeless = not np.isfinite(grids[-1][1].indicated_error)
+                return self._stage(last=hopeless or cells[0] >= _FINEST_NOISE)
+
+    def _read(self, noise_cells: Shape) -> Generator[Request, Reading, tuple[Mesh, Reading]]:
+        for _ in range(_BLIND_BOXES):
+            if (mesh := self.mesh(noise_cells)) is not None:
+                break
+            counted = np.arange(len(self._reach)) < self._count
+            by = ((self._lengths() + self._reach) * counted)[:, None].repeat(2, 1)
+            self._settle(moved(self._habitat, by))
+        else:
+            raise RangeError(
+                "No exit can be reached from where the process lives, so the mean time is "
+                "infinite. "
+                "Check that some reaction leads to a state that extinct or absorbing names."
+            )
+        reading = yield Request(mesh)
+        size = np.abs(np.asarray(reading.value)).max() + 0 * float(reading.indicated_error)
+        # Logarithms need a long lifetime, as plain numbers need one within range.
+        shallow = size < DEEP_LOG_TAU and np.max(reading.solver_error) > _SHARE * self._tol
+        unfit = shallow if mesh.deep else not size < DEEP_LOG_TAU and self._narrow(mesh.capacity)
+        if unfit and not self._changed_form:
+            self._habitat, self._changed_form = replace(self._habitat, deep=not mesh.deep), True
+            return (yield from self._read(noise_cells))
+        return mesh, reading
+
+    def _lengths(self) -> np.ndarray:
+        return np.array([axis.max - axis.min for axis in self._habitat.axes])
+
+    def _movable(self) -> np.ndarray:
+        assert isinstance(self._states, States)
+        sides = np.array(self._habitat.open_sides)
+        sides[: self._count] = self._states.cut
+        first = self._habitat.axes[0]
+        sides[0, 0] |= first.lower == "absorbing" and first.min > 1
+        return sides
+
+    def _move(self, by: np.ndarray) -> None:
+        self._boxes += 1
+        self._settle(moved(self._habitat, by * self._movable()))
+
+    def _enlarged(self, reading: Reading) -> bool:
+        """Move the sides that leave out too much, and tell whether there were any."""
+        assert reading.resolution is not None and self._states is not None
+        allowed, movable = _SHARE * self._tol, self._movable()
+        enough = not allowed < reading.resolution.error < np.inf
+        if enough or self._boxes >= _MOST_BOXES or not movable.any():
+            return False
+        by = np.zeros(movable.shape)
+        for k, layers in enumerate(jax.device_get(reading.resolution.by_axis)):
+            counted = k < self._count
+            n = (
+                self._states.live.shape[k]
+                if counted
+                else int(np.flatnonzero(layers.weights)[-1]) + 1
+            )
+            for side, step in enumerate((1, -1)):
+                inwards = Layers(*(x[:n][::step] for x in layers))
+                cells = _further(inwards, self._reach[k], _AIM * allowed)
+                by[k, side] = cells * (1 if counted else self._lengths()[k] / n)
+        self._move(by if (by * movable).any() else _CONFIRMING * self._lengths()[:, None])
+        return True
+
+
+def _further(inwards: Layers, reach: int, aim: float) -> float:
+    """By how many layers a side must move, if its tail goes on falling as it does."""
+    n, error = len(inwards.errors), inwards.errors[:reach].sum()
+    if error <= aim:
+        return 0
+    span = min(max(round(_SLOPE_SPAN * n), reach), n - 1)
+    outer, inner = (inwards.weights[k : k + reach].max() + TINY for k in (0, span))
+    slope = math.log(inner / outer) / max(span, 1)
+    needed = math.log(error / aim) / slope if slope > 0 else np.inf
+    return float(np.clip(needed, 2 * reach, n + 2 * reach))
