@@ -1,14 +1,13 @@
 """The whole public interface, which the package hands out as its own names."""
 
-from fpsolver.allee import names, output, theory  # noqa: F401 (They register.)
-from fpsolver.allee.comparison import Comparison, compare
+from fpsolver.allee import comparison, limits, names, output, theory  # noqa: F401 (They register.)
 from fpsolver.allee.instanton import Instanton
 from fpsolver.allee.master import MasterEquation
 from fpsolver.allee.model import Allee
 from fpsolver.allee.population import Population
-from fpsolver.allee.prefactor import Prefactor, prefactor
 from fpsolver.analyses import output as analyses_output  # noqa: F401
 from fpsolver.analyses.committor import Committor, committor
+from fpsolver.analyses.comparison import Comparison, compare
 from fpsolver.analyses.passage import Passage, mean_first_passage
 from fpsolver.analyses.plans import plan
 from fpsolver.analyses.simulate import Simulation, simulate
@@ -32,6 +31,7 @@ from fpsolver.models.tables import tabulated
 from fpsolver.paths import output as paths_output  # noqa: F401
 from fpsolver.paths.instanton import instanton
 from fpsolver.paths.path import OptimalPath
+from fpsolver.paths.prefactor import Prefactor, prefactor
 from fpsolver.refinement.plan import Plan
 from fpsolver.sweeps.sweep import sweep
 

@@ -11,7 +11,7 @@ from fpsolver.allee.model import Allee
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model, Real, as_parameter, require
 from fpsolver.models.domain import Survey
-from fpsolver.runtime.tracing import known
+from fpsolver.runtime.tracing import known, namespace
 
 
 def scales(lam: Real, sigma: Real, mu: Real) -> tuple[Real, Real]:
@@ -82,6 +82,9 @@ class PaperUnits(Model):
 
     def units(self, dim: int) -> tuple[ArrayLike, ...]:
         return (1.0,) if dim == 1 else (1.0, self.delta**2 * self._equivalent().units(2)[1])
+
+    def log_time_scale(self) -> ArrayLike:
+        return -namespace(self.delta).log(self.delta)
 
     def hidden_axes(self) -> tuple[int, ...]:
         return self._equivalent().hidden_axes()

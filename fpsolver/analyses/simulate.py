@@ -138,6 +138,7 @@ def simulate(
         1.0 ± 0.01
     """
     checks.require_exit(model)
+    checks.require_few_axes(model)
     if is_traced(without_derivatives("simulate", (model, start))) or staging():
         raise InputError("fp.simulate cannot run under jax.jit or jax.vmap. Call it in a loop.")
     if not isinstance(n, Real) or not float(n).is_integer() or n < 2:

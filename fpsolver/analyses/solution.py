@@ -44,6 +44,11 @@ class Solution(Gridded):
         return jnp.exp(self.log_tau)
 
     @property
+    def lacks(self) -> tuple[str, ...]:
+        """The fields that this result cannot give, because its `method` is "series"."""
+        return ()
+
+    @property
     @batched
     def gradient(self) -> dict[str, Array]:
         """The derivatives of ln τ, by parameter name. One that is NaN has a note."""

@@ -1,20 +1,30 @@
 """The mean time to escape."""
 
+import math
+import warnings
 from collections.abc import Sequence
+from functools import partial
+from typing import Literal, cast
 
 import jax
 
 from fpsolver.analyses import decay
+from fpsolver.analyses.choosing import Lookout, Shortcut
+from fpsolver.analyses.extended import Extended, Sources
+from fpsolver.analyses.series import series
 from fpsolver.analyses.solution import Solution
+from fpsolver.errors import ConvergenceWarning, InputError, RangeError
 from fpsolver.models.base import Model
-from fpsolver.models.checks import require_exit
+from fpsolver.models.checks import known_values, require_exit
+from fpsolver.paths.limits import weak_noise
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.moving import guarded
-from fpsolver.refinement.plan import Plan, limit
+from fpsolver.refinement.plan import FINEST_TOL, Plan, limit
 from fpsolver.refinement.verdict import report, verdict
 from fpsolver.runtime.tracing import is_traced, namespace
-from fpsolver.schemes.choice import Method
+from fpsolver.schemes.choice import Method, checked_method
+from fpsolver.schemes.contract import Mesh, Reading
 
 
 def solve(
@@ -24,7 +34,7 @@ def solve(
     tol: float | None = None,
     shape: Sequence[int] | None = None,
     progress: Progress | None = None,
-    method: Method = "auto",
+    method: Method | Literal["series"] = "auto",
 ) -> Solution:
     """The mean time τ until a noisy system escapes, once it has settled in its well.
 
@@ -49,7 +59,9 @@ def solve(
         progress: Called with a line of text before each mesh. Without it, a solve of over two
             seconds shows a live line in a terminal or a notebook.
         method: "elements" for cells of high degree, "volumes" for finite volumes of second order,
-            or "auto" for cells wherever they serve.
+            or "auto" for cells wherever they serve. With two axes or more, "auto" turns to "series"
+            in a deep well: it solves with stronger noises, and extends ln τ by its series in the
+            noise, anchored on the action and the prefactor. One axis is solved at any depth.
 
     Returns:
         An `fp.Solution`, with `log_tau`, its `error` and `gradient`, and the density `qsd`. If
@@ -64,12 +76,59 @@ def solve(
         17.073
     """
     require_exit(model)
-    return solved(model, driver.Options(plan, tol, shape, progress, method))
+    forced = isinstance(method, str) and method == "series"
+    options = driver.Options(plan, tol, shape, progress, "auto" if forced else cast(Method, method))
+    free = plan is None and shape is None
+    if forced and not free:
+        raise InputError("A series chooses its own meshes. Leave out plan and shape.")
+    if not (free and checked_method(options.method) == "auto"):
+        return solved(model, options)
+    (values,), tol = known_values((model,)), options.tolerance(model)
+    louder = partial(louder_solve, progress=progress)
+
+    # A series has one derivative, so a direct solve serves for more wherever it can.
+    twice = any(is_traced(getattr(leaf, "primal", None)) for leaf in jax.tree.leaves(model))
+    lookout = Lookout(values, tol, louder, thrifty=not twice)
+    try:
+        with jax.core.eval_context():
+            if forced:
+                raise Shortcut(series(weak_noise(values), tol, louder))
+            lookout.first()
+        try:
+            return solved(model, options, lookout)
+        except RangeError:
+            with jax.core.eval_context():
+                lookout.look()
+            raise
+    except Shortcut as shortcut:
+        found = shortcut.found
+    if not found.error <= tol:
+        warnings.warn(
+            f"The error of ln τ is {found.error:.1e}, which misses tol = {tol:g}, since the "
+            "series in the noise converges slowly here. Give tol = "
+            f"{10 ** math.ceil(math.log10(found.error)):g}.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return Extended.of(model, Sources(found, lambda: solved(values, options)), tol)
 
 
-def solved(model: Model, options: driver.Options) -> Solution:
+def louder_solve(model: Model, tol: float, progress: Progress | None = None) -> Solution:
+    """One of the solves behind a series."""
+    return solved(model, driver.Options(tol=max(tol, FINEST_TOL), progress=progress))
+
+
+def solved(model: Model, options: driver.Options, lookout: Lookout | None = None) -> Solution:
+    """The solution on meshes."""
+
+    def watched(model: Model, mesh: Mesh) -> Reading:
+        assert lookout is not None
+        lookout.before(mesh)
+        lookout.after(reading := decay.read(model, mesh))
+        return reading
+
     plan, readings, tol = driver.evaluate(
-        decay.read, model, options, differentiate=False, quantity="ln τ"
+        watched if lookout else decay.read, model, options, differentiate=False, quantity="ln τ"
     )
     value, error, order = limit(plan, readings)
     log_tau, order = jax.device_put((value, order))

@@ -5,10 +5,10 @@ import numpy as np
 
 from fpsolver.allee.exponent import has_estimate
 from fpsolver.allee.population import Population
-from fpsolver.allee.prefactor import prefactor
 from fpsolver.cli.report import print_json, print_prose, print_table, rounded
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
+from fpsolver.paths.prefactor import prefactor
 
 
 def print_estimate(model: Model, *, json: bool) -> int:

@@ -22,11 +22,11 @@ def compare(
         bool, Parameter(help="Print one JSON object instead of the table.", show_default=False)
     ] = False,
 ) -> int:
-    """Compare the Allee model's ln τ by grid, instanton and closed forms.
+    """Compare ln τ by grid, action and prefactor.
 
-    It takes neither --model nor --master. Example: `fpsolver compare --N 40 --I 1 --T 1`
+    The Allee model also gets its closed forms. Example: `fpsolver compare --N 40 --I 1 --T 1`
     """
-    from fpsolver.allee.comparison import compare as compare_methods
+    from fpsolver.analyses.comparison import compare as compare_methods
 
     with on_device(device):
         table = compare_methods(model.build(), tol=tol)
@@ -36,6 +36,7 @@ def compare(
                 "model": type(table.model).__name__,
                 "parameters": table.model.parameters(),
                 "rows": {name: row._asdict() for name, row in table.items()},
+                "gradients": table.gradients,
             }
         )
     else:

@@ -37,7 +37,7 @@ def record(
         "shapes": solution.shapes,
         "notes": [*solution.notes, *left_out.values()],
     }
-    if exits.are_real(solution.model):
+    if exits.are_real(solution.model) and not solution.lacks:
         keys["exit_probability"] = solution.exit_probability
         keys["exit_probability_error"] = solution.exit_probability_error
     return keys
@@ -60,7 +60,11 @@ def print_summary(
         formula = f" ({exponent_name(model)})" if isinstance(path, Instanton) else ""
         header.append(f"Instanton{formula}")
         rows = [[*row, cell] for row, cell in zip(rows, column, strict=True)]
-    if exits.are_real(solution.model) and len(shares := solution.exit_probability) > 1:
+    if (
+        exits.are_real(solution.model)
+        and not solution.lacks
+        and len(shares := solution.exit_probability) > 1
+    ):
         rows += [[f"P({name})", f"{float(share):.5g}"] for name, share in shares.items()]
     margin = "(no error estimate)" if one_grid else f"± {error:.1e}"
     headline = f"ln τ = {log_tau} {margin}, τ = {from_log(solution.log_tau, 4)}"

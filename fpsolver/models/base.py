@@ -122,6 +122,10 @@ class Model(eqx.Module):
         """Per axis, the user's coordinate divided by the one that the solver works in."""
         return (1.0,) * dim
 
+    def log_time_scale(self) -> ArrayLike:
+        """ln of this model's τ over that of its rescaled form, if it has one."""
+        return 0.0
+
     def hidden_axes(self) -> tuple[int, ...]:
         """Axes that the solver carries, but that results leave out."""
         return ()

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model, Point, Real, as_parameter
-from fpsolver.models.domain import Axis
+from fpsolver.models.domain import MOST_AXES, Axis
 from fpsolver.models.habitat import require_state
 from fpsolver.models.jumps import JumpProcess, in_order
 from fpsolver.models.sde import SDE
@@ -34,9 +34,19 @@ def require_exit(model: Model) -> None:
         raise InputError(f"Nothing absorbs, so there is no escape. {remedy}, or use fp.stationary.")
 
 
+def require_few_axes(model: Model) -> None:
+    if (count := len(model.box() or ())) > MOST_AXES:
+        raise InputError(
+            f"There are {count} axes, and fpsolver takes one to three here. Reduce the model to "
+            "its "
+            "slowest variables, or give a start to fp.instanton or fp.prefactor, which take more."
+        )
+
+
 def known_values(inputs: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
     """A checked model and further arguments, all with NumPy leaves."""
     require_model(inputs[0])
+    require_few_axes(inputs[0])
     values = known(inputs)
     if values is None:
         raise InputError(

@@ -27,6 +27,7 @@ _TAIL = 1e-3  # A first box leaves out this share of the tolerance, as a share o
 _LARGEST_TAIL = 0.01  # However blurred a pilot is, it is cut no nearer to its bulk than this.
 _PASSES, _ZOOM = 4, 2  # The pilot looks closer while that shrinks some axis by this factor.
 _ROOM = 0.3  # A closer look keeps this share of its box to spare, on each side.
+_ENDLESS = 0.01  # A tail that keeps this share of its peak to the last node does not end.
 _MOST_WELLS = 16  # Each costs a solve here, and a column in every later one.
 _FAINTEST = 1e-30  # A jump against the drift keeps this share of its rate, and so stays a link.
 _SLOW_AXIS = 1e-6  # However fast another axis is, a well that is deeper than this gets an anchor.
@@ -293,9 +294,11 @@ class _Pilot(Visits):
             name = self.model.network.species[index]
             for visits in stays:
                 time = np.abs(visits) / self.out
-                if (last := time.take(-1, k)).sum() < _TAIL * time.sum():
+                # Each node stands for a like factor, so a tail that does not end is flat here.
+                layers = np.moveaxis(time, k, 0).reshape(len(self.lines[k]), -1).sum(1)
+                if layers[-1] < _ENDLESS * layers.max():
                     continue
-                if (last * self.drift[k].take(-1, k)).sum() > 0:
+                if (time * self.drift[k]).take(-1, k).sum() > 0:
                     raise RangeError(
                         f"The population explodes: {name} grows past {self.lines[k][-1]:.0e}. "
                         "Add a reaction that limits it, or end the process at a threshold with "

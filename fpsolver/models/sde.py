@@ -28,7 +28,9 @@ class Functions(NamedTuple):
 
 
 class SDE(UserModel):
-    """dX = drift(X, params) dt + noise(X, params) dW, with up to three axes.
+    """dX = drift(X, params) dt + noise(X, params) dW.
+
+    Meshes take up to three axes. `fp.instanton` and `fp.prefactor` take any number.
 
     The functions are read once, here. To use a new value of a global variable, make the model anew.
 
@@ -201,7 +203,8 @@ class SDE(UserModel):
                     f"The drift or noise does not repeat after the period {period:g}. Correct "
                     "period, which may be a function of the parameters; or use t % period."
                 )
-        if all(axis.finite for axis in self.axes):  # Otherwise that waits until the box is found.
+        # An open side waits until the box is found.
+        if len(self.axes) <= MOST_AXES and all(axis.finite for axis in self.axes):
             check_finite(values, self.axes)
 
     def box(self) -> tuple[Axis, ...]:
@@ -226,13 +229,12 @@ def _checked_axes(given: object, *, seasonal: bool) -> tuple[Axis, ...]:
     axes = tuple(given) if isinstance(given, list | tuple) else (given,)
     if not all(isinstance(axis, Axis) for axis in axes):
         raise InputError('axes must be a list of fp.Axis, such as [fp.Axis("x", -2, 2)].')
-    if not 1 <= len(axes) <= MOST_AXES - seasonal:
-        limit = (
-            "one or two beside a period, whose phase is the third" if seasonal else "one to three"
-        )
+    if not axes:
+        raise InputError("There are 0 axes. Give one fp.Axis per coordinate.")
+    if seasonal and len(axes) >= MOST_AXES:
         raise InputError(
-            f"There are {len(axes)} axes, and fpsolver takes {limit}. Give one fp.Axis per "
-            "coordinate, and reduce a larger model to its slowest variables."
+            f"There are {len(axes)} axes, and fpsolver takes one or two beside a period, whose "
+            "phase is the third. Reduce the model to its slowest variables."
         )
     axes += (PHASE,) * seasonal
     names = [axis.name for axis in axes]

@@ -7,22 +7,22 @@ from functools import singledispatch
 from fpsolver import registry
 from fpsolver.errors import ConvergenceWarning, InputError
 from fpsolver.models.base import Model, Point
-from fpsolver.models.jumps import JumpProcess
 from fpsolver.models.sde import as_sde
-from fpsolver.paths.path import Escape, sde_instanton
+from fpsolver.paths.path import Escape, require_diffusion, sde_instanton
 
 
 def instanton(model: Model, start: Point | None = None, end: Point | None = None) -> Escape:
     """The most likely path of escape, and its action. It needs no initial guess.
 
-    For an SDE with invertible noise B, the path minimises ½∫(ẋ − b)ᵀ(BBᵀ)⁻¹(ẋ − b) dt, and
+    For an SDE with the noise B, the path minimises ½∫|u|² dt subject to ẋ = b + Bu, and
     ln τ ≈ action. For `fp.Allee` it minimises S̄ = ∫ (q̇ − 1 + q² + ξ)²/8 + (Tξ̇ + ξ)²/(8I) dt, and
     ln τ ≈ N·action. The action is differentiable in the parameters.
 
     Args:
         model: An `fp.SDE` or a built-in model.
-        start: A point in the SDE's box. By default, the attractor of the deepest well.
-        end: Likewise. By default, the saddle or absorbing edge over which the system escapes.
+        start: A point in the SDE's box. By default, the attractor of the deepest well, which
+            may be a limit cycle. With more than three axes it must be given.
+        end: Likewise. By default, the saddle, unstable cycle or edge over which the system escapes.
 
     Returns:
         An `fp.OptimalPath`, with the `action`, its `gradient` and the points `x`. For the Allee
@@ -44,11 +44,7 @@ def instanton(model: Model, start: Point | None = None, end: Point | None = None
     registry.complete()
     method = own_method.dispatch(type(model))
     if method is own_method.dispatch(object):
-        if isinstance(model, JumpProcess):
-            raise InputError(
-                "A jump process has another action than its diffusion limit. Use fp.solve for its "
-                "exponent, or pass model.to_sde() for that of the limit."
-            )
+        require_diffusion(model)
         return sde_instanton(as_sde(model), start, end)
     if start is not None or end is not None:
         raise InputError(

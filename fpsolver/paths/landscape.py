@@ -1,7 +1,7 @@
 """An SDE's drift and noise on the host, its fixed points, and where its flow leads."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array
 from fpsolver.models.kernels import model_kernel
 from fpsolver.models.sde import SDE
 
+OUT = -1  # The absorbing set, as a place that a flow leads to.
 CHUNK = 1024  # Every kernel sees this many rows, so that it compiles once per model.
 _SAME = 1e-5  # Fixed points closer than this share of the box are one.
 _EXACT = 1e-9  # Closer than this share of the box, a point is on a wall or has converged.
@@ -21,6 +22,25 @@ _NEAR = 1e-4  # A flow starts this share of the box from a saddle, and ends so n
 # A flow is followed for so many steps, or times of crossing the box. After that it is a cycle.
 _FLOW_STEPS, _FLOW_TIME = 10_000, 1e9
 _FLOW_RTOL, _FLOW_ATOL = 1e-6, 1e-8  # These are well below the distance at which a flow starts.
+
+_NEAR_A_CYCLE = (
+    5e-3  # A flow ends this share of the box from a cycle, which is known by its points.
+)
+Descent = tuple[int | None, np.ndarray]  # What `Landscape.flow` returns.
+
+
+class Orbit(Protocol):
+    """A closed orbit, as `cycles` finds it."""
+
+    @property
+    def points(self) -> np.ndarray: ...
+    @property
+    def period(self) -> float: ...
+    @property
+    def rate(self) -> float: ...
+    @property
+    def curve(self) -> Callable[..., np.ndarray]: ...
+    def phase(self, x: np.ndarray, width: np.ndarray) -> float: ...
 
 
 class Fields(NamedTuple):
@@ -63,9 +83,12 @@ def _fields(sde: SDE, points: Array) -> tuple[Array, ...]:
 
 
 class Landscape:
-    """An SDE with known parameters. Lengths are measured as shares of its box."""
+    """An SDE with known parameters. Lengths are measured as shares of its box.
 
-    def __init__(self, sde: SDE) -> None:
+    Among the attractors and saddles, a cycle stands as one of its points.
+    """
+
+    def __init__(self, sde: SDE, start: np.ndarray | None = None) -> None:
         # The kernels need only the equations. The box is kept in the arrays below.
         self.sde, self.dim = jax.device_put(sde).equations(), len(sde.axes)
         self.low = np.array([axis.min for axis in sde.axes])
@@ -79,7 +102,29 @@ class Landscape:
             for limit, side in ((axis.min, axis.lower), (axis.max, axis.upper))
             if side == "absorbing"
         ]
-        self.attractors, self.saddles = self._fixed_points()
+        self.attractors, self.saddles = self._fixed_points(start)
+        self.cycles: dict[bytes, Orbit] = {}
+        self.sides: dict[bytes, list[Descent]] = {}
+
+    def cycle_at(self, point: np.ndarray) -> Orbit | None:
+        return self.cycles.get(point.tobytes())
+
+    def away(self, x: np.ndarray, point: np.ndarray) -> np.ndarray:
+        """The distance from a fixed point, or from the cycle that a point stands for."""
+        if (cycle := self.cycle_at(point)) is None:
+            return self.distance(x, point)
+        return self.distance(x[..., None, :], cycle.points).min(-1)
+
+    def images(self, start: np.ndarray, end: np.ndarray) -> list[np.ndarray]:
+        """A point as it is reached from another, either way round each periodic axis."""
+        nearest = end + (self.shortest(end - start) - (end - start))
+        back = -np.sign(nearest - start) * self.width * self.periodic
+        found = {tuple(nearest + back * turn) for turn in np.ndindex((2,) * self.dim)}
+        return [np.array(image) for image in sorted(found)]
+
+    def scatter(self, n: int) -> np.ndarray:
+        """So many points all over the box, as rows."""
+        return self.low + np.random.default_rng(0).random((n, self.dim)) * self.width
 
     def at(self, points: np.ndarray) -> Fields:
         return Fields(*in_chunks(_fields, self.sde, points))
@@ -112,9 +157,13 @@ class Landscape:
         on_wall = any(abs(x[k] - limit) < _EXACT * self.width[k] for k, limit in self.exits)
         return on_wall or bool(self.at(x[None]).level[0] <= 0)
 
-    def _fixed_points(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    def _fixed_points(self, start: np.ndarray | None) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Stable points, and points with one unstable direction, by Newton from a lattice."""
-        x = self.lattice(round(CHUNK ** (1 / self.dim)))
+        x = self.lattice(round(CHUNK ** (1 / self.dim))) if self.dim < 4 else self.scatter(CHUNK)
+        if (
+            start is not None and self.dim > 2
+        ):  # The points are then too few to be sure of its well.
+            x = np.vstack([start, x[1:]])
         for _ in range(_NEWTON_STEPS):
             fields = self.at(x)
             regular = np.abs(np.linalg.det(fields.jacobian)) > 0
@@ -147,8 +196,13 @@ class Landscape:
                     attractors.append(wall)
         return attractors, saddles
 
-    def descents(self, saddle: np.ndarray) -> list[tuple[int | None, np.ndarray]]:
+    def descents(self, saddle: np.ndarray) -> list[Descent]:
         """The result of `flow` on each side of a saddle."""
+        if (key := saddle.tobytes()) not in self.sides:
+            self.sides[key] = self._descents(saddle)
+        return self.sides[key]
+
+    def _descents(self, saddle: np.ndarray) -> list[Descent]:
         rates, vectors = np.linalg.eig(self.at(saddle[None]).jacobian[0])
         away = vectors[:, rates.real.argmax()].real
         away = _NEAR * away / np.linalg.norm(away / self.width)
@@ -160,10 +214,10 @@ class Landscape:
             if self.distance(x, inside) < _SAME or self.absorbed(inside)
         ]
 
-    def flow(self, x: np.ndarray) -> tuple[int | None, np.ndarray]:
+    def flow(self, x: np.ndarray) -> Descent:
         """Where the drift takes x, and the way there.
 
-        The goal is an attractor's index, −1 for the absorbing set, or None for anything else.
+        The goal is an attractor's index, `OUT` for the absorbing set, or None for anything else.
         """
         from scipy.integrate import LSODA
 
@@ -179,10 +233,11 @@ class Landscape:
         way = [x]
         for _ in range(_FLOW_STEPS):
             for index, attractor in enumerate(self.attractors):
-                if self.distance(way[-1], attractor) < _NEAR:
+                near = _NEAR if self.cycle_at(attractor) is None else _NEAR_A_CYCLE
+                if self.away(way[-1], attractor) < near:
                     return index, np.array(way)
             if self.absorbed(way[-1]):
-                return -1, np.array(way)
+                return OUT, np.array(way)
             if solver.status != "running":
                 break
             solver.step()

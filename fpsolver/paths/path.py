@@ -1,4 +1,4 @@
-"""The least-action path of any SDE with invertible noise, as a differentiable result."""
+"""The least-action path of any SDE, as a differentiable result."""
 
 import abc
 import warnings
@@ -11,14 +11,21 @@ from jaxtyping import Array, Bool, Float, PyTree
 from fpsolver.errors import ConvergenceWarning, InputError
 from fpsolver.models.base import Model, Point
 from fpsolver.models.checks import require_steady, require_whole_walls
+from fpsolver.models.domain import MOST_AXES
+from fpsolver.models.jumps import JumpProcess
 from fpsolver.models.sde import SDE
-from fpsolver.paths.geometric import TOLERANCE, Curve, momenta, slopes
+from fpsolver.paths.climbs import TimedRouter
+from fpsolver.paths.cycles import add_cycles
+from fpsolver.paths.geometric import TOLERANCE, Curve
 from fpsolver.paths.landscape import Landscape
-from fpsolver.paths.wells import choose
+from fpsolver.paths.routes import Router, suits
+from fpsolver.paths.wells import AnyRouter, choose
 from fpsolver.refinement.surveying import closed
 from fpsolver.result import Result
 from fpsolver.runtime.placement import on_host
 from fpsolver.runtime.tracing import Numbers, is_traced, known, namespace
+
+_AT_REST = 5e-3  # Within this share of the box, a given end is a fixed point or lies on a cycle.
 
 
 class Escape(Result):
@@ -78,6 +85,39 @@ class OptimalPath(Escape):
         )
 
 
+def require_diffusion(model: Model) -> None:
+    if isinstance(model, JumpProcess):
+        raise InputError(
+            "A jump process has another action than its diffusion limit. Use fp.solve for its "
+            "exponent, or pass model.to_sde() for that of the limit."
+        )
+
+
+def landscape_of(sde: SDE, start: np.ndarray | None) -> Landscape:
+    """The fixed points and cycles of a known SDE, if it has optimal paths."""
+    sde.check()
+    require_whole_walls(sde, "instanton")
+    require_steady(sde, "instanton")
+    if len(sde.axes) > MOST_AXES and (start is None or not all(axis.finite for axis in sde.axes)):
+        raise InputError(
+            f"With {len(sde.axes)} axes, a search cannot be sure of the wells. Give start, a point "
+            "in the well, and finite limits for every axis."
+        )
+    _as_point("start", start, sde)
+    land = Landscape(closed(sde), start)
+    add_cycles(land)
+    return land
+
+
+def _router(land: Landscape, start: np.ndarray | None, end: np.ndarray | None) -> AnyRouter:
+    """Polygons serve any two points and follow walls, but need an invertible noise and few turns."""
+    winds = bool(land.cycles)
+    if winds and start is not None and end is not None:
+        rests = land.attractors + land.saddles
+        winds = all(min(land.away(x, point) for point in rests) < _AT_REST for x in (start, end))
+    return Router(land) if suits(land) and not winds else TimedRouter(land)
+
+
 def sde_instanton(sde: SDE, start: Point | None = None, end: Point | None = None) -> OptimalPath:
     """The least-action path of an SDE. `fp.instanton` describes the arguments."""
     inputs = sde, _as_point("start", start, sde), _as_point("end", end, sde)
@@ -87,28 +127,26 @@ def sde_instanton(sde: SDE, start: Point | None = None, end: Point | None = None
             "hide. Call it outside them, in a loop; jax.grad works."
         )
     with jax.core.eval_context(), np.errstate(all="ignore"), on_host():
-        values[0].check()
-        require_whole_walls(sde, "instanton")
-        require_steady(sde, "instanton")
-        if len(sde.axes) > 2:
-            raise InputError("The instanton takes one or two axes. Use fp.solve.")
-        land = Landscape(closed(values[0]))
-        passage = choose(land, *(None if x is None else np.asarray(x) for x in values[1:]))
+        first, last = (None if x is None else np.asarray(x) for x in values[1:])
+        land = landscape_of(values[0], first)
+        router = _router(land, first, last)
+        passage = choose(router, first, last)
         action = passage.action
         if not np.isfinite(action):
             raise InputError(
                 "The action is not finite: the noise vanishes or the model is undefined on the "
-                "way. Move start, end or the absorbing edge to where the noise is invertible."
+                "way. Move start, end or the absorbing edge to where the noise can drive the "
+                "process."
             )
         lines = [piece.x if isinstance(piece, Curve) else piece for piece in passage.pieces]
         x = land.unwrap(np.concatenate(lines))
         p = np.concatenate(
             [
-                momenta(land, line) if isinstance(piece, Curve) else np.zeros_like(line)
+                router.momenta(piece) if isinstance(piece, Curve) else np.zeros_like(line)
                 for piece, line in zip(passage.pieces, lines, strict=True)
             ]
         )
-        terms = [[sign * leaf for leaf in slopes(land, curve)] for sign, curve in passage.terms]
+        terms = [[sign * leaf for leaf in router.slopes(curve)] for sign, curve in passage.terms]
     leaves = [sum(parts) for parts in zip(*terms, strict=True)]
     by_model = jax.tree.unflatten(jax.tree.structure(sde), leaves)
     curves = [curve for _, curve in passage.terms]

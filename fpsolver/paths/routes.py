@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from fpsolver.errors import InputError
-from fpsolver.paths.geometric import TOLERANCE, Curve, Edge, refine, sketch
-from fpsolver.paths.landscape import Landscape
+from fpsolver.paths.geometric import TOLERANCE, Curve, Edge, momenta, refine, sketch, slopes
+from fpsolver.paths.landscape import Fields, Landscape
 from fpsolver.runtime.floats import TINY
 
 _REACH = 4  # A link spans up to this many cells, which gives 48 directions in two dimensions.
@@ -18,6 +18,20 @@ _LEAST_COST = 1e-9  # Dijkstra's method needs positive costs, so each gets this 
 _NO_PREDECESSOR = -9999  # This is SciPy's mark for the root.
 _RIVAL = 1.02  # Sketches are good to a percent, so any within this factor of the best may win.
 _BENDS = (0.02, 0.3, -0.3)  # Never 0: a symmetric path stays so even where it is no minimum.
+
+
+def _regular(fields: Fields) -> np.ndarray:
+    variances = np.einsum("nii->ni", fields.covariance).prod(1)
+    return np.linalg.det(fields.covariance) > _SINGULAR * variances
+
+
+def suits(land: Landscape) -> bool:
+    """Whether there are at most two axes, and an invertible noise."""
+    if land.dim > 2:
+        return False
+    fields = land.at(land.lattice(_CELLS[land.dim]))
+    free = ~(fields.level <= 0)
+    return bool((~_regular(fields) & free).sum() <= _ISOLATED * free.sum())
 
 
 class Router:
@@ -32,13 +46,7 @@ class Router:
         self.points = land.lattice(n)
         fields = land.at(self.points)
         self.inside = fields.level <= 0
-        variances = np.einsum("nii->ni", fields.covariance).prod(1)
-        regular = np.linalg.det(fields.covariance) > _SINGULAR * variances
-        if (singular := ~regular & ~self.inside).sum() > _ISOLATED * (~self.inside).sum():
-            raise InputError(
-                f"The noise is singular at {land.describe(self.points[singular][0])}, and the "
-                "instanton needs it invertible. Give every direction some noise, or use fp.solve."
-            )
+        regular = _regular(fields)
         metric = np.linalg.inv(np.where(regular[:, None, None], fields.covariance, np.eye(dim)))
         metric[~regular] = np.nan
         pull = np.einsum("nij,nj->ni", metric, fields.drift)
@@ -77,10 +85,7 @@ class Router:
     def to_point(self, start: np.ndarray, end: np.ndarray) -> list[Curve]:
         """Local minima between two points, either way round a periodic axis."""
         land = self.land
-        nearest = end + (land.shortest(end - start) - (end - start))
-        back = -np.sign(nearest - start) * land.width * land.periodic
-        images = {tuple(nearest + back * turn) for turn in np.ndindex((2,) * land.dim)}
-        guesses = [np.array([start, image]) for image in sorted(images)]
+        guesses = [np.array([start, image]) for image in land.images(start, end)]
         if land.dim == 2:
             s = np.linspace(0, 1, 33)[:, None]
             lines, guesses = guesses, []
@@ -111,8 +116,17 @@ class Router:
             for edge, nodes in goals
         ]
 
+    def least(self, sketches: list[Curve]) -> Curve:
+        return _least(self.land, sketches)
 
-def least(land: Landscape, sketches: list[Curve]) -> Curve:
+    def momenta(self, curve: Curve) -> np.ndarray:
+        return momenta(self.land, curve.x)
+
+    def slopes(self, curve: Curve) -> list[np.ndarray]:
+        return slopes(self.land, curve)
+
+
+def _least(land: Landscape, sketches: list[Curve]) -> Curve:
     """The least of the sketches after refinement. A tie goes to one with a fixed end."""
     sketches = sorted(sketches, key=lambda curve: curve.action)
     rivals = [sketches[0]]

@@ -1,15 +1,16 @@
 """Which well, and which way out of it, sets the escape time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from fpsolver.errors import InputError
+from fpsolver.paths.climbs import TimedRouter
 from fpsolver.paths.geometric import Curve
-from fpsolver.paths.landscape import Landscape
-from fpsolver.paths.routes import Router, least
+from fpsolver.paths.landscape import OUT, Landscape
+from fpsolver.paths.routes import Router
 
-_OUT = -1  # The absorbing set, as `Landscape.flow` names it.
 _SAME_POINT = 1e-12  # Ends closer than this share of the box differ only by rounding.
 _TIE = 1 + 1e-6  # Actions within this factor are equal, as far as they are known.
 
@@ -33,23 +34,28 @@ class Route:
         return sum(sign * curve.action for sign, curve in self.terms)
 
 
-def choose(land: Landscape, start: np.ndarray | None, end: np.ndarray | None) -> Route:
+AnyRouter = Router | TimedRouter
+Ways = dict[int | None, Route]
+_found: WeakKeyDictionary[AnyRouter, dict[tuple[int, bytes], Ways]] = WeakKeyDictionary()
+
+
+def choose(router: AnyRouter, start: np.ndarray | None, end: np.ndarray | None) -> Route:
     """The least-action passage, with whichever of its ends are not given found."""
-    router = Router(land)
+    land = router.land
     if start is None or end is None:
         if not land.attractors:
             raise InputError(
-                "The drift has no stable fixed point in the box, so there is no well to leave. "
-                "Widen the axes, or give start and end."
+                "The drift has no stable fixed point or cycle in the box, so there is no well "
+                "to leave. Widen the axes, or give start and end."
             )
         if start is not None:
             home = land.flow(start)[0]
-            if home is None or home == _OUT:
+            if home is None or home == OUT:
                 raise InputError(
                     f"The drift takes start ({land.describe(start)}) to no stable fixed point. "
                     "Start inside a well, or give end too."
                 )
-            return _cheapest(land, start, _ways_out(router, _passes(land), home, start))
+            return _cheapest(land, start, ways_out(router, home, start))
         if end is None or len(land.attractors) > 1:
             well, passage = _deepest(router)
             if end is None:
@@ -63,35 +69,44 @@ def choose(land: Landscape, start: np.ndarray | None, end: np.ndarray | None) ->
                 "to the saddle, or make the axis longer and not periodic for a whole turn."
             )
         raise InputError(f"start and end are both at {land.describe(end)}. Give two points.")
-    curve = least(land, router.to_point(start, end))
+    if isinstance(router, TimedRouter) and (home := land.flow(start)[0]) not in (None, OUT):
+        # The way down to another attractor is free, and takes for ever.
+        goal, way = land.flow(end)
+        if (
+            len(way) == 1
+            and goal not in (home, OUT)
+            and goal in (ways := ways_out(router, home or 0))
+        ):
+            return replace(ways[goal], pieces=(*ways[goal].pieces, end[None]))
+    curve = router.least(router.to_point(start, end))
     return Route(((1, curve),), (curve,))
 
 
-Passes = list[tuple[np.ndarray, list[tuple[int | None, np.ndarray]]]]
+def ways_out(router: AnyRouter, well: int, start: np.ndarray | None = None) -> Ways:
+    """The cheapest passage from a well, or from a start in it, to each place that it borders on."""
+    if start is None or isinstance(router, TimedRouter):
+        start = router.land.attractors[well]
+    known = _found.setdefault(router, {})
+    if (key := (well, start.tobytes())) not in known:
+        known[key] = _search(router, well, start)
+    return known[key]
 
 
-def _passes(land: Landscape) -> Passes:
-    return [(saddle, land.descents(saddle)) for saddle in land.saddles]
-
-
-def _ways_out(
-    router: Router, passes: Passes, well: int, start: np.ndarray
-) -> dict[int | None, Route]:
-    """The cheapest passage from a well to each place that it borders on."""
+def _search(router: AnyRouter, well: int, start: np.ndarray) -> Ways:
     land = router.land
     sketches: dict[int | None, list[tuple[Curve, np.ndarray | None]]] = {}
-    for saddle, sides in passes:
-        if len(sides) == 2:
+    for saddle in land.saddles:
+        if len(sides := land.descents(saddle)) == 2:
             for (origin, _), (goal, way) in (sides, sides[::-1]):
                 # Both sides may lead back to the well. That is a way out only round a ring.
                 if origin == well and (goal != well or land.periodic.any()):
                     found = router.to_point(start, saddle)
                     sketches.setdefault(goal, []).extend((curve, way) for curve in found)
     for curve in router.to_exits(start):
-        sketches.setdefault(_OUT, []).append((curve, None))
+        sketches.setdefault(OUT, []).append((curve, None))
     ways = {}
     for goal, options in sketches.items():
-        best = least(land, [curve for curve, _ in options])
+        best = router.least([curve for curve, _ in options])
         descent = min(options, key=lambda o: float(land.distance(o[0].x[-1], best.x[-1])))[1]
         ways[goal] = Route(((1, best),), (best,), descent)
     return ways
@@ -106,20 +121,19 @@ def _cheapest(land: Landscape, start: np.ndarray, ways: dict[int | None, Route])
     return min(ways.values(), key=lambda way: way.action)
 
 
-def _deepest(router: Router) -> tuple[int, Route]:
+def _deepest(router: AnyRouter) -> tuple[int, Route]:
     """The well that holds the system longest, and its escape.
 
     Wells are eliminated from the Markov chain between them, the shortest-lived first. A passage
     through one succeeds with the odds of its exit against that well's cheapest one.
     """
     land = router.land
-    passes = _passes(land)
-    direct = {i: _ways_out(router, passes, i, x) for i, x in enumerate(land.attractors)}
+    direct = {i: ways_out(router, i) for i in range(len(land.attractors))}
     chain = {i: {j: way for j, way in ways.items() if j != i} for i, ways in direct.items()}
     if any(None in ways for ways in chain.values()) and (land.sde.absorbs() or len(chain) > 1):
         raise InputError(
-            "Beyond a saddle the drift leads to a cycle or a reflecting wall, whose depth as a "
-            "well is unknown. Give start, or make that place absorbing."
+            "Beyond a saddle the drift leads to a reflecting wall or an irregular motion, whose "
+            "depth as a well is unknown. Give start, or make that place absorbing."
         )
     while len(chain) > 1:
         exits = {i: min(w.values(), key=lambda way: way.action) for i, w in chain.items() if w}

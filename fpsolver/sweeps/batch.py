@@ -13,8 +13,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from fpsolver.analyses.choosing import Lookout, Shortcut
+from fpsolver.analyses.solve import louder_solve
+from fpsolver.errors import RangeError
 from fpsolver.models.base import Model
-from fpsolver.models.checks import require_exit
+from fpsolver.models.checks import require_exit, require_few_axes
 from fpsolver.refinement.loop import Refinement, refinement
 from fpsolver.refinement.plan import by_value
 from fpsolver.roughness.walls import Question
@@ -22,7 +25,7 @@ from fpsolver.runtime.compiling import platform
 from fpsolver.schemes.choice import Method
 from fpsolver.schemes.contract import Reading, Request
 from fpsolver.sweeps import devices
-from fpsolver.sweeps.outcomes import Outcome, failed, finished
+from fpsolver.sweeps.outcomes import Outcome, extended, failed, finished
 
 CHUNK = 32  # So many points are stored together. A killed job loses at most their work.
 _MOST_IN_A_BATCH = CHUNK // 4  # A chunk's points then still fill batches as they drift apart.
@@ -75,8 +78,26 @@ def _solve_alike(points: Sequence[_Point]) -> Iterator[tuple[int, Outcome]]:
 
 def _steps(model: Model, tol: float, method: Method) -> Refinement:
     require_exit(model)
+    require_few_axes(model)
     model.check()
-    return (yield from refinement(model, Question(tol), by_value, method))
+    steps = refinement(model, Question(tol), by_value, method)
+    if method != "auto":
+        return (yield from steps)
+    lookout = Lookout(model, tol, louder_solve)
+    lookout.first()
+    try:
+        request = next(steps)
+        while True:
+            lookout.before(request.mesh)
+            lookout.after(reading := (yield request))
+            request = steps.send(reading)
+    except StopIteration as end:
+        if not np.isfinite(end.value[1][-1].value):
+            lookout.look()
+        return end.value
+    except RangeError:
+        lookout.look()
+        raise
 
 
 def _advance(point: _Point, answer: Reading | Exception | None) -> Request | Outcome:
@@ -87,6 +108,8 @@ def _advance(point: _Point, answer: Reading | Exception | None) -> Request | Out
         return point.steps.send(answer)  # type: ignore[arg-type]
     except StopIteration as end:
         plan, readings = end.value
+    except Shortcut as shortcut:
+        return extended(point.model, shortcut.found)
     except Exception as error:
         return failed(point.model, error)
     try:

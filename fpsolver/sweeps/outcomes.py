@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from fpsolver.analyses import decay, walls
+from fpsolver.analyses.series import Series
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
 from fpsolver.paths.instanton import instanton_or_none
@@ -66,6 +67,17 @@ def finished(model: Model, plan: Plan, readings: Sequence[Reading]) -> Outcome:
         notes.append(f"Running again with {needed / 1e9:.3g} GB free refines it further.")
     values = float(log_tau), float(error), gradient, _action(model)
     return Outcome(*values, status, " ".join(notes), needed > 0, needed, plan.method)
+
+
+def extended(model: Model, series: Series) -> Outcome:
+    """The outcome of a point that is too deep for a mesh."""
+    slopes = jax.tree.unflatten(jax.tree.structure(model), series.slopes()[0]).parameters()
+    gradient, good = (
+        {name: float(value) for name, value in slopes.items()},
+        series.error <= series.tol,
+    )
+    status = ("ok", "") if good else ("not converged", "The series in the noise converges slowly.")
+    return Outcome(series.log_tau, series.error, gradient, _action(model), *status, method="series")
 
 
 def _wall_notes(plan: Plan, readings: Sequence[Reading]) -> list[str]:

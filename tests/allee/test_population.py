@@ -81,7 +81,6 @@ def test_the_variance_in_place_of_the_intensity():
         (lambda: fp.Allee(10, 1, 1, V=1), "Both I and V"),
         (lambda: fp.Allee(10, T=1, V=-1), "V is -1"),
         (lambda: fp.solve(fp.MasterEquation(1e15, 2e-5)), "GB is free.*asymptotic"),
-        (lambda: fp.mean_first_passage(fp.MasterEquation(100, 0.5), [100]), "only fp.solve"),
     ],
 )
 def test_bad_input(attempt, message):

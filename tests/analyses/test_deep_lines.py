@@ -51,8 +51,8 @@ def test_the_lifetime_and_its_derivative(end, sigma):
 def test_the_passage_time_and_the_committor(tmp_path):
     passage = fp.mean_first_passage(well(-5, 0, upper="absorbing"), [-3])
     assert abs(passage.log_tau - log_time(0)) <= passage.error + 1e-8
-    assert passage.log_std == pytest.approx(passage.log_tau, abs=1e-4)
-    assert passage.log_field[0] == pytest.approx(passage.log_tau, abs=1e-3)
+    assert passage.log_std == pytest.approx(float(passage.log_tau), abs=1e-4)
+    assert passage.log_field[0] == pytest.approx(float(passage.log_tau), abs=1e-3)
     passage.save(tmp_path / "a.nc")
     assert "e+439" in passage.plot(Figure().subplots()).axes[0].get_title()
     found = fp.committor(well(-3, 3, lower="absorbing", upper="absorbing"), "x.upper", [-2.5])
@@ -70,7 +70,7 @@ def test_the_weights_and_the_rates_of_two_wells(tilt):
     rate = np.logaddexp(-left, -right) - log_integral(1, -3, 3, tilt) + np.log(0.02)
     found = fp.spectrum(model, 3)
     assert found.log_rates[0] == -np.inf and found.log_rates[1] == pytest.approx(rate, abs=1e-4)
-    assert found.rates[2] == pytest.approx(18, rel=0.01)
+    assert found.rates[2] == pytest.approx(9, rel=0.01)  # The curvature of the barrier.
 
 
 def test_survival_and_the_white_allee_model():

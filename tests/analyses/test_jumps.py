@@ -28,7 +28,9 @@ def test_the_table_and_its_derivatives(name):
             fp.solve(model.with_parameters({key: value * k}), solution.plan, tol=1e-3).log_tau
             for k in (1 + 1e-5, 1 - 1e-5)
         )
-        assert solution.gradient[key] == pytest.approx((up - down) / (2e-5 * value), rel=1e-6)
+        assert solution.gradient[key] == pytest.approx(
+            float((up - down) / (2e-5 * value)), rel=1e-6
+        )
 
 
 @pytest.fixture(scope="module")
@@ -99,7 +101,9 @@ def test_a_conserved_total_does_no_harm(tmp_path):
     assert solution.names == ("I",) and solution.log_tau == pytest.approx(95.0866536, abs=1e-6)
     bare = fp.JumpProcess(["S", "I"], reactions, {"N": 50}, ["I"])
     passage = fp.mean_first_passage(bare, [47, 3])
-    assert passage.log_tau == pytest.approx(fp.mean_first_passage(sis(50), [3]).log_tau, abs=1e-4)
+    assert passage.log_tau == pytest.approx(
+        float(fp.mean_first_passage(sis(50), [3]).log_tau), abs=1e-4
+    )
     passage.save(tmp_path / "a.nc")
     assert fp.load(tmp_path / "a.nc").start.values.tolist() == [3]
     with pytest.raises(fp.InputError, match=r"conserve a total.*near="):
@@ -198,7 +202,7 @@ def test_a_coloured_environment_by_simulation_and_in_the_limit():
         fp.simulate(model, [12, 0.1], n=8000, t_max=1e6),
     )
     assert abs(runs.mean - passage.tau) < 4 * runs.error
-    assert fp.solve(model.to_sde()).log_tau == pytest.approx(passage.log_tau, abs=0.3)
+    assert fp.solve(model.to_sde()).log_tau == pytest.approx(float(passage.log_tau), abs=0.3)
 
 
 @pytest.mark.large
@@ -217,7 +221,7 @@ def test_the_diffusion_limit():
 def test_studies_take_a_process(tmp_path):
     model = fp.examples.sis(N=60)
     table = fp.sweep(model, R0=[1.5, 2], out=tmp_path / "a")
-    assert table.log_tau[1] == pytest.approx(fp.solve(model).log_tau, abs=1e-4)
+    assert table.log_tau[1] == pytest.approx(float(fp.solve(model).log_tau), abs=1e-4)
     assert np.isnan(table.action).all()
     with pytest.raises(fp.InputError):
         fp.sweep(sis(61), R0=[1.5, 2], out=tmp_path / "a")

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from fpsolver.analyses import exits
+from fpsolver.analyses.extended import Extended
+from fpsolver.analyses.output.extended import series_dataset
 from fpsolver.analyses.output.frame import gridded_frame
 from fpsolver.analyses.solution import Solution
 from fpsolver.errors import InputError
@@ -47,6 +49,8 @@ def solution_dataset(
     solution: Solution, path: Escape | None = None, *, derivatives: bool = True
 ) -> "Dataset":
     """A solution with an optimal path."""
+    if isinstance(solution, Extended) and solution.lacks:
+        return series_dataset(solution)
     dataset, dims = gridded_frame("solution", solution)
     dataset["log_tau"] = float(solution.log_tau)
     if derivatives:

@@ -1,0 +1,260 @@
+"""The search for a least-action path in time: its ends, its first guesses, and the best minimum."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fpsolver.errors import InputError
+from fpsolver.paths import timed
+from fpsolver.paths.cycles import LANES, fates
+from fpsolver.paths.geometric import Curve, Edge
+from fpsolver.paths.landscape import OUT, Landscape
+from fpsolver.paths.timed import EXACT, SKETCH, End, Path
+from fpsolver.runtime.floats import TINY
+
+# A path rests for so many decay times at a fixed point, and on a cycle. The action loses the square
+# of what is left, and the prefactor, which only a fixed point has, loses that itself.
+_AT_POINT, _ON_CYCLE = 17, 11
+_GROWTH = 0.25  # Away from the climb, a cell is at most this share of the time since.
+_PER_CELL = 3  # It also holds at most so many radians of a turn.
+_MOST_CELLS = 1000  # A path with more turns starts too coarse, and ends unconverged.
+_SLACK = 0.03  # At first, each axis gets this share of the mean noise added.
+_BENDS = (0.02, 0.3)  # Never 0: a symmetric path stays so even where it is no minimum.
+_RIVAL = 1.01  # Sketches are good to about 1e-3, so any within this factor of the best may win.
+_SHORT = 0.998  # An edge beyond a pass costs as much as the pass, so it must be this much cheaper.
+_ALIKE = 3e-3  # Paths are one if their centres of action are within this share of the box.
+_TIE = 1e-8  # Actions within this share are equal by a symmetry.
+_ON = 1e-3  # Within this share of the box, a given point is a saddle or lies on a cycle.
+_SCATTER = 4096  # So many points find the near sides of an absorbing region.
+_ALONG = 128  # So many along a line find where it enters one.
+_OF_A_CYCLE = (
+    1e-7  # A cycle is known well enough to leave at most this relative error in an action.
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Climb(Curve):
+    """A path in time. `twins` are the other routes of the same action."""
+
+    path: Path
+    centre: np.ndarray
+    twins: tuple["Climb", ...] = ()
+
+
+class TimedRouter:
+    """Like `Router`, for singular noise, cycles and any number of axes. Paths start at rest."""
+
+    def __init__(self, land: Landscape) -> None:
+        self.land = land
+
+    def _home(self, start: np.ndarray) -> np.ndarray:
+        """The attractor that the drift takes a point to."""
+        if (home := self.land.flow(start)[0]) is None or home == OUT:
+            raise InputError(
+                f"The drift takes start ({self.land.describe(start)}) to no attractor. With this "
+                "noise or so many axes, a path must begin in a well: give a start in one."
+            )
+        return self.land.attractors[home]
+
+    def _resting(self, point: np.ndarray) -> tuple[float, float, float]:
+        """At a fixed point or on a cycle: the slowest rate, the time to rest, and the frequency."""
+        if (cycle := self.land.cycle_at(point)) is not None:
+            return cycle.rate, _ON_CYCLE / cycle.rate, 2 * np.pi / cycle.period
+        rates = np.linalg.eigvals(self.land.at(point[None]).jacobian[0])
+        slowest = max(np.abs(rates.real).min(), np.abs(rates).max() * _TIE, TINY)
+        lasting = np.abs(rates.real) < _AT_POINT * slowest
+        return slowest, _AT_POINT / slowest, np.abs(rates.imag * lasting).max()
+
+    def _held(
+        self, point: np.ndarray, near: np.ndarray
+    ) -> tuple[End, Callable[[np.ndarray], np.ndarray]]:
+        """The condition of being at a point or on its cycle, and the motion there from `near`."""
+        width, cycle = self.land.width, self.land.cycle_at(point)
+        if cycle is None:
+            return lambda x: (
+                (x - point) / width,
+                np.diag(1 / width),
+            ), lambda t: point + 0 * t[:, None]
+
+        def on_cycle(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            phase = cycle.phase(x, width)
+            along = cycle.curve(phase, 1) / width
+            across = np.eye(len(x)) - np.outer(along, along) / (along @ along)
+            return (x - cycle.curve(phase)) / width, across / width
+
+        return on_cycle, lambda t: cycle.curve(t + cycle.phase(near, width))
+
+    def _sketch(
+        self,
+        edges: np.ndarray,
+        guess: Callable[[np.ndarray], np.ndarray],
+        ends: dict[float, End],
+        edge: Edge,
+    ) -> Climb:
+        land = self.land
+        noise = np.nan_to_num(land.at(guess(edges)).covariance / np.outer(land.width, land.width))
+        levels = np.linalg.eigvalsh(noise.mean(0))
+        if not levels[-1] > 0:
+            raise InputError(
+                "The noise is singular: it is 0 on the whole way. Give some axis a noise."
+            )
+        share = _SLACK if levels[0] < _SLACK * levels[-1] else _TIE
+        path = timed.first_path(edges, guess, ends, share * levels[-1] * land.width**2)
+        return self._climb(timed.minimised(land, path, SKETCH), edge)
+
+    def _climb(self, path: Path, edge: Edge) -> Climb:
+        land, (x, v) = self.land, path.motion()
+        gained = path.weights * np.abs((path.p * v).sum(2))
+        centre = np.tensordot(gained, x, 2) / (gained.sum() + TINY)
+        points = np.vstack([path.nodes[0], *x, path.nodes[-1]])
+        pressed = bool((land.distance(points, land.clip(points)) > _ON).any())
+        action = max(path.action, 0.0) if np.isfinite(path.action + path.error) else np.inf
+        error = path.error + _OF_A_CYCLE * action * bool(land.cycles)
+        return Climb((points,), edge, action, error, pressed=pressed, path=path, centre=centre)
+
+    def to_point(self, start: np.ndarray, end: np.ndarray) -> list[Curve]:
+        """Local minima from the attractor of `start` to a saddle, a cycle or any other point."""
+        land, home = self.land, self._home(start)
+        passes = [x for x in land.saddles if land.away(end, x) < _ON]
+        if not passes:
+            return [self._to_edge(home, home + land.shortest(end - home), None)]
+        found = []
+        for image in (
+            land.images(home, passes[0]) if land.cycle_at(passes[0]) is None else passes[:1]
+        ):
+            found += list(self._to_pass(home, image))
+        return found
+
+    def _to_pass(self, home: np.ndarray, top: np.ndarray) -> Iterator[Curve]:
+        land = self.land
+        (first, leaving), (rate, before, turning) = self._held(home, top), self._resting(home)
+        a = leaving(np.zeros(1))[0]
+        (last, arriving), (other, after, turns) = self._held(top, a), self._resting(top)
+        z, fastest = arriving(np.zeros(1))[0], max(rate, other)
+        edges = np.union1d(-_cuts(before, 1 / fastest, turning), _cuts(after, 1 / fastest, turns))
+        ends, line = {edges[0]: first, edges[-1]: last}, (z - a) / land.width
+        if still := land.cycle_at(home) is None and land.cycle_at(top) is None:
+            # Any shift in time would do as well, so the path is held half way at t = 0.
+            normal = line / (line @ line) / land.width
+            ends[0.0] = lambda x: (normal[None] @ (x - a) - 0.5, normal[None])
+        sides = np.linalg.svd(line[None])[2][1:] * np.linalg.norm(line) * land.width
+        bends = [
+            _BENDS[0] * sides.sum(0),
+            *(_BENDS[1] * k * x for x in sides for k in (1, -1) if still),
+        ]
+        for bend in bends:
+
+            def guess(t: np.ndarray, bend: np.ndarray = bend) -> np.ndarray:
+                s = (1 + np.tanh(np.sqrt(rate * other) * t[:, None] / 2)) / 2
+                x = leaving(t) * (1 - s) + arriving(t) * s + 4 * s * (1 - s) * bend
+                return land.clip(x)
+
+            yield self._sketch(edges, guess, ends, None)
+
+    def _to_edge(self, home: np.ndarray, aim: np.ndarray, edge: Edge) -> Climb:
+        """A climb that ends at t = 0: at `aim`, or anywhere on an edge near it."""
+        land = self.land
+        (first, leaving), (rate, before, turning) = self._held(home, aim), self._resting(home)
+        last = self._held(aim, aim)[0]
+        if edge is not None:
+            normal = np.linalg.norm(land.at(aim[None]).normal[0] * land.width) or 1.0
+
+            def last(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+                if isinstance(edge, tuple):
+                    row = np.eye(land.dim)[edge[:1],] / land.width
+                    return row @ (x - edge[1]), row
+                fields = land.at(x[None])
+                return fields.level / normal, fields.normal / normal
+
+        def guess(t: np.ndarray) -> np.ndarray:
+            return leaving(t) + np.exp(rate * t[:, None]) * (aim - leaving(np.zeros(1)))
+
+        edges = -_cuts(before, 1 / rate / 2, turning)[::-1]
+        return self._sketch(edges, guess, {edges[0]: first, 0.0: last}, edge)
+
+    def to_exits(self, start: np.ndarray) -> list[Curve]:
+        """Local minima that end on each absorbing wall, and on the near sides of any region."""
+        from scipy.linalg import solve_continuous_lyapunov
+
+        land, home = self.land, self._home(start)
+        fields, spread = land.at(home[None]), np.diag(land.width**2)
+        if land.cycle_at(home) is None:
+            own = solve_continuous_lyapunov(fields.jacobian[0], -fields.covariance[0])
+            spread = own + _TIE * spread * (np.trace(own / spread.diagonal()) or 1)
+        well = [point is home for point in land.attractors].index(True)
+        passes = any(well in dict(land.descents(saddle)) for saddle in land.saddles)
+        found: list[Curve] = []
+        for edge, points in self._edges(home, spread):
+            # Beyond a pass, an edge costs nothing more. It matters only where it cuts the basin.
+            ways = (points - home)[fates(land, points) == well] if passes else points - home
+            while len(ways):
+                pulls = np.linalg.solve(spread, ways.T).T
+                best = (ways * pulls).sum(1).argmin()
+                found.append(self._to_edge(home, home + ways[best], edge))
+                ways = ways[ways @ pulls[best] < 0] if edge == "region" else ways[:0]
+        return found
+
+    def _edges(self, home: np.ndarray, spread: np.ndarray) -> Iterator[tuple[Edge, np.ndarray]]:
+        """Points just short of each absorbing edge, the likeliest for a linear drift among them."""
+        land = self.land
+        for k, limit in land.exits:
+            points = land.scatter(LANES)
+            points[0] = land.clip(home + spread[k] * (limit - home[k]) / spread[k, k])
+            points[:, k] = limit + _ON * (home[k] - limit)
+            yield (k, limit), points
+        points = land.scatter(_SCATTER)
+        if len(ways := land.shortest(points[land.at(points).level <= 0] - home)):
+            nearest = (ways * np.linalg.solve(spread, ways.T).T).sum(1).argsort()
+            ways = ways[nearest[np.geomspace(1, len(ways), LANES).astype(int) - 1]]
+            shares = np.linspace(0, 1, _ALONG)[:, None, None]
+            inside = land.at((home + shares * ways).reshape(-1, land.dim)).level <= 0
+            yield "region", home + shares[inside.reshape(_ALONG, -1).argmax(0) - 1, 0] * ways
+
+    def least(self, sketches: list[Curve]) -> Curve:
+        """The least of the sketches after refinement, with any others of the same action."""
+        land, rivals = self.land, list[Climb]()
+        passes = min((curve.action for curve in sketches if curve.edge is None), default=np.inf)
+        kept = [
+            x for x in sketches if x.edge is None or x.action + x.error < _SHORT * passes
+        ] or sketches
+
+        def is_new(climb: Climb, others: list[Climb]) -> bool:
+            return all(land.distance(climb.centre, other.centre) > _ALIKE for other in others)
+
+        for curve in sorted(kept, key=lambda curve: curve.action + curve.error):
+            assert isinstance(curve, Climb)
+            if not rivals or (curve.action <= _RIVAL * rivals[0].action and is_new(curve, rivals)):
+                rivals.append(curve)
+        refined = [self._climb(timed.minimised(land, x.path, EXACT), x.edge) for x in rivals]
+        best, *others = sorted(refined, key=lambda climb: climb.action + climb.error)
+        twins: list[Climb] = []
+        for climb in others:
+            twins += [climb] * (ties(climb, best) and is_new(climb, [best, *twins]))
+        return replace(best, twins=tuple(twins))
+
+    def momenta(self, curve: Curve) -> np.ndarray:
+        assert isinstance(curve, Climb)
+        path, last = curve.path, curve.path.edges[-1]
+        at_end = -(path.forces[last] @ path.ends[last](path.nodes[-1])[1])
+        return np.vstack([0 * at_end, *path.p, at_end])
+
+    def slopes(self, curve: Curve) -> list[np.ndarray]:
+        assert isinstance(curve, Climb)
+        pull = 0.0
+        if curve.edge == "region":
+            normal = self.land.at(curve.x[-1:]).normal[0]
+            pull = -(self.momenta(curve)[-1] @ normal) / (normal @ normal)
+        return timed.slopes(self.land, curve.path, pull)
+
+
+def ties(one: Curve, other: Curve) -> bool:
+    return bool(abs(one.action - other.action) <= _TIE * other.action + one.error + other.error)
+
+
+def _cuts(length: float, first: float, frequency: float) -> np.ndarray:
+    """The ends of cells of time from 0, which grow as far as the turns of a spiral allow."""
+    widest, cuts = max(_PER_CELL / (frequency + TINY), length / _MOST_CELLS), [0.0]
+    while cuts[-1] < length:
+        cuts.append(cuts[-1] + min(max(first, _GROWTH * cuts[-1]), widest))
+    return np.array(cuts)

@@ -1,0 +1,144 @@
+"""The prefactor C in τ ≈ C·exp(S), from the fluctuations about an optimal path over a saddle.
+
+The escape rate is the current of escaping paths through a section across the optimal path. That
+current is the density times the chance to escape, and each has a WKB form. The density's is carried
+forward from the attractor, and the chance's backward from the saddle: its curvature by a Riccati
+equation, its amplitude by a transport equation. Both are stable in those directions, also when the
+path reaches the saddle along its slow direction. The result must not depend on the section.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from fpsolver.errors import RangeError
+
+# The integrator's tolerances, and the most error that they were seen to leave in ln C.
+_RTOL, _ATOL, _INTEGRATION_ERROR = 1e-10, 1e-11, 3e-7
+_STOPS = 8  # It stops at every so many times, or it would leap from a still tail over the climb.
+_SHIFT = 0.05  # The second section lies this share of the action from the first.
+_DEGENERATE = 1e-11  # A variance below this share of the largest is 0 but for rounding.
+_FLAT = 1e-3  # Across the path, curvatures that cancel to this share leave it no Gaussian tube.
+
+
+class Declined(RangeError):
+    """The formula does not hold. The message completes "There is no prefactor: …"."""
+
+
+class Along(NamedTuple):
+    """At increasing times from the attractor to the saddle, with H = p·b + ½p·a·p."""
+
+    t: np.ndarray
+    p: np.ndarray
+    velocity: np.ndarray
+    jacobian: np.ndarray  # That of the drift.
+    hessian: np.ndarray  # That of H, by x and then p.
+
+
+def unstable_normal(jacobian: np.ndarray) -> tuple[float, np.ndarray]:
+    """At a saddle: the rate of growth, and the unit normal of the separatrix."""
+    rates, vectors = np.linalg.eig(jacobian.T)
+    return float(rates.real.max()), vectors[:, rates.real.argmax()].real
+
+
+def log_prefactor(along: Along) -> tuple[float, float]:
+    """ln C, and an estimate of its absolute error."""
+    from scipy.linalg import solve_continuous_lyapunov
+
+    d = along.p.shape[1]
+    well = solve_continuous_lyapunov(along.jacobian[0], -along.hessian[0, d:, d:])
+    units = np.sqrt(np.abs(well.diagonal()))
+    if (
+        not units.all()
+        or np.linalg.eigvalsh(well := well / np.outer(units, units))[0] < _DEGENERATE
+    ):
+        raise Declined("the noise does not reach every direction in the well. Drop the idle axis")
+    both = np.append(units, 1 / units)
+    scaled = Along(
+        along.t,
+        along.p * units,
+        along.velocity / units,
+        along.jacobian * units / units[:, None],
+        along.hessian * np.outer(both, both),
+    )
+    power = np.abs((along.p * along.velocity).sum(1))
+    gained = np.cumsum(power * np.gradient(along.t))
+    first = int(power.argmax())
+    shift = np.sign(gained[-1] / 2 - gained[first] + _DEGENERATE) * _SHIFT * gained[-1]
+    sections = along.t[[first, np.searchsorted(gained, gained[first] + shift)]]
+    value, moved = _through(sections, scaled, well)
+    fewer = np.union1d(np.arange(0, len(along.t), 2), [len(along.t) - 1])
+    (coarse,) = _through(sections[:1], Along(*(part[fewer] for part in scaled)), well)
+    # A spline through half of the times has some sixty times the error.
+    error = abs(value - coarse) / 4 + 2 * abs(value - moved) + _INTEGRATION_ERROR
+    return value, error if np.isfinite(error) else np.inf
+
+
+def _through(sections: np.ndarray, along: Along, well: np.ndarray) -> list[float]:
+    """ln C from the sections at some times. `well` is the covariance at the attractor."""
+    from scipy.integrate import odeint
+    from scipy.interpolate import make_interp_spline
+
+    d = len(well)
+    parts = along.hessian[:, :d, :d], along.hessian[:, d:, :d], along.hessian[:, d:, d:]
+    # The momentum obeys a linear equation with the last of these matrices.
+    matrices = np.stack([*parts, (parts[1] + along.jacobian).mT / 2], 1)
+    matrices_at = make_interp_spline(along.t, matrices, k=5)
+    motion_at = make_interp_spline(along.t, np.stack([along.p, along.velocity], 1), k=5)
+
+    def change(state: np.ndarray, time: float, sign: int) -> np.ndarray:
+        """That of the curvature, of the momentum's direction, and of the amplitude's logarithm."""
+        curvature, direction = state[: d * d].reshape(d, d), state[d * d : -1]
+        bend, slope, noise, adjoint = matrices_at(sign * time)
+        pushed, carried = noise @ curvature, curvature @ slope
+        riccati = -sign * (bend + carried + carried.T + curvature @ pushed).ravel()
+        if sign > 0:
+            return np.concatenate([riccati, 0 * direction, [-np.trace(slope + pushed / 2)]])
+        # The chance's amplitude grows as 1/|p|, so it is carried times |p|.
+        turned = adjoint @ direction
+        growth = direction @ turned / (direction @ direction)
+        return np.concatenate(
+            [riccati, turned - growth * direction, [np.trace(pushed) / 2 + growth]]
+        )
+
+    def carried(curvature: np.ndarray, direction: np.ndarray, sign: int) -> np.ndarray:
+        times = np.union1d(sign * along.t[::sign][::_STOPS], sign * sections)
+        times = times[times <= (sign * sections).max()]
+        first = np.concatenate([curvature.ravel(), direction, [0]])
+        with warnings.catch_warnings(action="ignore"):
+            found, report = odeint(
+                change,
+                first,
+                times,
+                (sign,),
+                tcrit=times[1:],
+                rtol=_RTOL,
+                atol=_ATOL,
+                mxstep=10**5,
+                full_output=True,
+            )
+        if "success" not in report["message"]:
+            raise Declined("neighbouring paths cross the optimal one, in a caustic. Use fp.solve")
+        return found[np.searchsorted(times, sign * sections)]
+
+    rate, normal = unstable_normal(along.jacobian[-1])
+    spread = normal @ parts[2][-1] @ normal / (2 * rate)
+    if not spread > _DEGENERATE:
+        raise Declined("the noise vanishes at the saddle, as at an extinction. Use fp.solve")
+    densities = carried(np.linalg.inv(well), normal, 1)
+    chances = carried(-np.outer(normal, normal) / spread, normal, -1)
+    found = []
+    for (p, velocity), density, chance in zip(motion_at(sections), densities, chances, strict=True):
+        across = np.linalg.svd(velocity[None])[2][1:]
+        own, other = (
+            across @ state[: d * d].reshape(d, d) @ across.T for state in (density, chance)
+        )
+        widths, ways = np.linalg.eigh(own - other)
+        sizes = sum(np.abs(np.einsum("ik,ij,jk->k", ways, x, ways)) for x in (own, other))
+        if not (widths > _FLAT * sizes).all():
+            raise Declined("the optimal path is about to split, at a caustic. Use fp.solve")
+        squared = 1 / (np.linalg.det(well) * spread * widths.prod())
+        amplitude = np.sqrt(squared * (velocity @ velocity) / (p @ p)) / (2 * np.pi)
+        found.append(float(-np.log(amplitude) - density[-1] - chance[-1]))
+    return found

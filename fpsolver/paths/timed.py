@@ -1,0 +1,300 @@
+"""Minimising the action of a path in time, which takes any noise and any number of axes.
+
+The path is a polynomial on each of some cells of time, with the action from Gauss's rule. Where the
+noise a is singular, ẋ = b is a constraint. An augmented Lagrangian meets it: the path is found for
+a slightly regular noise, and its momenta then correct the next round. The ends are held likewise.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+from numpy.polynomial import legendre
+
+from fpsolver.models.kernels import model_kernel
+from fpsolver.models.sde import SDE
+from fpsolver.paths.landscape import Landscape, in_chunks, wrapped
+from fpsolver.runtime.floats import TINY
+
+_DEGREE = 8  # A cell then holds a quarter of a turn of a spiral to seven digits.
+_GAUSS, _WEIGHTS = legendre.leggauss(_DEGREE)
+_NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
+_OF_NODES = np.linalg.inv(legendre.legvander(_NODES, _DEGREE))
+_OF_GAUSS = np.linalg.inv(legendre.legvander(_GAUSS, _DEGREE - 1))
+_VALUES = legendre.legvander(_GAUSS, _DEGREE) @ _OF_NODES
+_SLOPES = legendre.legvander(_GAUSS, _DEGREE - 1) @ legendre.legder(_OF_NODES)
+_MOST_CELLS = 4000  # A path that needs more does not settle.
+_ROUNDING = 1e-13  # The relative rounding error of an action.
+_HOLD = 300  # An end that is off by the whole box costs this multiple of the action.
+# The added noise shrinks by this factor in a round that does not bring the path as much closer to
+# its constraint, down to this share of the real noise.
+_TIGHTER, _LEAST_SLACK = 5, 1e-7
+# Newton's matrix is blended with Gauss–Newton's, whose share moves by this factor, down to this.
+_CAUTION, _LEAST_CAUTION = 4, 1e-7
+
+End = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # What must vanish, and its Jacobian.
+
+
+class Precision(NamedTuple):
+    """For the highest mode in a cell, as a share of the box, and for the action's last change."""
+
+    path: float
+    action: float
+    steps: int  # The most steps in a round.
+    rounds: int
+
+
+SKETCH, EXACT = Precision(1e-3, 1e-4, 40, 12), Precision(3e-8, 1e-11, 100, 40)
+
+
+@dataclass(frozen=True)
+class Path:
+    """A path on its way to the minimum.
+
+    Attributes:
+        edges: The ends of the cells of time.
+        nodes: The points, of which neighbouring cells share one.
+        p: The momenta at each cell's Gauss points.
+        ends: The conditions, each by the time at which it holds. `forces` are their multipliers.
+        slack: The variance of the added noise along each axis.
+        resolved: Whether the cells follow both the points and the momenta.
+    """
+
+    edges: np.ndarray
+    nodes: np.ndarray
+    p: np.ndarray
+    ends: dict[float, End]
+    forces: dict[float, np.ndarray | float]
+    slack: np.ndarray
+    action: float = np.inf
+    error: float = np.inf
+    resolved: bool = False
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.diff(self.edges)[:, None] * _WEIGHTS / 2
+
+    @property
+    def times(self) -> np.ndarray:
+        return _times(self.edges, _GAUSS)
+
+    def cells(self) -> np.ndarray:
+        return self.nodes[np.arange(len(self.p))[:, None] * _DEGREE + np.arange(_DEGREE + 1)]
+
+    def motion(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points and velocities at the Gauss points."""
+        cells = self.cells()
+        return _VALUES @ cells, _SLOPES @ (cells - cells[:, :1]) * 2 / np.diff(self.edges)[
+            :, None, None
+        ]
+
+    def index(self, time: float) -> int:
+        return int(np.searchsorted(self.edges, time)) * _DEGREE
+
+
+def _times(edges: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return edges[:-1, None] + np.diff(edges)[:, None] * (points + 1) / 2
+
+
+def first_path(
+    edges: np.ndarray,
+    guess: Callable[[np.ndarray], np.ndarray],
+    ends: dict[float, End],
+    slack: np.ndarray,
+) -> Path:
+    nodes = guess(np.append(_times(edges, _NODES[:-1]), edges[-1]))
+    p = np.zeros((len(edges) - 1, _DEGREE, nodes.shape[1]))
+    return Path(edges, nodes, p, ends, dict.fromkeys(ends, 0.0), slack)
+
+
+def _hamiltonian(sde: SDE, z: Array) -> Array:
+    x, p = z.reshape(2, -1)
+    x = wrapped(sde, x)
+    return p @ (sde.velocity(x) + sde.diffusivity(x) @ p)
+
+
+@model_kernel
+def _expansion(sde: SDE, rows: Array) -> tuple[Array, Array]:
+    def slope(z: Array) -> tuple[Array, Array]:
+        return (jax.grad(_hamiltonian, 1)(sde, z),) * 2
+
+    return jax.vmap(jax.jacfwd(slope, has_aux=True))(rows)
+
+
+def expansion(land: Landscape, x: np.ndarray, p: np.ndarray) -> list[np.ndarray]:
+    """The Hessian and the gradient of H = p·b + ½p·a·p by (x, p), at each of some points."""
+    found = in_chunks(_expansion, land.sde, np.concatenate([x, p], -1).reshape(-1, 2 * land.dim))
+    return [part.reshape(*x.shape[:-1], *part.shape[1:]) for part in found]
+
+
+@model_kernel
+def _by_parameters(sde: SDE, rows: Array) -> PyTree:
+    def both(sde: SDE, z: Array) -> Array:
+        level = sde.level() or (lambda x: jnp.ones(()))
+        return jnp.stack([_hamiltonian(sde, z), level(wrapped(sde, z[: len(z) // 2]))])
+
+    return jax.vmap(lambda z: jax.tree.leaves(jax.jacfwd(both)(sde, z)))(rows)
+
+
+def slopes(land: Landscape, path: Path, pull: float) -> list[np.ndarray]:
+    """The action's derivative by each leaf of the SDE. `pull` is that by the level at the end."""
+    if not jax.tree.leaves(land.sde):
+        return []
+    rows = np.concatenate([path.motion()[0], path.p], 2).reshape(-1, 2 * land.dim)
+    leaves = in_chunks(
+        _by_parameters,
+        land.sde,
+        np.vstack([rows, np.append(path.nodes[-1], 0 * rows[0, : land.dim])]),
+    )
+    return [
+        (pull and pull * leaf[-1, 1]) - np.tensordot(path.weights.ravel(), leaf[:-1, 0], 1)
+        for leaf in leaves
+    ]
+
+
+class _Trial(NamedTuple):
+    cost: float
+    action: float  # The Lagrangian with no slack, whose error is of second order.
+    p: np.ndarray
+    metric: np.ndarray
+    forces: dict[float, np.ndarray | float]
+
+
+def _weigh(land: Landscape, path: Path, hold: float) -> _Trial:
+    x, v = path.motion()
+    fields, weights = land.at(x.reshape(-1, land.dim)), path.weights
+    noise, gap = fields.covariance.reshape(*x.shape, -1), v - fields.drift.reshape(x.shape)
+    metric = np.linalg.inv(np.nan_to_num(noise) + np.diag(path.slack))
+    p = (metric @ (gap + path.slack * path.p)[..., None])[..., 0]
+    push = (noise @ p[..., None])[..., 0]
+    action = (weights * (p * (gap - push / 2)).sum(2)).sum()
+    cost = action - (weights * (path.slack * (p - path.p) ** 2).sum(2)).sum() / 2
+    forces: dict[float, np.ndarray | float] = {}
+    for time, end in path.ends.items():
+        miss = end(path.nodes[path.index(time)])[0]
+        forces[time] = path.forces[time] + hold * miss
+        action += np.sum(forces[time] * miss)
+        cost += np.sum((path.forces[time] + hold * miss / 2) * miss)
+    return _Trial(cost if np.isfinite(cost) else np.inf, action, p, metric, forces)
+
+
+def _newton_system(land: Landscape, path: Path, trial: _Trial, hold: float) -> list[np.ndarray]:
+    """The gradient, and in band storage the Gauss–Newton matrix and the rest of the Hessian."""
+    d, n, weights = land.dim, len(path.p), path.weights
+    second, first = expansion(land, path.motion()[0], trial.p)
+    rates = _SLOPES * 2 / np.diff(path.edges)[:, None, None]
+    values = np.kron(_VALUES, np.eye(d)).reshape(_DEGREE, d, -1)
+    speeds = (rates[:, :, None, :, None] * np.eye(d)[:, None]).reshape(n, _DEGREE, d, -1)
+    moves = speeds - second[..., d:, :d] @ values
+
+    def summed(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        left, right = np.broadcast_to(left, moves.shape), right * weights[..., None, None]
+        return left.reshape(n, _DEGREE * d, -1).mT @ right.reshape(n, _DEGREE * d, -1)
+
+    size, width = path.nodes.size, (_DEGREE + 1) * d
+    places = np.arange(n)[:, None] * _DEGREE * d + np.arange(width)
+    local = summed(speeds, trial.p[..., None]) - summed(values, first[..., :d, None])
+    gradient, (i, j) = np.bincount(places.ravel(), local.ravel()), np.tril_indices(width)
+    bands = [
+        np.bincount(
+            ((i - j) * size + places[:, j]).ravel(), block[:, i, j].ravel(), width * size
+        ).reshape(width, size)
+        for block in (
+            summed(moves, trial.metric @ moves),
+            -summed(values, second[..., :d, :d] @ values),
+        )
+    ]
+    i, j = np.tril_indices(d)
+    for time, end in path.ends.items():
+        at, slope = path.index(time) * d, end(path.nodes[path.index(time)])[1]
+        gradient[at : at + d] += trial.forces[time] @ slope
+        bands[0][i - j, at + j] += hold * (slope.T @ slope)[i, j]
+    return [gradient, *bands]
+
+
+def _descend(
+    land: Landscape, path: Path, hold: float, wanted: Precision
+) -> tuple[Path, _Trial, float]:
+    """One round's minimum, and how far its cost was still falling."""
+    from scipy.linalg import solveh_banded
+
+    trial, caution, fall = _weigh(land, path, hold), 1.0 if np.isinf(path.action) else 0.01, np.inf
+    for _ in range(wanted.steps * int(np.isfinite(trial.cost))):
+        gradient, sure, rest = _newton_system(land, path, trial, hold)
+        sure[0] *= 1 + _ROUNDING
+        while True:
+            try:
+                step = solveh_banded(
+                    sure + max(1 - caution, 0) * rest, -gradient, lower=True
+                ) / max(caution, 1)
+                moved = replace(path, nodes=path.nodes + step.reshape(path.nodes.shape))
+                if (new := _weigh(land, moved, hold)).cost <= trial.cost + _ROUNDING * abs(
+                    trial.cost
+                ):
+                    break
+            except (np.linalg.LinAlgError, ValueError):
+                pass
+            if (caution := caution * _CAUTION) > 1 / _LEAST_CAUTION:
+                return path, trial, fall
+        path, trial, fall = moved, new, abs(gradient @ step) * max(caution, 1)
+        caution = max(caution / _CAUTION, _LEAST_CAUTION)
+        if fall < wanted.action * abs(trial.cost) / 100:
+            break
+    return path, trial, fall
+
+
+def _split(path: Path, coarse: np.ndarray) -> Path:
+    """The same path, with some cells halved."""
+    parent = np.repeat(np.arange(len(coarse)), 1 + coarse)
+    part = np.where(coarse[parent], 1 + (np.diff(parent, prepend=-1) == 0), 0)
+
+    def resampled(values: np.ndarray, points: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        places = np.stack([points, (points - 1) / 2, (points + 1) / 2])
+        return (legendre.legvander(places, len(modes) - 1) @ modes)[part] @ values[parent]
+
+    nodes = resampled(path.cells(), _NODES[:-1], _OF_NODES).reshape(-1, path.nodes.shape[1])
+    edges = np.union1d(path.edges, (path.edges[1:] + path.edges[:-1])[coarse] / 2)
+    return replace(
+        path,
+        edges=edges,
+        nodes=np.vstack([nodes, path.nodes[-1]]),
+        p=resampled(path.p, _GAUSS, _OF_GAUSS),
+    )
+
+
+def minimised(land: Landscape, path: Path, wanted: Precision) -> Path:
+    """The local minimum near a path."""
+    noise = np.nanmean(np.einsum("nii->ni", land.at(path.nodes).covariance) / land.width**2)
+    scale, missed = path.action if np.isfinite(path.action) else _weigh(land, path, 0).cost, np.inf
+    for _ in range(wanted.rounds * int(np.isfinite(scale))):
+        before, slack = path, path.slack
+        path, trial, fall = _descend(land, path, _HOLD * scale, wanted)
+        if not np.isfinite(trial.cost):
+            return replace(path, action=np.inf)
+        scale = max(abs(trial.action), TINY)
+        # The constraint is missed by slack·(change of p), which costs about this much action.
+        miss = (path.weights * (slack * (trial.p - path.p) ** 2).sum(2)).sum()
+        slow = miss > max(missed / _TIGHTER**2, wanted.action * scale / 100)
+        if slow and (slack / land.width**2).max() > _LEAST_SLACK * noise:
+            slack = slack / _TIGHTER
+        error = abs(trial.action - before.action) + fall + miss + _ROUNDING * scale
+        path = replace(
+            path, p=trial.p, forces=trial.forces, slack=slack, action=trial.action, error=error
+        )
+        momenta = trial.p * land.width
+        modes = (
+            _OF_NODES[-1] @ path.cells() / land.width,
+            _OF_GAUSS[-1] @ momenta / (30 * np.abs(momenta).max() + TINY),
+        )
+        coarse, missed = np.abs(modes).max((0, 2)) > wanted.path, miss
+        if len(coarse) + coarse.sum() > _MOST_CELLS:
+            break
+        if coarse.any():
+            path = _split(path, coarse)
+        elif error < wanted.action * scale:
+            return replace(path, resolved=True)
+    return replace(path, resolved=False)
