@@ -26,7 +26,7 @@ def _table(model: Allee | Population, tol: float | None) -> Comparison:
     allee = Allee(**model.rescaled().parameters()) if isinstance(model, Population) else model
     rows = {name: entry.row() for name, entry in by_weak_noise(allee, "IT").items()}
     rows |= _closed_forms(float(allee.N), float(allee.I), float(allee.T))
-    shift = float(model.log_time_scale())
+    shift = float(np.asarray(model.log_time_scale()))
     rows = {name: row._replace(log_tau=row.log_tau + shift) for name, row in rows.items()}
     # A Population ends at q = 0, which its rescaled model does not, so it is solved as it is.
     pde, title = by_solve(model, tol), repr(model)

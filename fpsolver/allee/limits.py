@@ -45,6 +45,4 @@ def _limit(model: Allee | Population, start: np.ndarray | None = None) -> WeakNo
         return jax.tree.unflatten(jax.tree.structure(model), scaled(model)), scaled
 
     action_error = N * path.error if path.converged else np.inf
-    return WeakNoise(
-        N * path.action, action_error, [*map(np.float64, slopes)], louder, log_C, error
-    )
+    return WeakNoise(N * path.action, action_error, [*map(np.array, slopes)], louder, log_C, error)

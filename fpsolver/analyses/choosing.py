@@ -8,9 +8,10 @@ import numpy as np
 from fpsolver import registry
 from fpsolver.analyses.series import Series, known_action, series
 from fpsolver.analyses.solution import Solution
-from fpsolver.errors import InputError, RangeError
+from fpsolver.errors import InputError
 from fpsolver.models.base import Model
 from fpsolver.models.sde import SDE
+from fpsolver.paths.instanton import instanton_or_none
 from fpsolver.paths.limits import weak_noise
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
 from fpsolver.schemes.contract import Mesh, Reading
@@ -69,17 +70,16 @@ class Lookout:
         if not self._waiting:
             return
         self._waiting = False
+        if (action := known_action(self._model)) is None:
+            path = instanton_or_none(self._model)
+            action = 0.0 if path is None else float(path.action)
+        if action <= self._least:
+            return
         try:
-            limit = weak_noise(self._model)
+            found = series(weak_noise(self._model), self._tol, self._solve)
         except InputError:
-            return
-        if not limit.action - limit.action_error > self._least:
-            return
-        try:
-            found = series(limit, self._tol, self._solve)
-        except RangeError:
-            if limit.action > LARGEST_LOG_TAU:
+            if action > LARGEST_LOG_TAU:
                 raise
             return
-        if found.error <= self._tol or limit.action > LARGEST_LOG_TAU:
+        if found.error <= self._tol or action > LARGEST_LOG_TAU:
             raise Shortcut(found)

@@ -96,7 +96,7 @@ class Gridded(Result):
         """A field, with another value in an absorbing region, where a polynomial would ripple."""
         if self.model.level() is None:
             return jnp.asarray(field)
-        free = trimmed(_free(self.model, self.plan.finest), self.shapes[-1])
+        free = trimmed(_free(self.model, self.plan.finest), self.plan.shapes[-1])
         return jnp.where(jnp.broadcast_to(free, field.shape), field, inside)
 
     def _where_visited(self, field: Numbers) -> Array:
@@ -109,7 +109,7 @@ class Gridded(Result):
         return tuple(x for axis, x in enumerate(per_axis) if axis not in self.model.hidden_axes())
 
     def _in_units(self, points: Sequence[Numbers], extra: int) -> tuple[Array, ...]:
-        parts = zip(points, self.shapes[-1], self.model.units(len(points)), strict=True)
+        parts = zip(points, self.plan.shapes[-1], self.model.units(len(points)), strict=True)
         return self._shown([jnp.asarray(x[: n + extra]) * unit for x, n, unit in parts])
 
     def _headline(self) -> str:

@@ -99,13 +99,13 @@ class Solution(Gridded):
         """
         if not self.model.seasonal():
             return None
-        mass = self._mass(len(self.shapes) - 1)
-        return exits.by_phase(self.model, self.plan.finest, mass)[: self.shapes[-1][-1]]
+        mass = self._mass(len(self.plan.shapes) - 1)
+        return exits.by_phase(self.model, self.plan.finest, mass)[: self.plan.shapes[-1][-1]]
 
     @property
     def exit_points(self) -> tuple[np.ndarray, np.ndarray]:
         """Points on the absorbing boundary, as rows, and the share of escapes at each."""
-        mass = self._leaving(len(self.shapes) - 1)
+        mass = self._leaving(len(self.plan.shapes) - 1)
         points, shares = exits.locations(self.model, self.plan.finest, mass)
         columns = zip(points.T, self.model.units(points.shape[1]), strict=True)
         return np.stack(self._shown([x * unit for x, unit in columns]), 1), shares
@@ -166,8 +166,8 @@ class Solution(Gridded):
 
     def _shown_mass(self) -> Numbers:
         """The probability that each of the finest mesh's centres stands for."""
-        mass = self.plan.finest.masses(self._mass(len(self.shapes) - 1))
-        return trimmed(mass, self.shapes[-1])
+        mass = self.plan.finest.masses(self._mass(len(self.plan.shapes) - 1))
+        return trimmed(mass, self.plan.shapes[-1])
 
     def _density(self) -> Array:
         return self.qsd

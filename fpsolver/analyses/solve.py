@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Literal, cast
 
@@ -25,6 +26,8 @@ from fpsolver.refinement.verdict import report, verdict
 from fpsolver.runtime.tracing import is_traced, namespace
 from fpsolver.schemes.choice import Method, checked_method
 from fpsolver.schemes.contract import Mesh, Reading
+
+_USABLE = 1e-2  # A series gives its loudest solves so little weight that they may be this far off.
 
 
 def solve(
@@ -114,8 +117,12 @@ def solve(
 
 
 def louder_solve(model: Model, tol: float, progress: Progress | None = None) -> Solution:
-    """One of the solves behind a series."""
-    return solved(model, driver.Options(tol=max(tol, FINEST_TOL), progress=progress))
+    """One of the solves behind a series. Cells will do even if a curved edge costs them `tol`."""
+    options = driver.Options(tol=max(tol, FINEST_TOL), progress=progress)
+    with suppress(RangeError):
+        if (found := solved(model, options._replace(method="elements"))).error < _USABLE:
+            return found
+    return solved(model, options)
 
 
 def solved(model: Model, options: driver.Options, lookout: Lookout | None = None) -> Solution:

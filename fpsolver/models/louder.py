@@ -26,10 +26,14 @@ def louder_sde(
     """
     axes = list(sde.axes)
     for k, upper in np.ndindex(len(axes), 2):
-        axis, name = axes[k], ("min", "max")[upper]
-        inside = (room[k, upper] - getattr(axis, name)) * (2 * upper - 1) <= 0
+        axis, limit = axes[k], room[k, upper]
+        inside = limit <= axis.max if upper else limit >= axis.min
         if axis.sides[upper] == "reflecting" and not inside and not axis.open[upper]:
-            wider = [*axes[:k], replace(axis, **{name: room[k, upper]}), *axes[k + 1 :]]
+            wider = [
+                *axes[:k],
+                replace(axis, max=limit) if upper else replace(axis, min=limit),
+                *axes[k + 1 :],
+            ]
             with suppress(InputError):
                 check_finite(sde, [x.stand_in() for x in wider])
                 axes = wider

@@ -1,6 +1,7 @@
 """The limit cycles of a drift: stable ones from where it flows, unstable ones between two fates."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import TYPE_CHECKING
 
 import jax
@@ -126,7 +127,7 @@ def _closed(land: Landscape, way: np.ndarray, steps: np.ndarray) -> Cycle | None
     if land.dim == 2:  # This is exact however strongly the cycle attracts.
         rate = abs(np.trace(slopes, axis1=1, axis2=2).mean())
     else:
-        around_once = np.linalg.multi_dot(list(expm(slopes[::-1] * period / _SAMPLES)))
+        around_once = reduce(np.matmul, expm(slopes[::-1] * period / _SAMPLES))
         rate = np.sort(np.abs(np.log(np.abs(np.linalg.eigvals(around_once)) + TINY)))[1] / period
     curve = CubicSpline(times, points, bc_type="periodic")
     return Cycle(curve, period, rate, points[:-1]) if rate * period > _SMALLEST else None

@@ -20,6 +20,7 @@ _STOPS = 8  # It stops at every so many times, or it would leap from a still tai
 _SHIFT = 0.05  # The second section lies this share of the action from the first.
 _DEGENERATE = 1e-11  # A variance below this share of the largest is 0 but for rounding.
 _FLAT = 1e-3  # Across the path, curvatures that cancel to this share leave it no Gaussian tube.
+VANISHING = "the noise vanishes at the saddle, as at an extinction. Use fp.solve"
 
 
 class Declined(RangeError):
@@ -125,7 +126,7 @@ def _through(sections: np.ndarray, along: Along, well: np.ndarray) -> list[float
     rate, normal = unstable_normal(along.jacobian[-1])
     spread = normal @ parts[2][-1] @ normal / (2 * rate)
     if not spread > _DEGENERATE:
-        raise Declined("the noise vanishes at the saddle, as at an extinction. Use fp.solve")
+        raise Declined(VANISHING)
     densities = carried(np.linalg.inv(well), normal, 1)
     chances = carried(-np.outer(normal, normal) / spread, normal, -1)
     found = []

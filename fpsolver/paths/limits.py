@@ -14,15 +14,17 @@ from fpsolver.models.louder import louder_sde
 from fpsolver.models.sde import as_sde
 from fpsolver.paths import timed
 from fpsolver.paths.climbs import Climb, TimedRouter, ties
-from fpsolver.paths.fluctuations import Along, Declined, log_prefactor, unstable_normal
+from fpsolver.paths.fluctuations import VANISHING, Along, Declined, log_prefactor, unstable_normal
 from fpsolver.paths.landscape import OUT, Landscape
 from fpsolver.paths.path import landscape_of, require_diffusion
+from fpsolver.paths.routes import Router, suits
 from fpsolver.paths.wells import Route, choose, ways_out
 from fpsolver.runtime.placement import on_host
 
 _BESIDE = 1e-7  # The drift is looked at this share of the box from a fixed point, for a kink.
 _ALONG_EDGE = 0.01  # An edge through a saddle is looked at this share of the box from it.
 _SAME = 1e-4  # Slopes and directions that differ by less than this share are the same.
+_SHORT_OF_A_SADDLE = "the path meets the absorbing edge short of a saddle. Move the edge beyond one"
 _MARGIN = 7  # With more noise, reflecting walls keep so many standard deviations from the path.
 
 # A model with so many times the noise's intensity, and the map from its derivatives to the model's.
@@ -57,8 +59,11 @@ def weak_noise(model: Model, start: np.ndarray | None = None) -> WeakNoise:
     sde = as_sde(model)
     with jax.core.eval_context(), np.errstate(all="ignore"), on_host():
         router = TimedRouter(land := landscape_of(sde, start))
-        route = choose(router, start, None)
-        terms = [[sign * leaf for leaf in router.slopes(curve)] for sign, curve in route.terms]
+        # A path in time would settle only slowly where there can be no prefactor anyway.
+        reason = _why_none(land)
+        search = Router(land) if reason and suits(land) and not land.cycles else router
+        route = choose(search, start, None)
+        terms = [[sign * leaf for leaf in search.slopes(curve)] for sign, curve in route.terms]
         first = route.terms[0][1]
 
         def louder(gain: float) -> Louder:
@@ -66,12 +71,14 @@ def weak_noise(model: Model, start: np.ndarray | None = None) -> WeakNoise:
 
         error, slopes = (
             sum(curve.error for _, curve in route.terms),
-            [*map(sum, zip(*terms, strict=True))],
+            [np.sum(parts, 0) for parts in zip(*terms, strict=True)],
         )
         found = WeakNoise(route.action, error, slopes, louder)
         if not np.isfinite(route.action):
             raise InputError("The action is not finite: the noise cannot drive the process out.")
         try:
+            if search is not router:
+                raise Declined(reason)
             climbs = _routes(router, route, start is None)
             parts = [_of_climb(land, climb) for climb in climbs]
         except Declined as reason:
@@ -79,6 +86,18 @@ def weak_noise(model: Model, start: np.ndarray | None = None) -> WeakNoise:
     logs, errors, edges = np.transpose(parts)
     log_C = float(-np.logaddexp.reduce(-logs))
     return found._replace(log_C=log_C, error=errors.max(), routes=len(parts), at_edge=edges.any())
+
+
+def _why_none(land: Landscape) -> str:
+    """The reason, if no saddle at all could give a prefactor."""
+    if not land.saddles:
+        return _SHORT_OF_A_SADDLE
+    fields = land.at(np.array(land.saddles + land.attractors))
+    normals = np.array(
+        [unstable_normal(slope)[1] for slope in fields.jacobian[: len(land.saddles)]]
+    )
+    across = np.einsum("si,pij,sj->sp", normals, fields.covariance, normals)
+    return VANISHING if (across.diagonal() <= _SAME**2 * across.max(1)).all() else ""
 
 
 def _routes(router: TimedRouter, route: Route, whole: bool) -> list[Climb]:
@@ -104,9 +123,7 @@ def _routes(router: TimedRouter, route: Route, whole: bool) -> list[Climb]:
 def _of_climb(land: Landscape, climb: Climb) -> tuple[float, float, bool]:
     """ln C of one route, its error, and whether its saddle lies on the absorbing edge."""
     if climb.edge is not None:
-        raise Declined(
-            "the path meets the absorbing edge short of a saddle. Move the edge, or use fp.solve"
-        )
+        raise Declined(_SHORT_OF_A_SADDLE)
     saddle = min(land.saddles, key=lambda x: float(land.away(climb.x[-1], x)))
     if land.cycle_at(saddle) is not None:
         raise Declined("the path crosses an unstable cycle, and not a saddle. Use fp.solve")

@@ -28,6 +28,7 @@ _OF_GAUSS = np.linalg.inv(legendre.legvander(_GAUSS, _DEGREE - 1))
 _VALUES = legendre.legvander(_GAUSS, _DEGREE) @ _OF_NODES
 _SLOPES = legendre.legvander(_GAUSS, _DEGREE - 1) @ legendre.legder(_OF_NODES)
 _MOST_CELLS = 4000  # A path that needs more does not settle.
+_PATIENCE = 5  # Nor does one whose error has not halved in so many rounds.
 _ROUNDING = 1e-13  # The relative rounding error of an action.
 _HOLD = 300  # An end that is off by the whole box costs this multiple of the action.
 # The added noise shrinks by this factor in a round that does not bring the path as much closer to
@@ -198,7 +199,10 @@ def _newton_system(land: Landscape, path: Path, trial: _Trial, hold: float) -> l
     size, width = path.nodes.size, (_DEGREE + 1) * d
     places = np.arange(n)[:, None] * _DEGREE * d + np.arange(width)
     local = summed(speeds, trial.p[..., None]) - summed(values, first[..., :d, None])
-    gradient, (i, j) = np.bincount(places.ravel(), local.ravel()), np.tril_indices(width)
+    gradient, (i, j) = (
+        np.bincount(places.ravel(), local.ravel()).astype(float),
+        np.tril_indices(width),
+    )
     bands = [
         np.bincount(
             ((i - j) * size + places[:, j]).ravel(), block[:, i, j].ravel(), width * size
@@ -270,6 +274,7 @@ def minimised(land: Landscape, path: Path, wanted: Precision) -> Path:
     """The local minimum near a path."""
     noise = np.nanmean(np.einsum("nii->ni", land.at(path.nodes).covariance) / land.width**2)
     scale, missed = path.action if np.isfinite(path.action) else _weigh(land, path, 0).cost, np.inf
+    errors: list[float] = []
     for _ in range(wanted.rounds * int(np.isfinite(scale))):
         before, slack = path, path.slack
         path, trial, fall = _descend(land, path, _HOLD * scale, wanted)
@@ -291,7 +296,9 @@ def minimised(land: Landscape, path: Path, wanted: Precision) -> Path:
             _OF_GAUSS[-1] @ momenta / (30 * np.abs(momenta).max() + TINY),
         )
         coarse, missed = np.abs(modes).max((0, 2)) > wanted.path, miss
-        if len(coarse) + coarse.sum() > _MOST_CELLS:
+        errors.append(error)
+        idle = len(errors) > _PATIENCE and min(errors[-_PATIENCE:]) > min(errors[:-_PATIENCE]) / 2
+        if len(coarse) + coarse.sum() > _MOST_CELLS or (idle and error > wanted.action * scale):
             break
         if coarse.any():
             path = _split(path, coarse)

@@ -12,6 +12,7 @@ sys.path.append(str(Path(__file__).parents[2] / "tests" / "reference"))
 
 import accuracy
 import jax
+import jumps
 import ordinary
 import psutil
 import rough
@@ -29,6 +30,7 @@ PARTS = {
         ordinary.table_by_method,
         rough.rough_lines,
         spatial.three_axes,
+        jumps.networks,
         speed.small,
         speed.large,
         speed.peak_share,

@@ -12,6 +12,8 @@ import peers
 from timing import command_seconds, peak_bytes, race, row, seconds
 
 import fpsolver as fp
+from fpsolver.allee.path import optimal_path
+from fpsolver.allee.transport import log_prefactor
 from fpsolver.linalg.elimination import factor
 from fpsolver.linalg.elimination.ordering import dissect
 from fpsolver.schemes.contract import operator_on
@@ -131,7 +133,26 @@ def loop():
 
 
 def deep():
-    found = []
-    peak = peak_bytes(lambda: found.append(fp.solve(fp.Allee(900, 1, 1), tol=1e-3)))[0]
-    measured = f"ln τ = {found[0].log_tau:.4f} ± {found[0].error:.0e}, {peak / 1e9:.1f} GB"
-    row("N = 900, I = T = 1", measured, "1e-3 in 8 GB", found[0].converged and peak < 8e9)
+    def solver(N):
+        def solve():
+            optimal_path.cache_clear()  # or the path and its prefactor would come for free
+            log_prefactor.cache_clear()
+            return fp.solve(fp.Allee(N, 1, 1)).log_tau
+
+        return solve
+
+    deep = 1e3, 1e4, 1e5
+    times = race({N: solver(N) for N in (100, *deep)}, 3)
+    added = {N: peak_bytes(solver(N))[1] for N in deep}
+    solver(200)()
+    limit = peak_bytes(solver(200))[1]
+    for N in deep:
+        ratio = times[N] / times[100]
+        memory = f"adds {added[N] / 1e6:.0f} MB, and N = 200 {limit / 1e6:.0f} MB"
+        measured = f"{times[N]:.2f} s: {ratio:.1f}× N = 100; {memory}"
+        row(
+            f"`Allee({N:g}, 1, 1)`, warm",
+            measured,
+            "5×, no more memory",
+            ratio <= 5 and added[N] <= limit,
+        )

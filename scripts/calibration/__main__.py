@@ -19,6 +19,7 @@ import flows
 import numpy as np
 import rough
 import sdes
+import series
 import warped
 
 import fpsolver as fp
@@ -74,6 +75,7 @@ parser.add_argument("--flows", type=int, default=50, help="how many flows that a
 parser.add_argument("--warped", type=int, default=100, help="how many with exact answers")
 parser.add_argument("--lines", type=int, default=300, help="how many rough models in 1D")
 parser.add_argument("--planes", type=int, default=50, help="how many rough, separable ones in 2D")
+parser.add_argument("--series", type=int, default=50, help="how many deep Allee cases")
 parser.add_argument("--seed", type=int, default=0)
 options = parser.parse_args()
 
@@ -97,6 +99,10 @@ cases += [
     (f"Rough, {dim}D", *rough.draw(np.random.default_rng([options.seed, 2 + dim, k]), k, dim))
     for dim, count in ((1, options.lines), (2, options.planes))
     for k in range(count)
+]
+cases += [
+    ("Series", *series.draw(np.random.default_rng([options.seed, 7, k])))
+    for k in range(options.series)
 ]
 options.log.touch()
 done = {r["name"]: r for r in map(json.loads, options.log.read_text().splitlines())}

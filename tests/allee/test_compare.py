@@ -1,12 +1,12 @@
 """The table of all methods, and how the Fokker–Planck solution approaches the instanton."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import fpsolver as fp
+from fpsolver.allee.path import optimal_path
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,8 @@ def test_population_is_compared_in_its_unit_of_time(table):
 
 
 @pytest.mark.large
-def test_a_refused_solve_leaves_the_other_rows():
+def test_a_refused_solve_leaves_the_other_rows(monkeypatch):
+    monkeypatch.setattr("fpsolver.schemes.contract.free_memory", lambda: 0)
     table = fp.compare(fp.Allee(1e6, 0.2, 0.05))
     statuses = ["refused", "ok", "ok", "holds", "holds", "far outside", "marginal", "far outside"]
     assert [row.status for row in table.values()] == statuses
@@ -43,7 +44,7 @@ def test_a_refused_solve_leaves_the_other_rows():
 
 
 def test_singular_forms_give_no_number():
-    table = fp.compare(fp.Allee(1e6, 0, 0))
+    table = fp.compare(fp.Allee(100, 0, 0))
     assert math.isnan(table["strong_noise"].log_tau) and math.isnan(table["adiabatic"].dlog_tau_dI)
     assert table["white"].log_tau == pytest.approx(table["instanton"].log_tau)
 
@@ -61,6 +62,22 @@ def test_sensitivities_approach_the_instantons():
 def test_an_estimate_is_converged_only_if_its_action_is(monkeypatch):
     model = fp.Allee(N=40, I=1, T=1)
     assert fp.prefactor(model).converged
-    doubtful = replace(fp.instanton(model), converged=False)
-    monkeypatch.setattr("fpsolver.allee.prefactor.instanton", lambda _: doubtful)
-    assert not fp.prefactor(model).converged
+    monkeypatch.setattr(
+        "fpsolver.allee.limits.optimal_path",
+        lambda I, T: optimal_path(I, T)._replace(converged=False),
+    )
+    with pytest.warns(fp.ConvergenceWarning):
+        assert not fp.prefactor(model).converged
+
+
+@pytest.mark.large
+def test_any_model_is_compared():
+    axis = fp.Axis("x", -2, 1, upper="absorbing")
+    table = fp.compare(fp.SDE(lambda x, p: x - x**3, lambda x, p: p["s"], {"s": 0.1}, [axis]))
+    assert table["instanton"].log_tau == pytest.approx(50) and "∂ln τ/∂s" in repr(table)
+    assert table["asymptotic"].log_tau == pytest.approx(50 + math.log(2**0.5 * math.pi))
+    assert 0 < table["pde"].log_tau - table["asymptotic"].log_tau < 0.01
+    assert table.gradients["asymptotic"]["s"] == pytest.approx(-1000, rel=1e-5)
+    table = fp.compare(fp.examples.sis(N=200))
+    assert table["pde"].log_tau > table["diffusion"].log_tau + 0.5
+    assert table["asymptotic"].status == "refused"

@@ -42,9 +42,7 @@ def test_master_equation_without_noise(K, delta, exact):
     np.testing.assert_allclose(np.diff(solution.coords[0]), 1)
 
 
-@pytest.mark.large
 @pytest.mark.study
-@pytest.mark.large
 def test_the_master_equation_approaches_the_population():
     gaps = []
     for delta in (0.1, 0.05):
@@ -101,8 +99,8 @@ def test_the_prefactor():
     assert population.log_tau == pytest.approx(18.682498, abs=0.02)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("I", "T"), [(1, 1), (1, 10), (0.3, 0.3)])
-@pytest.mark.large
 def test_the_solution_approaches_the_instanton_with_its_prefactor(I, T):
     def asymptote(model):
         return fp.prefactor(model).log_tau

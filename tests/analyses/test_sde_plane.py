@@ -36,7 +36,7 @@ def test_correlated_noise():
     np.testing.assert_allclose(covariance(state), noise / 2, atol=1e-3)
 
 
-@pytest.mark.large
+@pytest.mark.study
 def test_correlated_noise_stays_second_order_at_reflecting_walls():
     noise = np.array([[1, 0.6], [0.6, 1]])
     # With drift −D∇V the density is exp(−V) whatever the walls. Here V = x² + y².
@@ -95,8 +95,8 @@ ALLEE = {
 }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", ALLEE)
-@pytest.mark.large
 def test_a_change_of_variables_leaves_tau_as_it_is(name):
     solution = fp.solve(ALLEE[name](), tol=1e-3)
     assert abs(solution.log_tau - 17.0730596) <= solution.error + 5e-8 <= 1e-3
@@ -133,7 +133,7 @@ def muller_brown(x):
     return np.array([-200, -100, -170, 15]) @ jnp.exp(a * dx**2 + b * dx * dy + c * dy**2)
 
 
-@pytest.mark.large
+@pytest.mark.study
 def test_muller_brown():
     sde = fp.SDE(
         lambda x, p: -jax.grad(muller_brown)(x),

@@ -9,9 +9,7 @@ BROWNIAN = fp.SDE(
 )
 
 
-@pytest.mark.large
 @pytest.mark.study
-@pytest.mark.large
 def test_agrees_with_the_grids_for_the_allee_model():
     model, start, times = fp.Allee(5, 1, 1), [1.0, 0.0], np.array([3.0, 10.0, 20.0])
     runs = fp.simulate(model, start, n=3000, t_max=1000)

@@ -108,9 +108,9 @@ def test_a_problem_beyond_the_memory_is_refused_with_its_need(monkeypatch):
 
 def test_a_fourth_axis_is_refused():
     with pytest.raises(fp.InputError, match="4 axes, and fpsolver takes one to three"):
-        fp.SDE(lambda x, p: -x, lambda x, p: 1.0, axes=[*CUBE.axes, fp.Axis("w", 0, 1)])
-    with pytest.raises(fp.InputError, match="all three already"):
-        fp.with_coloured_noise(CUBE, intensity=1, correlation_time=1)
+        fp.solve(fp.SDE(lambda x, p: -x, lambda x, p: 1.0, axes=[*CUBE.axes, fp.Axis("w", 0, 1)]))
+    with pytest.raises(fp.InputError, match="4 axes, and fpsolver takes one to three"):
+        fp.solve(fp.with_coloured_noise(CUBE, intensity=1, correlation_time=1, drives="x"))
     with pytest.raises(fp.InputError, match="one or two beside a period"):
         fp.SDE(lambda x, p: -x, lambda x, p: 1.0, axes=CUBE.axes, period=1)
 

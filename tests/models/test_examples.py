@@ -81,9 +81,7 @@ def test_repeated_calls_share_compiled_code(name):
     assert make().parameters() == make.__kwdefaults__
 
 
-@pytest.mark.large
 @pytest.mark.study
-@pytest.mark.large
 def test_kramers_matches_a_finite_element_value():
     """The time is from the rate in M. Cameron's finite-element notebooks, good to about 2%."""
     passage = fp.mean_first_passage(fp.examples.kramers(), [-1, 0], tol=2e-2)

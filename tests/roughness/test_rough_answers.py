@@ -23,14 +23,12 @@ def assert_right(found, right, digits=1e-9):
 
 @pytest.mark.large
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-@pytest.mark.large
 def test_models_that_people_bring(case):
     assert_right(case.ask(case.sde), case.right, case.digits)
 
 
 @pytest.mark.large
 @pytest.mark.parametrize("case", [*CASES[1:4], *CASES[7:9]], ids=lambda case: case.name)
-@pytest.mark.large
 def test_volumes_follow_breaks_too(case):
     assert_right(case.ask(case.sde, method="volumes"), case.right, case.digits)
 
@@ -74,7 +72,6 @@ OTHERS = {
 @pytest.mark.parametrize(
     "name, stratonovich", [*((name, False) for name in OTHERS), ("hidden jump", True)]
 )
-@pytest.mark.large
 def test_against_quadrature(name, stratonovich):
     b, D, breaks = OTHERS[name]
     sde = line(
@@ -97,7 +94,6 @@ def test_against_quadrature(name, stratonovich):
 
 @pytest.mark.large
 @pytest.mark.parametrize("method", ["elements", "volumes"])
-@pytest.mark.large
 def test_a_jump_at_the_seam_of_a_ring(method):
     ring = line(lambda x: 0.0, lambda x: 1 + x, 0, 1, "periodic", "periodic", stratonovich=True)
     state = fp.stationary(ring, method=method)
@@ -150,7 +146,6 @@ def test_walls_of_each_kind():
     ],
     ids=["Gaussian", "far", "tiny", "Laplace", "heavy"],
 )
-@pytest.mark.large
 def test_open_sides_on_a_line(drift, noise, right):
     state = fp.stationary(line(drift, noise, -np.inf, np.inf))
     miss = (np.abs(state.density - right(np.asarray(state.coords[0]))) * state.volumes).sum()
@@ -196,7 +191,7 @@ def test_a_coloured_noise_gets_the_range_that_it_needs():
     assert abs(found.log_tau - wide.log_tau) <= found.error + wide.error
 
 
-@pytest.mark.large
+@pytest.mark.study
 def test_a_jump_along_a_curve_is_covered():
     def noise(z, p):
         return jnp.sqrt(2 * jnp.where(z @ z < 0.25, 0.2, 1.0))
@@ -208,7 +203,7 @@ def test_a_jump_along_a_curve_is_covered():
     assert "jump along a curve" in found.plan.findings.cause
 
 
-@pytest.mark.large
+@pytest.mark.study
 def test_a_bilinear_table_in_a_plane():
     x = np.linspace(-np.pi, np.pi, 61)
     table = 2 * np.cos(x[:, None] + 0.3) + np.cos(2 * x) + 0.7 * np.sin(x[:, None] - x)

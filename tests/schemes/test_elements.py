@@ -77,7 +77,6 @@ OTHERS = {
 }
 
 
-@pytest.mark.large
 @pytest.mark.parametrize("name", OTHERS)
 @pytest.mark.study
 def test_against_collocation(name):
@@ -91,7 +90,6 @@ def test_against_collocation(name):
     assert abs(passage.log_tau - other.log_passage(start)) <= passage.error + doubt + 2e-6
 
 
-@pytest.mark.large
 @pytest.mark.study
 def test_four_deep_wells_keep_their_weights():
     box = -1.5, 1.5
@@ -127,7 +125,6 @@ def test_an_elimination_that_loses_its_digits_is_noticed(monkeypatch):
         assert fp.stationary(wells, plan).error > 0.1
 
 
-@pytest.mark.large
 @pytest.mark.study
 def test_a_torus_matches_its_ring():
     ring = 0, 2 * np.pi, "periodic", "periodic"
@@ -167,7 +164,6 @@ def test_an_unresolved_plan_is_never_believed():
     assert not (np.abs(batch.log_tau - np.array(right)) > batch.error + 1e-7).any()
 
 
-@pytest.mark.large
 @pytest.mark.study
 def test_second_derivatives_in_a_deep_well():
     x, plan = np.array([60.0, 1.0, 1.0]), fp.plan(fp.Allee(60, 1, 1))
@@ -176,7 +172,6 @@ def test_second_derivatives_in_a_deep_well():
     np.testing.assert_allclose(jax.jacfwd(slopes)(x), differences, rtol=1e-5, atol=1e-9)
 
 
-@pytest.mark.large
 @pytest.mark.parametrize("device", ["cpu", "gpu"])
 @pytest.mark.parametrize("sides", ["reflecting", "periodic"])
 @pytest.mark.study

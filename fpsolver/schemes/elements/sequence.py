@@ -34,6 +34,7 @@ _AIM, _GAIN = 0.1, 1 / 30
 _SHOWN = {1: 10, 2: 10, 3: 1000}
 # By dimension, a layer matters if it has this share of the largest error of any.
 _MATTERS = {1: 1e-3, 2: 1e-3, 3: 1e-2}
+_OF_EDGES = 0.3  # With this share of the error from a staircase, finer cells gain little.
 _UNSOLVED = 0.1  # With a larger error from the solver, a value has no digit.
 # A sequence ends after so many meshes, or once so many in a row have not halved the error.
 _MOST_MESHES, _PATIENCE = 24, 4
@@ -106,7 +107,7 @@ class AdaptiveSequence:
                 and self._survey.findings.unfollowed == "jump"
                 and min(errors) > self._tol
             )
-            or (len(edges) == 2 and min(edges) > self._tol)
+            or (len(edges) == 2 and min(edges) > max(self._tol, _OF_EDGES * errors[-1]))
             or len(errors) >= _MOST_MESHES
             or (len(errors) > 2 and all(unsolved))
         )
