@@ -1,13 +1,12 @@
 """When a well is so deep that the series in the noise is cheaper than a mesh, or all there is."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from fpsolver import registry
-from fpsolver.analyses.series import Series, known_action, series
-from fpsolver.analyses.solution import Solution
+from fpsolver.analyses import decay
+from fpsolver.analyses.series import Series, Solver, known_action, series
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
 from fpsolver.models.sde import SDE
@@ -40,7 +39,7 @@ class Lookout:
         self,
         model: Model,
         tol: float,
-        solve: Callable[[Model, float], Solution],
+        solve: Solver,
         *,
         thrifty: bool = True,
     ) -> None:
@@ -54,6 +53,11 @@ class Lookout:
         if (known_action(self._model) or 0) > self._least:
             self._waiting = True
             self.look()
+
+    def read(self, model: Model, mesh: Mesh) -> Reading:
+        self.before(mesh)
+        self.after(reading := decay.read(model, mesh))
+        return reading
 
     def before(self, mesh: Mesh) -> None:
         if math.prod(mesh.shape) > _LARGE.get(len(mesh.shape), np.inf):

@@ -28,6 +28,7 @@ _SAFETY = 2
 # Without the prefactor, the solves must lead to it within this multiple of their own error.
 _CONSISTENT = 4
 _NODE_TOL = 0.1  # The louder solves get this share of the tolerance, as their errors add up.
+Solver = Callable[[Model, float, bool], Solution]  # From a model, a tolerance and `at_edge`.
 
 
 class Series(NamedTuple):
@@ -66,7 +67,7 @@ def _read(nodes: np.ndarray, values: np.ndarray, at: float) -> tuple[np.ndarray,
     return best, _SAFETY * np.abs(best - worse)
 
 
-def series(limit: WeakNoise, tol: float, solve: Callable[[Model, float], Solution]) -> Series:
+def series(limit: WeakNoise, tol: float, solve: Solver) -> Series:
     """Raises `RangeError`, with the reason and the action, where the series does not hold."""
 
     def refusal(reason: str) -> RangeError:
@@ -88,7 +89,7 @@ def series(limit: WeakNoise, tol: float, solve: Callable[[Model, float], Solutio
         model, back = limit.louder(gain)
         try:
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                solved.append((gain, solve(model, _NODE_TOL * tol), back))
+                solved.append((gain, solve(model, _NODE_TOL * tol, limit.at_edge), back))
         except InputError as error:
             if best is None:
                 raise refusal(f"a solve with more noise failed: {error}") from error

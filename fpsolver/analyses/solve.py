@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Literal, cast
@@ -98,7 +98,7 @@ def solve(
                 raise Shortcut(series(weak_noise(values), tol, louder))
             lookout.first()
         try:
-            return solved(model, options, lookout)
+            return solved(model, options, lookout.read)
         except RangeError:
             with jax.core.eval_context():
                 lookout.look()
@@ -116,26 +116,33 @@ def solve(
     return Extended.of(model, Sources(found, lambda: solved(values, options)), tol)
 
 
-def louder_solve(model: Model, tol: float, progress: Progress | None = None) -> Solution:
-    """One of the solves behind a series. Cells will do even if a curved edge costs them `tol`."""
+def louder_solve(
+    model: Model, tol: float, at_edge: bool, progress: Progress | None = None
+) -> Solution:
+    """One of the solves behind a series. Unless the saddle is `at_edge`, the edge lies downhill."""
     options = driver.Options(tol=max(tol, FINEST_TOL), progress=progress)
-    with suppress(RangeError):
-        if (found := solved(model, options._replace(method="elements"))).error < _USABLE:
-            return found
+
+    def downhill(model: Model, mesh: Mesh) -> Reading:
+        # A cell overstates the cost of such an edge. The change between meshes still shows it.
+        reading = decay.read(model, mesh)
+        assert (seen := reading.resolution) is not None
+        own = seen._replace(error=abs(seen.error - seen.of_edges), of_edges=0 * seen.of_edges)
+        return reading._replace(resolution=own)
+
+    if model.level() is not None and not at_edge:
+        with suppress(RangeError):
+            found = solved(model, options._replace(method="elements"), downhill)
+            if found.error < _USABLE:
+                return found
     return solved(model, options)
 
 
-def solved(model: Model, options: driver.Options, lookout: Lookout | None = None) -> Solution:
+def solved(
+    model: Model, options: driver.Options, read: Callable[[Model, Mesh], Reading] = decay.read
+) -> Solution:
     """The solution on meshes."""
-
-    def watched(model: Model, mesh: Mesh) -> Reading:
-        assert lookout is not None
-        lookout.before(mesh)
-        lookout.after(reading := decay.read(model, mesh))
-        return reading
-
     plan, readings, tol = driver.evaluate(
-        watched if lookout else decay.read, model, options, differentiate=False, quantity="ln τ"
+        read, model, options, differentiate=False, quantity="ln τ"
     )
     value, error, order = limit(plan, readings)
     log_tau, order = jax.device_put((value, order))

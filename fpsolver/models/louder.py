@@ -26,7 +26,7 @@ def louder_sde(
     """
     axes = list(sde.axes)
     for k, upper in np.ndindex(len(axes), 2):
-        axis, limit = axes[k], room[k, upper]
+        axis, limit = axes[k], float(room[k, upper])
         inside = limit <= axis.max if upper else limit >= axis.min
         if axis.sides[upper] == "reflecting" and not inside and not axis.open[upper]:
             wider = [

@@ -38,6 +38,7 @@ class Cycle:
     curve: "CubicSpline"
     period: float
     rate: float
+    stable: bool
     points: np.ndarray
 
     def phase(self, x: np.ndarray, width: np.ndarray) -> float:
@@ -97,7 +98,7 @@ def fates(land: Landscape, points: np.ndarray) -> np.ndarray:
             np.concatenate(part)[:, lanes[count % len(lanes)]]
             for part in zip(*history, strict=True)
         )
-        if (cycle := _closed(land, way, steps)) is not None:
+        if (cycle := _closed(land, way, steps)) is not None and cycle.stable:
             land.attractors.append(cycle.points[0])
             land.cycles[cycle.points[0].tobytes()] = cycle
     return found
@@ -125,12 +126,14 @@ def _closed(land: Landscape, way: np.ndarray, steps: np.ndarray) -> Cycle | None
     points[-1] = points[0]
     slopes = land.at(points[1:]).jacobian
     if land.dim == 2:  # This is exact however strongly the cycle attracts.
-        rate = abs(np.trace(slopes, axis1=1, axis2=2).mean())
+        growth = np.trace(slopes, axis1=1, axis2=2).mean(keepdims=True)
     else:
         around_once = reduce(np.matmul, expm(slopes[::-1] * period / _SAMPLES))
-        rate = np.sort(np.abs(np.log(np.abs(np.linalg.eigvals(around_once)) + TINY)))[1] / period
+        growth = np.log(np.abs(np.linalg.eigvals(around_once)) + TINY) / period
+        growth = np.delete(growth, np.abs(growth).argmin())  # That one is along the cycle.
+    rate, stable = np.abs(growth).min(), bool(growth.max() < 0)
     curve = CubicSpline(times, points, bc_type="periodic")
-    return Cycle(curve, period, rate, points[:-1]) if rate * period > _SMALLEST else None
+    return Cycle(curve, period, rate, stable, points[:-1]) if rate * period > _SMALLEST else None
 
 
 def _between(land: Landscape, home: int, inner: np.ndarray, outer: np.ndarray) -> None:

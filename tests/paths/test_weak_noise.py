@@ -85,6 +85,17 @@ def test_cycles(model, action, reason):
         fp.prefactor(model())
 
 
+def test_an_oscillator_leaves_through_its_weakly_unstable_cycle():
+    def drift(z, p):
+        return jnp.array([z[1], -z[0] - 0.4 * (1 - z @ z) * z[1]])
+
+    axes = [fp.Axis(name, -2, 2, "absorbing", "absorbing") for name in "xv"]
+    path = fp.instanton(fp.SDE(drift, lambda z, p: jnp.array([0, 0.2]), axes=axes))
+    # The friction depends on the energy alone, so the action is (2/σ²)·∫friction dE.
+    assert_exact(path, 5)
+    assert np.linalg.norm(path.end) == pytest.approx(1, abs=1e-5)
+
+
 def test_a_chain_of_five_particles_needs_a_start():
     def energy(x):
         return (x**4 / 4 - x**2 / 2).sum() + 2 * (jnp.diff(x) ** 2).sum()
