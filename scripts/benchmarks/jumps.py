@@ -11,7 +11,7 @@ import fpsolver as fp
 from fpsolver.schemes.contract import operator_on
 
 TOL = 1e-6
-_SHRINK = 0.95  # A side moves in by this factor for as long as ln τ stays within the tolerance.
+_SHRINK = 0.93  # A side moves in by this factor for as long as ln τ stays within the tolerance.
 
 
 def _peer(model, solution):
@@ -32,7 +32,9 @@ def _peer(model, solution):
         while box[1, axis] - box[0, axis] > 2:
             trial = box.copy()
             trial[side, axis] += (1 - 2 * side) * math.ceil((1 - _SHRINK) * np.ptp(box[:, axis]))
-            if abs(math.log(peers.by_superlu(*within(trial))) + solution.log_tau) > TOL:
+            data = within(trial)
+            exits = data[1].sum() > 0
+            if not (exits and abs(math.log(peers.by_superlu(*data)) + solution.log_tau) <= TOL):
                 break
             box = trial
     data = within(box)
