@@ -40,7 +40,7 @@ plugins:
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, returns_multiple_items: false, returns_named_value: false }
             # The methods that only the solver calls on a model are left out.
-            filters: ["!^_", "!^(velocity|diffusivity|survey|equations|correlated|level|wall_level|is_stratonovich|box|check|suits|units|hidden_axes|within|unchecked|require_names|sde_parameters|amplitude|stand_in|between|samples|sides|open|changes|jump_rates|finest|seasonal)$"]
+            filters: ["!^_", "!^(velocity|diffusivity|survey|equations|correlated|level|wall_level|is_stratonovich|box|check|suits|units|hidden_axes|within|unchecked|require_names|sde_parameters|amplitude|stand_in|between|samples|sides|open|jump_rates|exit_at|own_exits|definite|log_time_scale|from_user|gives_error|network|finest|seasonal)$"]
 nav:
   - Getting started:
       - index.md
@@ -54,6 +54,7 @@ nav:
       - gallery/ocean.md
       - gallery/free_energy.md
       - gallery/seasons.md
+      - gallery/bifurcation.md
       - gallery/paper.md
       - Notebooks:
           - notebooks/1_tour.md
@@ -67,6 +68,8 @@ nav:
           - guides/rough.md
           - guides/coloured_noise.md
           - guides/three_axes.md
+          - guides/jumps.md
+          - guides/deep.md
           - guides/derivatives.md
           - guides/dynamics.md
           - guides/instanton.md
@@ -81,6 +84,7 @@ nav:
           - method/equations.md
           - method/meshes.md
           - method/rates.md
+          - method/lattice.md
           - method/paths.md
           - method/allee.md
           - method/accuracy.md

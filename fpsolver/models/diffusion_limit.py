@@ -6,12 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from fpsolver.models.domain import Axis, GuessedAxis
+from fpsolver.models.domain import NO_EXIT, Axis, GuessedAxis, wall_exit
 from fpsolver.models.habitat import Habitat
 from fpsolver.models.network import Network
 from fpsolver.models.sde import SDE
+from fpsolver.models.states import look
 
 _ROOM = 0.1  # A box has no error estimate, so it gets this share more than the jumps need.
+_SAMPLES = 32  # So many points per axis find a region that reaches into that room.
 
 
 def diffusion_limit(habitat: Habitat) -> SDE:
@@ -32,12 +34,10 @@ def diffusion_limit(habitat: Habitat) -> SDE:
     for noise, axis in zip(network.noises, habitat.axes[len(axes) :], strict=True):
         axes.append(noise.limits or GuessedAxis(axis.name, axis.min, axis.max))
     # An exit that lies beyond the habitat is as good as never taken.
-    corners = np.stack(np.meshgrid(*(np.linspace(a.min, a.max, 9) for a in axes)), -1)
-    levels = [
-        limit.absorbing(x, habitat.model.params)
-        for x in corners.reshape(-1, len(axes))[: None if limit.has_region else 0]
-    ]
-    region = limit.absorbing if min(levels, default=1) < 0 else None
+    lines = [np.linspace(axis.min, axis.max, _SAMPLES).round() for axis in axes]
+    exits = look(habitat.model, chart.states(lines))[1]
+    walls = [NO_EXIT, *(wall_exit(k, 0) for k in chart.free)]
+    region = None if np.isin(exits, walls).all() else limit.absorbing
     return SDE(limit.drift, limit.noise, habitat.model.params, axes, region)
 
 
@@ -47,12 +47,6 @@ class _Limit:
     free: tuple[int, ...]
     matrix: tuple[tuple[float, ...], ...]
     offset: tuple[float, ...]
-
-    @property
-    def has_region(self) -> bool:
-        return self.network.absorbing is not None or bool(
-            set(self.network.extinct) - set(self.free)
-        )
 
     def _counts(self, x: Array) -> Array:
         return np.array(self.matrix) @ jnp.asarray(x)[: len(self.free)] + np.array(self.offset)

@@ -16,6 +16,7 @@ sys.path.append(str(Path(__file__).parents[2] / "tests" / "reference"))
 
 import allee
 import flows
+import networks
 import numpy as np
 import rough
 import sdes
@@ -76,6 +77,7 @@ parser.add_argument("--warped", type=int, default=100, help="how many with exact
 parser.add_argument("--lines", type=int, default=300, help="how many rough models in 1D")
 parser.add_argument("--planes", type=int, default=50, help="how many rough, separable ones in 2D")
 parser.add_argument("--series", type=int, default=50, help="how many deep Allee cases")
+parser.add_argument("--networks", type=int, default=60, help="how many reaction networks")
 parser.add_argument("--seed", type=int, default=0)
 options = parser.parse_args()
 
@@ -103,6 +105,10 @@ cases += [
 cases += [
     ("Series", *series.draw(np.random.default_rng([options.seed, 7, k])))
     for k in range(options.series)
+]
+cases += [
+    ("Networks", *networks.draw(np.random.default_rng([options.seed, 8, k]), k))
+    for k in range(options.networks)
 ]
 options.log.touch()
 done = {r["name"]: r for r in map(json.loads, options.log.read_text().splitlines())}

@@ -109,16 +109,18 @@ def test_master_equation_stores_its_path_in_individuals(run):
 
 
 @pytest.mark.large
-def test_asymptotic_estimate_and_comparison_need_no_grid(run):
+def test_asymptotic_estimate_the_series_and_their_comparison(run):
     flags = ["--N", "1e6", "--I", "1", "--T", "1"]
     status, out, _ = run("solve", *flags, "--asymptotic")
     assert status == 0 and "(asymptotic)" in out
     record = strict_json(run("solve", *flags, "--asymptotic", "--json")[1])
     assert record["asymptotic"] is True
     assert record["log_tau"] == pytest.approx(387906.718 + 1.5411, abs=3e-3)
+    status, out, _ = run("solve", *flags, "--json", "--plot", "a.png")
+    assert status == 0 and strict_json(out)["method"] == "series"
     status, out, _ = run("compare", *flags, "--json")
     rows = strict_json(out)["rows"]
-    assert status == 0 and rows["pde"]["log_tau"] is None
+    assert status == 0 and rows["pde"]["log_tau"] == pytest.approx(record["log_tau"], abs=1e-5)
     assert rows["asymptotic"]["dlog_tau_dT"] == pytest.approx(record["gradient"]["T"])
 
 
@@ -141,9 +143,9 @@ def test_asymptotic_estimate_and_comparison_need_no_grid(run):
         ("solve --N 40 --I 1 --T 1 --shape big", "--shape"),
         ("solve --N 40 --I 1 --T 1 --device abacus", "abacus"),
         ("solve --N 40 --I 1 --T 1 --colour", "--colour"),
-        ("solve --N 1e6 --I 1 --T 1", "ln τ"),
+        ("solve --N 1e6 --I 1 --T 1 --method elements", "ln τ"),
         ("instanton --I -2 --T 1", "I is -2"),
-        ("solve --N 1e6 --I 1 --T 1", "--asymptotic"),
+        ("solve --N 1e6 --I 1 --T 1 --method elements", "--asymptotic"),
         ("solve --N 40 --I 1 --V 1 --T 1", "Both --I and --V"),
         ("solve --N 40 --V -1 --T 1", "V is -1"),
         ("solve --N 40 --I 1 --tau-c 1", "--N and --tau-c belong to different sets"),
@@ -153,7 +155,6 @@ def test_asymptotic_estimate_and_comparison_need_no_grid(run):
         ("solve --K 1e4 --delta 0.1 --master --asymptotic", "leave out --master"),
         ("solve --N 40 --I 1 --T 1 --asymptotic --out a.nc", "--out needs a grid"),
         ("solve --model kramers --K 3", "--K belongs"),
-        ("compare --K 1e4 --delta 0.1 --master", "not MasterEquation"),
         ("compare --N 1e6 --I 1 --T 1 --tol -1", "tol"),
         ("solve --n 40 --I 1 --T 1", "Did you mean --N?"),
         ("solve -N 40", "Did you mean --N?"),

@@ -90,6 +90,12 @@ def test_comparison_breaks_its_lines_between_words(run, monkeypatch, width):
 
 
 @pytest.mark.large
+def test_a_reaction_network_beyond_floating_point(run):
+    status, out, err = run("solve", "--model", "sis", "--set", "N=20000", "--plot", "a.png")
+    assert status == 0 and "3859.6042" in out and "e+1676" in out and "instanton" not in err
+
+
+@pytest.mark.large
 def test_passage_and_committor_commands(run, user_file):
     flags = ["--model", "my model.py:channel", "--set", "speed=2.2", "--start", "0", "--json"]
     assert strict_json(run("passage", *flags)[1])["tau"] == pytest.approx(0.39577256, rel=1e-4)
