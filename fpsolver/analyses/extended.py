@@ -18,7 +18,7 @@ from fpsolver.runtime.floats import LARGEST_LOG_TAU
 from fpsolver.runtime.tracing import is_traced
 from fpsolver.schemes.contract import Shape
 
-_ON_A_MESH = "qsd", "coords", "edges", "volumes", "exit_probability", "exit_points", "plan"
+_ON_A_MESH = "qsd", "names", "coords", "edges", "volumes", "exit_probability", "exit_points", "plan"
 
 
 class Sources:

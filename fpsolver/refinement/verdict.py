@@ -80,10 +80,8 @@ def _why_invalid(plan: Plan, reused: bool) -> str:
         )
     if plan.findings.unfollowed:
         return plan.findings.cause
-    # An instanton needs a smooth model with noise on every axis.
-    middle = jnp.array([axis.samples(1)[0] for axis in plan.axes])
-    noisy = np.linalg.matrix_rank(np.nan_to_num(plan.model.diffusivity(middle))) == len(middle)
-    suits = noisy and not (plan.findings.laws or plan.finest.rough)
+    # An instanton needs a smooth model that does not change in time.
+    suits = not (plan.findings.laws or plan.finest.rough or plan.model.seasonal())
     exponent = ", or use fp.instanton for the exponent" if suits else ""
     return (
         f"The escape is too rare, near or beyond e^-{LARGEST_LOG_TAU}, which floating point cannot "

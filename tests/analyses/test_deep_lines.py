@@ -107,3 +107,26 @@ def test_a_deep_plan_under_jit_with_second_derivatives():
 
     # ln τ = N·(ln R₀ − 1 + 1/R₀) + ln(R₀/(R₀ − 1)²) + O(1/N), up to a constant.
     assert jax.jit(jax.hessian(log_tau))(jnp.array(2.0)) == pytest.approx(1.75, abs=0.01)
+
+
+def test_a_deep_ring():
+    ring = fp.Axis("x", 0, 2 * np.pi, "periodic", "periodic")
+    model = fp.SDE(lambda x, p: -jnp.sin(2 * x - 1), lambda x, p: 0.05, axes=[ring])
+    # Each of the two wells is left over two barriers, at Kramers' rate exp(−800)/π for each.
+    assert fp.spectrum(model, 2).log_rates[1] == pytest.approx(np.log(4 / np.pi) - 800, abs=2e-3)
+
+
+def test_logarithms_give_what_plain_numbers_give_with_long_jumps_and_a_switch(monkeypatch):
+    reactions = [
+        ({"n": 3}, lambda n, p: p["b"] * n[0]),
+        ({"n": -1}, lambda n, p: n[0] * (1 + n[0] / (150 + 100 * n[1]))),
+        ({"e": 1}, lambda n, p: 5 * (1 - n[1])),
+        ({"e": -1, "n": -2}, lambda n, p: 4 * n[1] * (n[0] > 1)),
+    ]
+    model = fp.JumpProcess(["n", "e"], reactions, {"b": 1}, extinct=["n"])
+    plain = fp.solve(model, tol=1e-8)
+    monkeypatch.setattr("fpsolver.models.habitat._DEEP", 0)
+    deep = fp.solve(model, tol=1e-8)
+    assert deep.plan.finest.deep and not plain.plan.finest.deep
+    assert abs(deep.log_tau - plain.log_tau) < 1e-9
+    assert deep.gradient["b"] == pytest.approx(float(plain.gradient["b"]), rel=1e-8)
