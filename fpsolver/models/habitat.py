@@ -164,11 +164,12 @@ class _Pilot(Visits):
         jumps, self.blur = np.zeros((2 * dim, *shape)), np.zeros((dim, *shape))
         for k, x in enumerate(np.ix_(*lines)):
             gaps = np.diff(x, axis=k, append=np.inf), np.diff(x, axis=k, prepend=-np.inf)
+            width = np.gradient(lines[k]).reshape(x.shape)
             for side, (h, sign) in enumerate(zip(gaps, (1, -1), strict=True)):
                 # These rates keep the drift, and are exact for jumps by one between all counts.
                 with np.errstate(all="ignore"):
                     fitted = np.where(slope[k] == 0, self.spread[k], self.drift[k] / slope[k])
-                    rate = fitted / h**2 * np.maximum(1 / exprel(-sign * h * slope[k]), _FAINTEST)
+                    rate = fitted / (h * width) * np.maximum(1 / exprel(-sign * h * slope[k]), _FAINTEST)
                     one_way = np.maximum(sign * self.drift[k], 0) / h
                     rate = np.where(
                         live & (h < np.inf), np.where(np.isinf(slope[k]), one_way, rate), 0

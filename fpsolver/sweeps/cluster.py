@@ -268,7 +268,10 @@ def _processes(ids: list[str]) -> dict[str, str]:
     states = {}
     for id in ids:
         try:
-            if "submitit.local._local" in psutil.Process(int(id)).cmdline():
+            # For a moment after its start, a process has no command line yet.
+            process = psutil.Process(int(id))
+            words = process.cmdline()
+            if "submitit.local._local" in words or not (words or process.status() == "zombie"):
                 states[id] = "RUNNING"
         except psutil.Error:
             continue

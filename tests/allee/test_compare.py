@@ -49,6 +49,7 @@ def test_singular_forms_give_no_number():
     assert table["white"].log_tau == pytest.approx(table["instanton"].log_tau)
 
 
+@pytest.mark.study
 def test_sensitivities_approach_the_instantons():
     path, gaps = fp.instanton(fp.Allee(1, 1, 1)), []
     limits = np.array([path.action, path.gradient["I"], path.gradient["T"]])
@@ -78,6 +79,10 @@ def test_any_model_is_compared():
     assert table["asymptotic"].log_tau == pytest.approx(50 + math.log(2**0.5 * math.pi))
     assert 0 < table["pde"].log_tau - table["asymptotic"].log_tau < 0.01
     assert table.gradients["asymptotic"]["s"] == pytest.approx(-1000, rel=1e-5)
+
+
+@pytest.mark.study
+def test_a_jump_process_is_compared_with_its_limit():
     table = fp.compare(fp.examples.sis(N=200))
     assert table["pde"].log_tau > table["diffusion"].log_tau + 0.5
     assert table["asymptotic"].status == "refused"

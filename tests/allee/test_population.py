@@ -116,7 +116,7 @@ def test_the_solution_approaches_the_instanton_with_its_prefactor(I, T):
     assert np.abs(gaps[1]).max() < 0.7 * np.abs(gaps[0]).max() < 0.1
 
 
-@pytest.mark.large
+@pytest.mark.study
 def test_sensitivities_approach_the_instantons():
     path, gaps = fp.instanton(fp.Allee(1, 1, 1)), []
     for N in (20, 40, 100):

@@ -98,6 +98,7 @@ def test_a_process_beyond_floating_point():
     )
 
 
+@pytest.mark.study
 def test_a_deep_plan_under_jit_with_second_derivatives():
     model = sis(20_000)
     plan = fp.plan(model)

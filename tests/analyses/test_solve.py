@@ -43,7 +43,7 @@ def test_jit_of_vmap_of_grad(plan):
     np.testing.assert_allclose(slopes, [SLOPES, jax.grad(log_tau)(points[1])], rtol=1e-3)
 
 
-@pytest.mark.large
+@pytest.mark.study
 def test_a_plan_that_no_longer_suits_says_so(plan):
     N = jnp.array([10.0, 300.0, 1.0, -10.0, 10.0, np.nan])
     T = jnp.array([1.0, 1.0, 1.0, 1.0, 0.0, 1.0])
@@ -123,7 +123,7 @@ def test_bad_options(options, message):
 
 def test_refusals_carry_the_instanton_estimate(monkeypatch):
     with pytest.raises(fp.RangeError, match=r"asymptotic.*ln τ ≈ 387908.26"):
-        fp.solve(fp.Allee(1e6, 1, 1))
+        fp.plan(fp.Allee(1e6, 1, 1))
     monkeypatch.setattr(contract, "free_memory", lambda: 10**6)
     with pytest.raises(fp.RangeError, match=r"GB is free.*ln τ ≈ 156.70"):
         fp.solve(fp.Allee(400, 1, 1))

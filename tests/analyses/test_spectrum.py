@@ -13,7 +13,7 @@ def test_ornstein_uhlenbeck():
     found = fp.spectrum(OU)
     assert found.converged
     assert np.all(np.abs(found.rates - np.arange(4)) <= found.errors * np.arange(4) + 1e-7)
-    assert found.converged and "one τ" in found.notes[0]
+    assert found.converged and "one rate describes" in found.notes[0]
     x = found.coords[0]
     np.testing.assert_allclose(np.abs(found.modes[1]), np.abs(x) * np.exp(-(x**2)), atol=5e-3)
 

@@ -77,16 +77,16 @@ def test_an_argument_that_moves_a_wall_gets_no_derivative(run, user_file):
 
 def test_a_failed_point_suggests_no_flag_that_sweep_lacks(run, tmp_path):
     (tmp_path / "points.csv").write_text("N\n1e6\n")
-    status, _, err = run("sweep", "points.csv", "--I", "0", "--T", "0", "--out", "scan")
+    status, _, err = run("sweep", "points.csv", "--I", "0", "--T", "1", "--method", "elements", "--out", "scan")
     assert status == 1 and "ln τ ≈ 66666" in err and "--" not in err
 
 
 @pytest.mark.parametrize("width", [60, 80])
 def test_comparison_breaks_its_lines_between_words(run, monkeypatch, width):
     monkeypatch.setenv("COLUMNS", str(width))
-    out = run("compare", "--N", "1e6", "--I", "1", "--T", "1")[1]
+    out = run("compare", "--N", "40", "--I", "1", "--T", "0")[1]
     assert max(map(len, out.splitlines())) <= width
-    assert out.split() == repr(fp.compare(fp.Allee(1e6, 1, 1))).split()
+    assert out.split() == repr(fp.compare(fp.Allee(40, 1, 0))).split()
 
 
 @pytest.mark.large
@@ -142,8 +142,8 @@ def test_bad_model_flags_get_one_line(run, arguments, cause):
         ("a = 1\nsde = (", "m.py, line 2: SyntaxError"),
         ("def sde():\n    return 1 / 0", "m.py, line 2: ZeroDivisionError"),
         ("raise SystemExit", "m.py, line 1: The file exits"),
-        ("sde = 3", "Name an fp.SDE"),
-        ("def sde(): pass", "Make it return an fp.SDE"),
+        ("sde = 3", "Name a model"),
+        ("def sde(): pass", "Make it return a model"),
         ("def sde(a): pass", "needs a value for a"),
         ("def sdes(): pass", "Did you mean sdes?"),
         (

@@ -75,7 +75,7 @@ def test_notes_name_a_small_box_and_a_parameter_that_would_turn_negative():
 
 def test_a_start_beyond_the_range_and_durations_are_refused():
     with pytest.raises(fp.RangeError, match="another start"):
-        fp.fit(fp.Allee(5000, 2, 0), [1.0], free="N")
+        fp.fit(fp.MasterEquation(1e5, 0.3, 1e-6, 1), [1.0], free="K")
     with pytest.raises(fp.InputError, match="durations"):
         fp.fit(WHITE, np.array([3, 4], "timedelta64[D]"), free="I")
 

@@ -56,7 +56,7 @@ def test_a_changed_global_reaches_functions_that_jax_has_traced_before(monkeypat
         assert model.velocity(X) == -a
 
 
-@pytest.mark.large
+@pytest.mark.study
 def test_plain_models_add_nothing_to_the_caches_of_jax():
     def programs():
         gc.collect()

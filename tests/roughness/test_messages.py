@@ -60,7 +60,7 @@ def test_the_edge_of_a_continuous_spectrum():
 @pytest.mark.large
 def test_no_value_has_one_cause():
     with pytest.raises(fp.RangeError, match="too rare") as refusal:
-        fp.solve(line(lambda x: -x, lambda x: 0.02, -1, 1, *UPPER))
+        fp.solve(line(lambda x: -x, lambda x: 0.02, -1, 1, *UPPER), method="elements")
     assert "plan" not in str(refusal.value) and "shape" not in str(refusal.value)
 
 

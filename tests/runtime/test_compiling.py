@@ -27,8 +27,8 @@ def test_the_code_used_longest_ago_goes_first(monkeypatch, traces):
     assert traces == [1, 2, 3, 2]
 
 
+@pytest.mark.study
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits memory maps")
-@pytest.mark.large
 def test_memory_maps_stay_within_their_share(monkeypatch, traces):
     jax.block_until_ready(traces.total(np.ones(3)))
     start = process.share_of_maps()

@@ -80,8 +80,8 @@ print(read("VmHWM") - before)
 """
 
 
+@pytest.mark.study
 @pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
-@pytest.mark.large
 def test_the_estimate_covers_the_compiler(monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     used = int(subprocess.check_output([sys.executable, "-c", PEAK]))

@@ -118,7 +118,7 @@ def test_a_leak_past_the_last_well_is_found(monkeypatch, surveyed):
 @pytest.mark.large
 def test_an_elimination_that_loses_its_digits_is_noticed(monkeypatch):
     wells = fp.SDE(lambda x, p: x - x**3, lambda x, p: 0.03, axes=[fp.Axis("x", -2.5, 2.5)])
-    plan = fp.plan(wells)
+    plan = fp.plan(wells, method="elements")
     monkeypatch.setattr(pivoting, "_BIAS", 1)
     monkeypatch.setattr(compiling, "_kept", {})
     with pytest.warns(fp.ConvergenceWarning):

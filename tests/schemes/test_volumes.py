@@ -41,7 +41,7 @@ def wave(x):
     return jnp.sin(x @ np.array([1.0, 2.0, -1.5]))
 
 
-@pytest.mark.large
+@pytest.mark.study
 def test_three_axes_give_the_generator_to_second_order():
     model, centre = Space(), jnp.full(3, 0.5)
     exact = model.velocity(centre) @ jax.grad(wave)(centre)
