@@ -25,7 +25,10 @@ _NODES, _FARTHEST = {1: 2048, 2: 48, 3: 18}, {1: 1e10, 2: 1e7, 3: 1e5}
 _WIDEST_NOISE = 12  # The first look at a noise reaches so many standard deviations.
 _TAIL = 1e-3  # A first box leaves out this share of the tolerance, as a share of the time.
 _LARGEST_TAIL = 0.01  # However blurred a pilot is, it is cut no nearer to its bulk than this.
-_PASSES, _ZOOM = 4, 2  # The pilot looks closer while that shrinks some axis by this factor.
+# A last pilot with so many times the nodes blurs less, and so gives a plane a tighter box. That
+# repays it if the box has this many times more states still.
+_FINER, _WORTH = 2, 12
+_PASSES, _ZOOM = 5, 2  # The pilot looks closer while that shrinks some axis by this factor.
 _ROOM = 0.3  # A closer look keeps this share of its box to spare, on each side.
 _ENDLESS = 0.01  # A tail that keeps this share of its peak to the last node does not end.
 _MOST_WELLS = 16  # Each costs a solve here, and a column in every later one.
@@ -75,8 +78,9 @@ def habitat_of(model: JumpModel, tol: float, start: np.ndarray | None, timed: bo
     ]
     box, scales, movable = np.array(widest), np.ones(count), [True] * count
     movable += [noise.limits is None for noise in noises]
+    count_of_nodes = _NODES[len(box)]
     for round_ in range(_PASSES):
-        pilot = _Pilot(model, chart, _nodes(box, scales, point), point)
+        pilot = _Pilot(model, chart, _nodes(box, scales, point, count_of_nodes), point)
         seen = pilot.seen(_TAIL * min(tol, _TAIL), start is not None, timed, first=not round_)
         limits = np.where(np.array(movable)[:, None], seen.limits, widest)
         closer = limits + _ROOM * (np.diff(limits) + (np.arange(len(box)) < count)[:, None]) * [
@@ -85,7 +89,14 @@ def habitat_of(model: JumpModel, tol: float, start: np.ndarray | None, timed: bo
         ]
         closer = closer.clip(*np.transpose(widest)[:, :, None])
         if round_ and (np.diff(box) < _ZOOM * np.diff(closer)).all():
-            break
+            finer = _FINER * _NODES[len(box)]
+            if (
+                count_of_nodes == finer
+                or count != 2
+                or np.diff(limits[:count]).prod() < _WORTH * finer**2
+            ):
+                break
+            count_of_nodes = finer
         box, scales = closer, seen.wells[0, :count] + 1
 
     axes, names = [], [network.species[k] for k in chart.free]
@@ -126,9 +137,11 @@ def require_state(model: JumpModel, x: np.ndarray, name: str) -> None:
     model.network.require_valid(x, rates[0])
 
 
-def _nodes(box: np.ndarray, scales: np.ndarray, seed: np.ndarray | None) -> list[np.ndarray]:
+def _nodes(
+    box: np.ndarray, scales: np.ndarray, seed: np.ndarray | None, count: int
+) -> list[np.ndarray]:
     """Per axis, the pilot's nodes. Counts are spaced evenly up to their scale, and then by ratio."""
-    lines = [np.linspace(low, high, _NODES[len(box)]) for low, high in box]
+    lines = [np.linspace(low, high, count) for low, high in box]
     for k, scale in enumerate(scales):
         nodes = (np.geomspace(box[k, 0] + scale, box[k, 1] + scale, len(lines[k])) - scale).round()
         lines[k] = np.union1d(nodes, nodes[0] + 1 if seed is None else [nodes[0] + 1, seed[k]])
@@ -169,7 +182,11 @@ class _Pilot(Visits):
                 # These rates keep the drift, and are exact for jumps by one between all counts.
                 with np.errstate(all="ignore"):
                     fitted = np.where(slope[k] == 0, self.spread[k], self.drift[k] / slope[k])
-                    rate = fitted / (h * width) * np.maximum(1 / exprel(-sign * h * slope[k]), _FAINTEST)
+                    rate = (
+                        fitted
+                        / (h * width)
+                        * np.maximum(1 / exprel(-sign * h * slope[k]), _FAINTEST)
+                    )
                     one_way = np.maximum(sign * self.drift[k], 0) / h
                     rate = np.where(
                         live & (h < np.inf), np.where(np.isinf(slope[k]), one_way, rate), 0

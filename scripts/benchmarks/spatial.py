@@ -1,4 +1,4 @@
-"""Three axes, beside the SciPy script with PARDISO on the coarsest mesh that reaches 1e-3."""
+"""Three axes, beside the SciPy script with PARDISO on a coarse mesh that reaches 1e-3."""
 
 import importlib.util
 
@@ -15,7 +15,7 @@ import fpsolver as fp
 from fpsolver.linalg.elimination import bisection, factor, tree
 from fpsolver.schemes.contract import operator_on
 
-# The peer's cells of degree 11 along each axis. With one fewer along any, it misses 1e-3.
+# The peer's cells of degree 11 along each axis, which reach 1e-3. Fewer might too.
 PEER_CELLS = (5, 2, 2), (5, 2, 2), (3, 3, 2), (4, 2, 1)
 
 

@@ -77,7 +77,9 @@ def test_an_argument_that_moves_a_wall_gets_no_derivative(run, user_file):
 
 def test_a_failed_point_suggests_no_flag_that_sweep_lacks(run, tmp_path):
     (tmp_path / "points.csv").write_text("N\n1e6\n")
-    status, _, err = run("sweep", "points.csv", "--I", "0", "--T", "1", "--method", "elements", "--out", "scan")
+    status, _, err = run(
+        "sweep", "points.csv", "--I", "0", "--T", "1", "--method", "elements", "--out", "scan"
+    )
     assert status == 1 and "ln τ ≈ 66666" in err and "--" not in err
 
 
