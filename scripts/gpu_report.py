@@ -106,9 +106,12 @@ def cost(function, *arguments, places=None):
     )
     jax.clear_caches()
     with mock.patch("jax.default_backend", return_value="gpu"):
-        code = jax.jit(jax.vmap(function) if places else function).lower(*shapes).compile()
-    flops, memory = code.cost_analysis()["flops"], code.memory_analysis().temp_size_in_bytes
-    return Cost(*launches(code.as_text()), flops, memory)
+        jitted = jax.jit(jax.vmap(function) if places else function)
+        code = jitted.lower(*shapes).compile()
+        # Only a backend that is present counts flops.
+        unplaced = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
+        flops = jitted.lower(*unplaced).cost_analysis()["flops"]
+    return Cost(*launches(code.as_text()), flops, code.memory_analysis().temp_size_in_bytes)
 
 
 def row(work, found):
