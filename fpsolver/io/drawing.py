@@ -54,7 +54,14 @@ def log10(values: np.ndarray) -> np.ndarray:
     return np.log10(np.maximum(values, np.finfo(float).tiny))
 
 
-def without_ripples(level: np.ndarray, floor: float) -> np.ndarray:
+def log_density(dataset: "Dataset", density: np.ndarray, floor: float) -> np.ndarray:
+    """A density's logarithm for a picture. It is NaN where there is none, or it underflows."""
+    if dataset.attrs.get("method") == "lattice" or floor < log10(np.zeros(())):
+        return np.where(density > 0, log10(density), np.nan)
+    return _without_ripples(log10(density), floor)
+
+
+def _without_ripples(level: np.ndarray, floor: float) -> np.ndarray:
     """A density's logarithm, smoothed where it has been clipped at zero.
 
     Far in the tails, a polynomial cell cannot follow the decay and swings about 0.
@@ -90,8 +97,12 @@ def draw_field(
     # A field that is constant but for rounding gets a range in which it looks constant.
     if top - low < 1e-6 * abs(top) or top == low:
         low, top = top - 0.1 * (abs(top) or 1), top + 0.1 * (abs(top) or 1)
+    counted = dataset.attrs.get("method") == "lattice"
     if len(dims) == 1:
-        ax.plot(x := dataset[dims[0]].values, shown, label="_field")
+        x = dataset[dims[0]].values
+        if counted:  # A line joins the states that are reached, such as the even ones.
+            x, shown = x[~np.ma.getmaskarray(shown)], np.ma.array(shown.compressed())
+        ax.plot(x, shown, label="_field")
         inner = shown[np.minimum(x - x[0], x[-1] - x) > _SPIKE * np.ptp(x)]
         if (
             floor is None
@@ -102,6 +113,10 @@ def draw_field(
             top = 2 * float(inner.max())
         ax.set_ylim(low - 0.03 * (top - low), top + 0.05 * (top - low))
         ax.set_ylabel(label)
+    elif counted:
+        states = ax.pcolormesh(*grid_edges(dataset), shown.T, vmin=low, vmax=top, rasterized=True)
+        colour_bar(ax, states, label)
+        ax.locator_params(integer=True)
     else:
         from matplotlib.ticker import MaxNLocator
 

@@ -27,8 +27,8 @@ from fpsolver.io.drawing import (
     draw_field,
     legend,
     log10,
+    log_density,
     title,
-    without_ripples,
 )
 from fpsolver.io.kinds import register
 from fpsolver.io.plots import draw, draw_dataset
@@ -98,7 +98,9 @@ def _paint(dataset: "Dataset", ax: "Axes") -> None:
     level = log10(density)
     # The density at the saddle is about 1/τ of the peak's. Far below that, nothing matters.
     floor = level.max() - 1.15 * max(log_tau, 0) / np.log(10) - 3
-    draw_field(dataset, ax, without_ripples(level, floor), "log₁₀ quasi-stationary density", floor)
+    draw_field(
+        dataset, ax, log_density(dataset, density, floor), "log₁₀ quasi-stationary density", floor
+    )
     if density.ndim == 2 and "path" in dataset.data_vars:
         draw_path(ax, wrapped(dataset, dataset["path"].values), "end of the path")
     for overlay in OVERLAYS:

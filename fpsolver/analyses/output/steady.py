@@ -14,7 +14,7 @@ from fpsolver.analyses.output.frame import gridded_frame
 from fpsolver.analyses.passage import Passage
 from fpsolver.analyses.stationary import Stationary
 from fpsolver.io.datasets import GRIDDED, grid_dims
-from fpsolver.io.drawing import draw_field, legend, log10, mark_start, title, without_ripples
+from fpsolver.io.drawing import draw_field, legend, log10, log_density, mark_start, title
 from fpsolver.io.kinds import register
 from fpsolver.messages import from_log
 from fpsolver.models.checks import definite
@@ -117,7 +117,7 @@ def _paint_stationary(dataset: "Dataset", ax: "Axes") -> None:
     density, current = dataset["density"].values, dataset["current"].values
     if (rarest := _rarest_peak(density)) < _RARE * density.max():
         floor = np.log10(rarest) - 4
-        level = without_ripples(log10(density), floor)
+        level = log_density(dataset, density, floor)
         draw_field(dataset, ax, level, "log₁₀ stationary density", floor)
     else:
         draw_field(dataset, ax, density, "stationary density")
