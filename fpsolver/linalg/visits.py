@@ -58,10 +58,11 @@ class Visits:
         options = {"SymmetricMode": True}
         self._factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
 
-    def wells(self, counted: np.ndarray | float, most: int) -> list[int]:
+    def wells(self, counted: np.ndarray | float, most: int, settling: int = 0) -> list[int]:
         """Stop the process at the most visited cell, until no cell is visited very often.
 
-        `counted` is the share of each cell's visits that tell of a well. This comes first.
+        `counted` is the share of each cell's visits that tell of a well. If there is no well, so
+        many steps of inverse iteration find where the process lingers. This method comes first.
         """
         wells: list[int] = []
         often = _WELL_VISITS_PER_CELL_IN_1D * len(self.out) if self.out.ndim == 1 else _WELL_VISITS
@@ -70,6 +71,9 @@ class Visits:
             visits = np.where(self.stop, 0, self.after(self.live / self.live.sum()) * counted)
             if wells and visits.max() < often:
                 break
+            for _ in range(settling * (visits.max() < often)):
+                time = np.abs(visits) / self.out
+                visits = self.after(time / time.sum())
             wells.append(int(visits.argmax()))
             self.stop.flat[wells[-1]] = True
             self._factor()

@@ -31,6 +31,9 @@ _FINER, _WORTH = 2, 12
 _PASSES, _ZOOM = 5, 2  # The pilot looks closer while that shrinks some axis by this factor.
 _ROOM = 0.3  # A closer look keeps this share of its box to spare, on each side.
 _ENDLESS = 0.01  # A tail that keeps this share of its peak to the last node does not end.
+# Counts that fall from the largest all pass a few nodes, where they do not live. So many steps of
+# inverse iteration outlast that fall.
+_SETTLING = 60
 _MOST_WELLS = 16  # Each costs a solve here, and a column in every later one.
 _FAINTEST = 1e-30  # A jump against the drift keeps this share of its rate, and so stays a link.
 _SLOW_AXIS = 1e-6  # However fast another axis is, a well that is deeper than this gets an anchor.
@@ -239,7 +242,7 @@ class _Pilot(Visits):
         # Quick jumps along one axis, such as those of a switch, tell of no well.
         along = self.rates[::2] + self.rates[1::2]
         slowest = len(along) * np.where(along > 0, along, np.inf).min(0) / self.out
-        wells = self.wells(slowest.clip(_SLOW_AXIS, 1), _MOST_WELLS)
+        wells = self.wells(slowest.clip(_SLOW_AXIS, 1), _MOST_WELLS, _SETTLING)
         trips = [self.excursion(well) for well in wells]
         stays = [trip.visits for trip in trips]
         if started:

@@ -230,6 +230,17 @@ def test_studies_take_a_process(tmp_path):
     assert found.model.params["R0"] == pytest.approx(2, abs=2e-3)
 
 
+def test_a_process_with_no_well_is_found_among_small_numbers():
+    reactions = [
+        ({"x": 1}, lambda n, p: 0.85 * n[0]),
+        ({"x": -1}, lambda n, p: 0.85 * n[0] * (n[0] - 1) / 16),
+        ({"x": -1, "y": 1}, lambda n, p: 3.8 * n[0] * n[1] / 16),
+        ({"y": -1}, lambda n, p: n[1]),
+    ]
+    habitat = fp.JumpProcess(["x", "y"], reactions, extinct=["x", "y"]).survey(1e-4)
+    assert all(axis.min < 1 and 15 < axis.max < 200 for axis in habitat.axes)
+
+
 DEATH = -1, lambda n, p: n + n**2 / 20
 
 
