@@ -170,6 +170,12 @@ def toggle(eps):
     return fp.SDE(drift, noise, {"eps": eps}, axes, lambda z, p: z[0] - z[1] + 1.8)
 
 
+def particle(kT):
+    axes = [fp.Axis("x", -1.6, 1, upper="absorbing"), fp.Axis("p", -1, 1)]
+    model = fp.examples.kramers()
+    return fp.SDE(model.drift, model.noise, {"friction": 0.5, "temperature": kT}, axes)
+
+
 def colour(eps):
     return fp.SDE(
         coloured().drift,
@@ -184,11 +190,12 @@ def colour(eps):
     "model",
     [
         *(lambda k, b=b: fp.examples.maier_stein(beta=b, sigma=0.1 * k**0.5) for b in (1, 3, 10)),
-        lambda k: fp.examples.kramers(temperature=0.005 * k),
+        lambda k: particle(0.005 * k),
         lambda k: colour(0.07 * k),
         lambda k: toggle(0.004 * k),
     ],
 )
 def test_the_pde_approaches_the_prefactor_in_proportion_to_the_noise(model):
     loud, quiet = (fp.solve(model(k)).log_tau - fp.prefactor(model(k)).log_tau for k in (1, 0.5))
-    assert abs(quiet) < 0.1 and quiet / loud == pytest.approx(0.5, abs=0.08)
+    # At β = 10 the term of second order is still large, so the gap falls faster.
+    assert abs(quiet) < 0.01 and 0.25 < quiet / loud < 0.55
