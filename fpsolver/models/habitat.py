@@ -143,7 +143,7 @@ def require_state(model: JumpModel, x: np.ndarray, name: str) -> None:
 def _nodes(
     box: np.ndarray, scales: np.ndarray, seed: np.ndarray | None, count: int
 ) -> list[np.ndarray]:
-    """Per axis, the pilot's nodes. Counts are spaced evenly up to their scale, and then by ratio."""
+    """Per axis, the pilot's nodes. Counts are even up to their scale, and then grow by a ratio."""
     lines = [np.linspace(low, high, count) for low, high in box]
     for k, scale in enumerate(scales):
         nodes = (np.geomspace(box[k, 0] + scale, box[k, 1] + scale, len(lines[k])) - scale).round()
@@ -227,7 +227,7 @@ class _Pilot(Visits):
         return (self.all_jumps * self._beside(mask)).sum(0)
 
     def _keep_connected(self, seed: np.ndarray | None) -> None:
-        """Keep what is reached from the seed. With none, keep what is linked to single individuals."""
+        """Keep what is reached from the seed, or else what is linked to single individuals."""
         point = np.arange(len(self.lines)) < len(self.chart.free) if seed is None else seed
         away = sum(np.abs(x - at) for x, at in zip(np.ix_(*self.lines), point, strict=True))
         self.start, links = int(np.where(self.live, away, np.inf).argmin()), self.chances().T

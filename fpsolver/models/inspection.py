@@ -29,7 +29,7 @@ _UNTRACEABLE = (
 def freeze(
     name: str, function: UserFunction, axes: Sequence[Axis], params: PyTree, kinds: str = "iuf"
 ) -> Frozen:
-    """A function of (x, params) as it is now, if JAX can trace it and its dtype is of these kinds."""
+    """A function of (x, params) as it is now, if JAX can trace it and it gives such dtypes."""
     if not callable(function):
         raise InputError(f"{name} is {function!r}. Give a function, such as lambda x, p: ...")
     x = np.array([axis.stand_in().samples(1)[0] for axis in axes])

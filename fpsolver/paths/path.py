@@ -110,7 +110,7 @@ def landscape_of(sde: SDE, start: np.ndarray | None) -> Landscape:
 
 
 def _router(land: Landscape, start: np.ndarray | None, end: np.ndarray | None) -> AnyRouter:
-    """Polygons serve any two points and follow walls, but need an invertible noise and few turns."""
+    """Polygons join any two points and follow walls, but need invertible noise and few turns."""
     winds = bool(land.cycles)
     if winds and start is not None and end is not None:
         rests = land.attractors + land.saddles

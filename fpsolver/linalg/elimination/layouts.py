@@ -1,4 +1,4 @@
-"""Elimination for operators that must first be laid out anew: widened, turned, folded or grouped."""
+"""Elimination for operators that are first laid out anew: widened, turned, folded or grouped."""
 
 import math
 from collections import defaultdict
