@@ -8,6 +8,8 @@ import pytest
 import fpsolver as fp
 from fpsolver.allee.path import optimal_path
 
+pytestmark = pytest.mark.large
+
 
 @pytest.fixture(scope="module")
 def table():
@@ -33,7 +35,6 @@ def test_population_is_compared_in_its_unit_of_time(table):
         assert row[1:3] == pytest.approx(table[name][1:3], rel=1e-3)
 
 
-@pytest.mark.large
 def test_a_refused_solve_leaves_the_other_rows(monkeypatch):
     monkeypatch.setattr("fpsolver.schemes.contract.free_memory", lambda: 0)
     table = fp.compare(fp.Allee(1e6, 0.2, 0.05))
@@ -71,7 +72,6 @@ def test_an_estimate_is_converged_only_if_its_action_is(monkeypatch):
         assert not fp.prefactor(model).converged
 
 
-@pytest.mark.large
 def test_any_model_is_compared():
     axis = fp.Axis("x", -2, 1, upper="absorbing")
     table = fp.compare(fp.SDE(lambda x, p: x - x**3, lambda x, p: p["s"], {"s": 0.1}, [axis]))

@@ -6,8 +6,9 @@ import pytest
 
 import fpsolver as fp
 
+pytestmark = pytest.mark.large
 
-@pytest.mark.large
+
 def test_population_and_its_derivatives():
     K, delta, D, tau_c = 5000, 0.2, 4e-4, 5
     solution = fp.solve(fp.Population(K, delta, D, tau_c))
@@ -35,7 +36,6 @@ def test_extinction_at_zero_comes_sooner_than_at_minus_infinity():
 @pytest.mark.parametrize(
     ("K", "delta", "exact"), [(1000, 0.3, 20.7916857), (5000, 0.2, 29.6886335)]
 )
-@pytest.mark.large
 def test_master_equation_without_noise(K, delta, exact):
     solution = fp.solve(fp.MasterEquation(K, delta, 0, 1), tol=1e-7)
     assert abs(solution.log_tau - exact) <= solution.error + 1e-7 <= 2e-7
@@ -86,7 +86,6 @@ def test_bad_input(attempt, message):
         attempt()
 
 
-@pytest.mark.large
 def test_the_prefactor():
     found = fp.prefactor(fp.Allee(1e6, 1, 1))
     assert found.log_C == pytest.approx(1.5411, abs=2e-4)

@@ -11,11 +11,10 @@ from scipy.linalg import expm
 
 import fpsolver as fp
 
-pytestmark = pytest.mark.filterwarnings("error::fpsolver.ConvergenceWarning")
+pytestmark = [pytest.mark.filterwarnings("error::fpsolver.ConvergenceWarning"), pytest.mark.large]
 LONG = {"Coloured environment", "SIR", "Competition", "Three species in a ring"}
 
 
-@pytest.mark.large
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=[pytest.mark.study] * (x in LONG)) for x in JUMPS]
 )
@@ -46,7 +45,6 @@ def rivals():
     return model, dense(box(range(1, 41), range(1, 41)), reactions)
 
 
-@pytest.mark.large
 def test_two_species_against_their_generator(rivals, tmp_path):
     model, A = rivals
     passage = fp.mean_first_passage(model, {"x": 3, "y": 8}, tol=1e-7)
@@ -66,7 +64,6 @@ def test_two_species_against_their_generator(rivals, tmp_path):
     assert abs(runs.mean - passage.tau) < 4 * runs.error < 0.1 * passage.tau
 
 
-@pytest.mark.large
 def test_linear_births_and_deaths_in_time():
     model = line((1, lambda n, p: 0.6 * n), (-1, lambda n, p: n))
     rates = fp.spectrum(model, 4, tol=1e-6)
@@ -76,7 +73,6 @@ def test_linear_births_and_deaths_in_time():
     np.testing.assert_allclose(fp.survival(model, [7], t, tol=1e-6).absorbed, gone, rtol=1e-6)
 
 
-@pytest.mark.large
 def test_bursts_of_protein_and_their_derivative():
     reactions = [({"m": 16}, lambda n, p: p["k"]), ({"m": -1}, lambda n, p: n[0])]
     model = fp.JumpProcess(["m"], reactions, {"k": 3})
@@ -90,7 +86,6 @@ def test_bursts_of_protein_and_their_derivative():
     np.testing.assert_allclose([values, slopes], [[48, 408], [16, 136]], rtol=1e-6)
 
 
-@pytest.mark.large
 def test_a_conserved_total_does_no_harm(tmp_path):
     reactions = [
         ({"S": -1, "I": 1}, lambda n, p: 2 * n[0] * n[1] / p["N"]),
@@ -110,7 +105,6 @@ def test_a_conserved_total_does_no_harm(tmp_path):
         fp.solve(bare)
 
 
-@pytest.mark.large
 def test_odd_numbers_do_no_harm():
     pairs = (2, lambda n, p: 6 * n), (-2, lambda n, p: n * (n - 1) / 2)
 
@@ -159,7 +153,6 @@ def test_three_species_with_a_total_and_a_gene():
     assert state.density.sum((0, 1)) @ state.coords[2] == pytest.approx(10, rel=1e-5)
 
 
-@pytest.mark.large
 def test_a_far_well_behind_a_threshold_is_found_and_the_master_equation_is_such_a_process():
     birth = 1, lambda n, p: 2 * n * (n - 1) / 1000
     own = line(birth, (-1, lambda n, p: n * (n - 1) * (n - 2) / 1e6 + 0.91 * n))
@@ -171,7 +164,6 @@ def test_a_far_well_behind_a_threshold_is_found_and_the_master_equation_is_such_
     assert deep.log_tau > 1700 and deep.qsd.ndim == 1 and np.isnan(deep.gradient["D"])
 
 
-@pytest.mark.large
 def test_a_plan_serves_jit_and_says_where_it_does_not():
     model = switching()
     plan = fp.plan(model)
@@ -187,7 +179,6 @@ def test_a_plan_serves_jit_and_says_where_it_does_not():
         fp.solve(sis(500).with_parameters({"R0": 4}), fp.plan(sis(500)))
 
 
-@pytest.mark.large
 def test_a_small_box_owns_up_to_its_error():
     with pytest.warns(fp.ConvergenceWarning):
         solution = fp.solve(sis(500), shape=[290])
@@ -205,7 +196,6 @@ def test_a_coloured_environment_by_simulation_and_in_the_limit():
     assert fp.solve(model.to_sde()).log_tau == pytest.approx(float(passage.log_tau), abs=0.3)
 
 
-@pytest.mark.large
 def test_the_diffusion_limit():
     sde = fp.examples.sir().to_sde()
     np.testing.assert_allclose(sde.velocity(jnp.array([200.0, 50])), [40, -10])
@@ -217,7 +207,6 @@ def test_the_diffusion_limit():
     assert abs(gaps[0]) < 0.01 and gaps[1] > 1
 
 
-@pytest.mark.large
 def test_studies_take_a_process(tmp_path):
     model = fp.examples.sis(N=60)
     table = fp.sweep(model, R0=[1.5, 2], out=tmp_path / "a")

@@ -10,7 +10,7 @@ from spatial_models import FORCED, forced_well
 
 import fpsolver as fp
 
-pytestmark = pytest.mark.filterwarnings("error::fpsolver.ConvergenceWarning")
+pytestmark = [pytest.mark.filterwarnings("error::fpsolver.ConvergenceWarning"), pytest.mark.large]
 CHANNEL = [fp.Axis("x", 0, np.pi, "absorbing", "absorbing")]
 
 
@@ -26,14 +26,12 @@ def breathing(x, p, t):
 BREATHING = fp.SDE(still, breathing, {"depth": 0.6}, CHANNEL, period=2 * np.pi)
 
 
-@pytest.mark.large
 @pytest.mark.parametrize("omega", FORCED)
 def test_a_forced_well(omega):
     solution = fp.solve(forced_well(omega), tol=1e-6)
     assert abs(solution.log_tau - FORCED[omega]) <= solution.error + 5e-7
 
 
-@pytest.mark.large
 def test_derivatives_by_amplitude_and_frequency():
     sde = forced_well(1.0)
     solution = fp.solve(sde, tol=1e-6)
@@ -43,7 +41,6 @@ def test_derivatives_by_amplitude_and_frequency():
         assert solution.gradient[name] == pytest.approx(float(up - down) / 2e-4, rel=1e-5)
 
 
-@pytest.mark.large
 def test_the_hazard_and_the_passage_time_follow_the_seasons():
     solution = fp.solve(BREATHING)
     assert solution.tau == pytest.approx(1, abs=1e-4)
@@ -86,7 +83,6 @@ def test_the_periodic_state_of_a_driven_spring():
     np.testing.assert_allclose(x @ mass / mass.sum(0), right, atol=1e-4)
 
 
-@pytest.mark.large
 def test_a_frequency_that_the_period_does_not_follow_gets_no_derivative():
     def noise(x, p, t):
         return jnp.sqrt(2 + jnp.cos(p["omega"] * t))

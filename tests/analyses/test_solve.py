@@ -13,6 +13,8 @@ from fpsolver.linalg import elimination
 from fpsolver.schemes import contract
 from fpsolver.schemes.volumes import sequence
 
+pytestmark = pytest.mark.large
+
 MODEL = fp.Allee(10, 1, 1)
 LOG_TAU, SLOPES = 5.4835788, [0.384934, -1.39117, 0.689795]
 
@@ -26,7 +28,6 @@ def log_tau(x, plan=None):
     return fp.solve(fp.Allee(*x), plan).log_tau
 
 
-@pytest.mark.large
 def test_derivatives_need_no_plan():
     x = jnp.array([10.0, 1.0, 1.0])
     g = jax.grad(lambda m: fp.solve(m).log_tau)(MODEL)
@@ -35,7 +36,6 @@ def test_derivatives_need_no_plan():
     np.testing.assert_allclose(jax.jvp(log_tau, (x,), (x,))[1], x @ np.array(SLOPES), rtol=1e-4)
 
 
-@pytest.mark.large
 def test_jit_of_vmap_of_grad(plan):
     points = jnp.array([[10.0, 1.0, 1.0], [9.0, 1.1, 1.2]])
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda x: log_tau(x, plan))))(points)
@@ -56,7 +56,6 @@ def test_a_plan_that_no_longer_suits_says_so(plan):
     assert abs(narrow.log_tau - fp.solve(fp.Allee(1, 1, 1)).log_tau) <= narrow.error < np.inf
 
 
-@pytest.mark.large
 def test_the_adjoint_matches_finite_differences_in_a_deep_well():
     x = np.array([400.0, 1.0, 1.0])
     plan = fp.plan(fp.Allee(*x), shape=(192, 48))
@@ -65,7 +64,6 @@ def test_the_adjoint_matches_finite_differences_in_a_deep_well():
     np.testing.assert_allclose(jax.grad(log_tau)(x, plan), differences, rtol=1e-6)
 
 
-@pytest.mark.large
 def test_second_derivatives_and_those_of_the_density():
     x = np.array([100.0, 1.0, 1.0])
     plan = fp.plan(fp.Allee(*x), shape=(192, 48))
@@ -80,7 +78,6 @@ def test_second_derivatives_and_those_of_the_density():
     np.testing.assert_allclose(jax.jacfwd(slopes_and_mean)(x).T, differences, rtol=1e-5)
 
 
-@pytest.mark.large
 def test_value_and_gradient_lower_for_cuda_without_the_host(plan):
     function = jax.jit(jax.value_and_grad(lambda m: fp.solve(m, plan).log_tau))
     module = export.export(function, platforms=["cuda"])(MODEL).mlir_module()

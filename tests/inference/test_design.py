@@ -7,6 +7,8 @@ import pytest
 import fpsolver as fp
 from fpsolver.inference import space
 
+pytestmark = pytest.mark.large
+
 WHITE = fp.Allee(N=10, I=1, T=0)
 SIZE = {"free": "N", "bounds": {"N": (2, 30)}}
 

@@ -5,6 +5,8 @@ import pytest
 
 import fpsolver as fp
 
+pytestmark = pytest.mark.large
+
 
 def plane_drift(z, p):
     """Maier–Stein, plus a rotation that leaves the quasipotential at beta = 1 unchanged."""
@@ -52,7 +54,6 @@ def assert_exact(path, action):
     assert abs(path.action - action) <= path.error <= 3e-5 * action
 
 
-@pytest.mark.large
 def test_maier_stein():
     assert_exact(fp.instanton(plane(1), start=[-1, 0], end=[0, 0]), 0.5)
     path = fp.instanton(plane(10))
@@ -64,7 +65,6 @@ def test_maier_stein():
     assert path.gradient["beta"] == pytest.approx(float(above - below) / 0.4, rel=2e-3)
 
 
-@pytest.mark.large
 def test_spiral():
     assert_exact(fp.instanton(plane(spin=4), start=[-1, 0]), 0.5)
 
@@ -77,7 +77,6 @@ def test_the_descent_beyond_a_saddle_is_free():
 
 
 @pytest.mark.parametrize("spin", [1, 4])
-@pytest.mark.large
 def test_a_wall_before_the_saddle_is_met_at_its_lowest_point(spin):
     axes = [fp.Axis("x", -2, -0.5, upper="absorbing"), fp.Axis("y", -1, 1)]
     path = fp.instanton(fp.SDE(plane_drift, plane_noise, plane(spin=spin).params, axes))
@@ -85,7 +84,6 @@ def test_a_wall_before_the_saddle_is_met_at_its_lowest_point(spin):
     np.testing.assert_allclose(path.end, [-0.5, 0], atol=3e-4)
 
 
-@pytest.mark.large
 def test_correlated_noise_leaves_a_disc_along_the_widest_direction():
     from scipy.linalg import solve_continuous_lyapunov
 
@@ -98,7 +96,6 @@ def test_correlated_noise_leaves_a_disc_along_the_widest_direction():
 
 
 @pytest.mark.parametrize(("tilt", "edge"), [(-0.1, 1.9), (0.1, 1.9), (-0.1, 1.1), (0.0, -0.4)])
-@pytest.mark.large
 def test_several_wells_give_the_greatest_depth_below_the_way_out(tilt, edge):
     x = np.linspace(-2, edge, 2_000_001)
     potential = x**4 / 4 - x**2 / 2 - tilt * x
@@ -117,7 +114,6 @@ def test_periodic_axis_with_state_dependent_noise():
     assert_exact(fp.instanton(sde), 2 * (np.sqrt(3) - np.pi / 3))
 
 
-@pytest.mark.large
 def test_derivatives():
     def action(a):
         return fp.instanton(line(a=a, edge=0.5)).action
