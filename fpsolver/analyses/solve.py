@@ -10,7 +10,7 @@ from typing import Literal, cast
 import jax
 
 from fpsolver.analyses import decay
-from fpsolver.analyses.choosing import Lookout, Shortcut
+from fpsolver.analyses.choosing import Shortcut, watched
 from fpsolver.analyses.extended import Extended, Sources
 from fpsolver.analyses.series import series
 from fpsolver.analyses.solution import Solution
@@ -86,25 +86,18 @@ def solve(
         raise InputError("A series chooses its own meshes. Leave out plan and shape.")
     if not (free and checked_method(options.method) == "auto"):
         return solved(model, options)
-    (values,), tol = known_values((model,)), options.tolerance(model)
-    louder = partial(louder_solve, progress=progress)
-
-    # A series has one derivative, so a direct solve serves for more wherever it can.
-    twice = any(is_traced(getattr(leaf, "primal", None)) for leaf in jax.tree.leaves(model))
-    lookout = Lookout(values, tol, louder, thrifty=not twice)
-    try:
+    tol, louder = options.tolerance(model), partial(louder_solve, progress=progress)
+    if forced:
         with jax.core.eval_context():
-            if forced:
-                raise Shortcut(series(weak_noise(values), tol, louder))
-            lookout.first()
+            found = series(weak_noise(*known_values((model,))), tol, louder)
+    else:
+        # A series has one derivative, so a direct solve serves for more wherever it can.
+        twice = any(is_traced(getattr(leaf, "primal", None)) for leaf in jax.tree.leaves(model))
+        watch = partial(watched, tol=tol, solve=louder, thrifty=not twice)
         try:
-            return solved(model, options, lookout.read)
-        except RangeError:
-            with jax.core.eval_context():
-                lookout.look()
-            raise
-    except Shortcut as shortcut:
-        found = shortcut.found
+            return solved(model, options._replace(watch=watch))
+        except Shortcut as shortcut:
+            found = shortcut.found
     if not found.error <= tol:
         warnings.warn(
             f"The error of ln τ is {found.error:.1e}, which misses tol = {tol:g}, since the "
@@ -113,6 +106,7 @@ def solve(
             ConvergenceWarning,
             stacklevel=2,
         )
+    (values,) = known_values((model,))
     return Extended.of(model, Sources(found, lambda: solved(values, options)), tol)
 
 

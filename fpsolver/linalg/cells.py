@@ -9,7 +9,6 @@ It takes constants to 0, so its transpose conserves probability. Every wall refl
 kill rates of its nodes make it absorb.
 """
 
-from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
 
@@ -102,10 +101,13 @@ class CellOperator(Operator):
         walls = jnp.where(has_previous, down, first), jnp.where(has_next, 0, -last)
         return _Derivatives(lifted(0 * up, up), lifted(down, 0 * up), lifted(*walls))
 
-    def block(self, cell: Int[Array, " dim"]) -> Float[Array, "nodes nodes"]:
+    def block(
+        self, cell: Int[Array, " dim"], places: Int[Array, " nodes"] | np.ndarray, size: int
+    ) -> Float[Array, "size size"]:
         """One cell's share of the transport, on its nodes and the first ones of the next cells.
 
         These closed cells overlap in single lines of nodes, and their blocks add up to the matrix.
+        Each node goes to its row and column in `places`, which is in the order of a tensor grid.
         """
         dim, side = self.kill.ndim, np.arange(self.basis.nodes + 1)
         nodes = jnp.ix_(
@@ -122,12 +124,7 @@ class CellOperator(Operator):
         def along(axis: int, matrix: Array | np.ndarray) -> Array:
             return jnp.expand_dims(matrix, [k for k in range(2 * dim) if k % dim != axis])
 
-        def on_own_lines(term: Array, axes: Sequence[int]) -> Array:
-            for other in sorted(set(range(dim)) - set(axes)):
-                term = term * along(other, np.diag(side < self.basis.nodes))
-            return term
-
-        total = jnp.zeros(())
+        terms: dict[tuple[int, ...], Array] = {}  # By the axes along which they couple nodes.
         for axis, (forward, backward, divergence) in enumerate(matrices):
             b, second = rows(self.drift[axis]), (divergence[..., None] * forward[None]).sum(1)
             term = b * jnp.where(b > 0, along(axis, forward), along(axis, backward))
@@ -138,12 +135,26 @@ class CellOperator(Operator):
                     rows(self._across_faces(axis)),
                     D,
                 )
-            total += on_own_lines(term + D * along(axis, second), [axis])
+            terms[axis,] = term + D * along(axis, second)
         for D, pair in self.mixed_terms():
-            for outer, inner in (pair, pair[::-1]):
-                term = along(outer, matrices[outer].divergence) * along(inner, matrices[inner][0])
-                total += on_own_lines(rows(D) * term, pair)
-        return jnp.where((cell < self.extent).all(), -total.reshape(len(side) ** dim, -1), 0)
+            first, last = (
+                along(outer, matrices[outer].divergence) * along(inner, matrices[inner].forward)
+                for outer, inner in (pair, pair[::-1])
+            )
+            terms[pair] = rows(D) * (first + last)
+
+        # Most entries of a block are 0, so only the others are worked out and put in place.
+        starts, ends, values = [], [], []
+        for axes, term in terms.items():
+            term = term[tuple(slice(None if a in axes else self.basis.nodes) for a in range(dim))]
+            index = np.indices(term.shape).reshape(2, dim, -1)
+            index[1] = [index[int(a in axes), a] for a in range(dim)]
+            starts.append(np.ravel_multi_index(tuple(index[0]), (len(side),) * dim))
+            ends.append(np.ravel_multi_index(tuple(index[1]), (len(side),) * dim))
+            values.append(term.ravel())
+        entries = places[np.concatenate(starts)] * size + places[np.concatenate(ends)]
+        rates = jnp.where((cell < self.extent).all(), jnp.concatenate(values), 0)
+        return jnp.zeros(size * size).at[entries].add(-rates, **UNCHECKED).reshape(size, size)
 
     def _previous(self, u: Array, axis: int) -> Array:
         return jnp.take(

@@ -56,7 +56,8 @@ class Visits:
 
         matrix = sparse.eye_array(self.out.size, format="csc") - self.chances(self.stop)
         options = {"SymmetricMode": True}
-        self._factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+        # The fronts of so small a grid are narrow, and wider panels take a third longer.
+        self._factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, panel_size=2, options=options)
 
     def wells(self, counted: np.ndarray | float, most: int, settling: int = 0) -> list[int]:
         """Stop the process at the most visited cell, until no cell is visited very often.

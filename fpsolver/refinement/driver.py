@@ -14,7 +14,7 @@ from fpsolver.models.base import Model
 from fpsolver.models.checks import known_values
 from fpsolver.models.network import JumpModel
 from fpsolver.refinement import loop
-from fpsolver.refinement.loop import Progress
+from fpsolver.refinement.loop import Progress, Refinement
 from fpsolver.refinement.moving import guarded
 from fpsolver.refinement.plan import Judge, Plan, by_value, checked_tol
 from fpsolver.roughness.walls import Question
@@ -35,6 +35,7 @@ class Options(NamedTuple):
     method: Method = "auto"
     spare: bool = False
     timed: bool = True  # `Question` describes it.
+    watch: Callable[[Model, Refinement], Refinement] | None = None  # It may end a refinement early.
 
     def tolerance(self, model: Model) -> float:
         inherited = isinstance(self.plan, Plan) and self.tol is None
@@ -77,6 +78,7 @@ def evaluate(
                 plan = loop.single(values, options.shape, question, method)
             else:
                 steps = loop.refinement(values, question, judge, method, spare=options.spare)
+                steps = options.watch(values, steps) if options.watch else steps
                 plan, readings = loop.run(steps, on_mesh, options.progress or show, quantity)
                 if not (differentiate and is_traced(inputs)):
                     return plan, readings, tol

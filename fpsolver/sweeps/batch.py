@@ -13,9 +13,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from fpsolver.analyses.choosing import Lookout, Shortcut
+from fpsolver.analyses.choosing import Shortcut, watched
 from fpsolver.analyses.solve import louder_solve
-from fpsolver.errors import RangeError
 from fpsolver.models.base import Model
 from fpsolver.models.checks import require_exit, require_few_axes
 from fpsolver.refinement.loop import Refinement, refinement
@@ -81,23 +80,7 @@ def _steps(model: Model, tol: float, method: Method) -> Refinement:
     require_few_axes(model)
     model.check()
     steps = refinement(model, Question(tol), by_value, method)
-    if method != "auto":
-        return (yield from steps)
-    lookout = Lookout(model, tol, louder_solve)
-    lookout.first()
-    try:
-        request = next(steps)
-        while True:
-            lookout.before(request.mesh)
-            lookout.after(reading := (yield request))
-            request = steps.send(reading)
-    except StopIteration as end:
-        if not np.isfinite(end.value[1][-1].value):
-            lookout.look()
-        return end.value
-    except RangeError:
-        lookout.look()
-        raise
+    return (yield from watched(model, steps, tol, louder_solve) if method == "auto" else steps)
 
 
 def _advance(point: _Point, answer: Reading | Exception | None) -> Request | Outcome:

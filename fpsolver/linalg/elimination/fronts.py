@@ -133,9 +133,7 @@ def _front(walk: _Walk, box: _Box, below: Array, carried: Array | None) -> Array
     """A box's transport, from its parts and from what the slab before it has left."""
     operator, level = walk.operator, walk.level
     if not level.rims_of_parts.size:
-        order = np.argsort(level.place.ravel())
-        block = operator.block(box.position)
-        return block.at[order].get(**UNCHECKED).at[:, order].get(**UNCHECKED)
+        return operator.block(box.position, level.place.ravel(), level.place.size)
     size, nodes = len(level.own) + len(level.rim), jnp.asarray(level.rims_of_parts)
     if walk.slabs:
         sweep = sweep_axis(operator.kill.shape, operator.periodic)

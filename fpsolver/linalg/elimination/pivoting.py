@@ -31,7 +31,7 @@ def pivoted_inverse(matrix: Float[Array, "n n"], *, wide: bool) -> Float[Array, 
     bias = np.geomspace(1, _BIAS if wide else 1, len(matrix))
     biased = matrix.T * bias[:, None]
     by_library = len(matrix) <= _PANEL or platform() != "cpu"
-    return (jnp.linalg.inv(biased) if by_library else _by_panels(biased)).T * bias[:, None]
+    return (jnp.linalg.inv(biased).T if by_library else _by_panels(biased)) * bias[:, None]
 
 
 def inverse_by_blocks(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -75,7 +75,7 @@ def _pivot_rows(swaps: Array) -> Array:
 
 
 def _by_panels(matrix: Array) -> Array:
-    """Gauss–Jordan elimination, in which LAPACK factors a narrow panel and XLA does the rest."""
+    """The transposed inverse by Gauss–Jordan: LAPACK factors a narrow panel, and XLA the rest."""
     n = len(matrix)
     panels = -(-n // _PANEL)
     width = -(-n // panels)
@@ -102,4 +102,5 @@ def _by_panels(matrix: Array) -> Array:
     padded = jnp.pad(matrix, (0, len(index) - n)) + np.diag(index >= n)
     table, column_of = lax.fori_loop(0, panels, eliminate, (padded, jnp.full(len(index), -1)))
     row_of = jnp.zeros_like(column_of).at[column_of].set(index, **UNCHECKED)
-    return table.at[row_of[:n]].get(**UNCHECKED).at[:, column_of[:n]].get(**UNCHECKED)
+    # XLA would fold a separate transpose into the next product, which then runs four times slower.
+    return table.ravel().at[row_of[None, :n] * len(index) + column_of[:n, None]].get(**UNCHECKED)

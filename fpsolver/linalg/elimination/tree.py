@@ -58,7 +58,7 @@ class Tree(eqx.Module):
             if depth:
                 front, tables = partial(_merged, left), (level.parts, level.places)
             elif isinstance(operator, CellOperator):
-                front, tables = partial(_cell, operator), (level.parts, _order(level))
+                front, tables = partial(_cell, operator), (level.parts, level.places)
             else:
                 touched, widths = leaves(self.layout)
                 nodes = np.take_along_axis(np.hstack([level.own, level.rim]), level.places, 1)
@@ -130,19 +130,8 @@ def _merged(below: Array, size: int, parts: Array, places: Array) -> Array:
     return _added(size, places[:, :, None], places[:, None], below.at[parts].get(**UNCHECKED))
 
 
-def _order(level: Level) -> np.ndarray:
-    """The node of a closed cell at each place of its front, or one past the last."""
-    order = np.full(
-        (len(level.own), level.own.shape[1] + level.rim.shape[1]), level.places.shape[1]
-    )
-    np.put_along_axis(order, level.places, np.arange(level.places.shape[1])[None], 1)
-    order[:, -1] = level.places.shape[1]
-    return order.astype(np.int32)
-
-
-def _cell(operator: CellOperator, size: int, position: Array, order: Array) -> Array:
-    block = jnp.pad(-operator.block(position), (0, 1))
-    return block.at[order].get(**UNCHECKED).at[:, order].get(**UNCHECKED)
+def _cell(operator: CellOperator, size: int, position: Array, places: Array) -> Array:
+    return -operator.block(position, places, size)
 
 
 def _jumps(

@@ -171,7 +171,7 @@ class AdaptiveSequence:
             self._capacity = tuple(len(x) - 1 for x in faces)
         elif any(len(x) - 1 > room for x, room in zip(faces, self._capacity, strict=True)):
             # A mesh that may yet have to be confirmed leaves room for that one too.
-            growth = 1 if self._errors and self._errors[-1] <= self._tol else _REGROWTH
+            growth = 1 if self._errors and self._errors[-1] <= _AIM * self._tol else _REGROWTH
             self._capacity = capacity([(len(x) - 1) * growth for x in faces], self._periodic)
         side = periodic_multiple(self._capacity, self._periodic)
         parts = zip(spacings, faces, self._periodic, strict=True)
