@@ -25,6 +25,8 @@ _FEWEST, _MOST = 4, 6  # Of those, so many enter a polynomial. Higher degrees am
 _SHALLOWER = 2  # A solve must be this many times shallower than the model to be worth its time.
 # Leaving out the loudest solve shows the error of a worse polynomial. It is taken this many times.
 _SAFETY = 2
+# One more solve is believed to gain at most this factor. A smaller error may be a coincidence.
+_MOST_GAIN = 5
 # Without the prefactor, the solves must lead to it within this multiple of their own error.
 _CONSISTENT = 4
 _NODE_TOL = 0.1  # The louder solves get this share of the tolerance, as their errors add up.
@@ -83,7 +85,7 @@ def series(limit: WeakNoise, tol: float, solve: Solver) -> Series:
         raise RangeError(
             f"The action is only {limit.action:.4g}, too small for a series. Leave out method."
         )
-    solved, best = [], None
+    solved, best, least = [], None, 0.0
     for depth in depths:
         gain = limit.action / depth
         model, back = limit.louder(gain)
@@ -95,6 +97,7 @@ def series(limit: WeakNoise, tol: float, solve: Solver) -> Series:
                 raise refusal(f"a solve with more noise failed: {error}") from error
             break
         if len(solved) >= _FEWEST and (found := _fitted(limit, tol, solved[-_MOST:])) is not None:
+            found, least = found._replace(error=max(found.error, least)), found.error / _MOST_GAIN
             best = found if best is None or found.error < best.error else best
             if best.error <= tol or limit.error + limit.action_error > best.error / 2:
                 break

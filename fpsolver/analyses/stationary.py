@@ -1,6 +1,6 @@
 """The stationary density and probability current of a system that nothing leaves."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array
 from fpsolver.analyses import deep
 from fpsolver.analyses.gridded import Gridded, batched
 from fpsolver.errors import InputError
-from fpsolver.linalg.anchored import Anchored
+from fpsolver.linalg.anchored import Anchored, Reduced
 from fpsolver.linalg.operator import Operator
 from fpsolver.models.base import Model
 from fpsolver.models.checks import require_model
@@ -20,6 +20,7 @@ from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, field_limit, on_finest
 from fpsolver.refinement.verdict import report, verdict
 from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.floats import SMALLEST_ACCURATE
 from fpsolver.runtime.tracing import known
 from fpsolver.schemes.choice import Method
 from fpsolver.schemes.contract import Field, Goal, Mesh, Reading, operator_on, trimmed
@@ -149,20 +150,17 @@ def _read(model: Model, mesh: Mesh) -> Reading:
 
 @kernel
 def _state(operator: Operator, mesh: Mesh) -> Reading:
-    escapes: Callable[[], tuple]
     if mesh.deep:
-        (mass, rounding), escapes = deep.balance(operator, mesh), tuple
+        mass, rounding = deep.balance(operator, mesh)
+        goal = partial(Goal, masses=mass)
     else:
         factors = Anchored(operator, jnp.asarray(mesh.anchors))
         reduced = factors.reduce(operator.live.astype(float))
         weights, _ = reduced.null_vectors(jnp.arange(len(factors.anchors)) == 0)
         weights *= 1 / jax.lax.stop_gradient(weights.max())
         mass = factors.occupy(weights, jnp.zeros_like(operator.kill))
-        mass, rounding, escapes = (
-            mass / mass.sum(),
-            factors.rounding(),
-            partial(factors.escapes, reduced),
-        )
+        mass, rounding = mass / mass.sum(), factors.rounding()
+        goal = partial(_weights_of_wells, factors, reduced, mass)
 
     # The variances stand for the density where a scheme needs numbers to compare meshes by.
     shown, variances = mesh.masses(mass), []
@@ -170,5 +168,14 @@ def _state(operator: Operator, mesh: Mesh) -> Reading:
         x = mesh.spread(axis, centres)
         variances.append((shown * (x - (shown * x).sum()) ** 2).sum())
     detail = Field(shown / mesh.volumes(), operator.live), mesh.current(operator, mass)
-    resolution = mesh.resolution(operator, lambda: Goal(*escapes())._replace(masses=mass))
-    return Reading(jnp.log(jnp.stack(variances)), rounding, detail, resolution)
+    return Reading(jnp.log(jnp.stack(variances)), rounding, detail, mesh.resolution(operator, goal))
+
+
+def _weights_of_wells(factors: Anchored, reduced: Reduced, mass: Array) -> Goal:
+    """Each well's weight follows from the balance of the flows into it and out of it."""
+    at_anchors = jnp.maximum(jnp.abs(mass.ravel()[factors.anchors]), SMALLEST_ACCURATE)
+    return Goal(*factors.escapes(reduced))._replace(
+        offsets=-reduced.reach[:, None],
+        masses=mass,
+        unstopped=jax.vmap(jnp.divide, (None, 0))(mass, at_anchors),
+    )

@@ -20,6 +20,10 @@ from jaxtyping import Array, Float, Int
 from fpsolver.linalg.lobatto import Basis, basis
 from fpsolver.linalg.operator import UNCHECKED, Operator
 
+# At a wall or a jump, the drift's rates may depart from upwind by this share of the noise's. Strict
+# upwinding there leaves a sawtooth in the density, which falls only as the width squared.
+RESISTED = 0.5
+
 
 class _Derivatives(NamedTuple):
     forward: Array
@@ -34,6 +38,7 @@ class CellOperator(Operator):
         mixed: The diffusivity's entries above its diagonal, or None for independent noises.
         widths: Per axis, the width of each cell.
         extent: Per axis, the number of live cells.
+        rough: Whether the coefficients may jump at a face.
         stratonovich: Whether √D times the slope is continuous at a face, rather than the slope.
     """
 
@@ -42,6 +47,7 @@ class CellOperator(Operator):
     mixed: Float[Array, "pairs *box"] | None
     widths: tuple[Float[Array, " cells"], ...]
     extent: Int[Array, " dim"]
+    rough: bool = eqx.field(static=True, kw_only=True, default=False)
     stratonovich: bool = eqx.field(static=True, kw_only=True, default=False)
 
     @property
@@ -67,6 +73,8 @@ class CellOperator(Operator):
         for axis, (b, slope) in enumerate(zip(self.drift, slopes, strict=True)):
             total += b * jnp.where(b > 0, slope.forward, slope.backward)
             total += self.diffusion[axis] * self.derivatives(slope.forward, axis).divergence
+            if self.rough:
+                total += self._drift_jumps(axis) * (slope.backward - slope.forward)
             if self.stratonovich:
                 change = self.diffusion[axis] - self._across_faces(axis)
                 total += change * self._previous(slope.forward, axis) / self.weights(axis)
@@ -128,6 +136,8 @@ class CellOperator(Operator):
         for axis, (forward, backward, divergence) in enumerate(matrices):
             b, second = rows(self.drift[axis]), (divergence[..., None] * forward[None]).sum(1)
             term = b * jnp.where(b > 0, along(axis, forward), along(axis, backward))
+            if self.rough:
+                term += rows(self._drift_jumps(axis)) * along(axis, backward - forward)
             D = rows(self.diffusion[axis])
             if self.stratonovich:
                 D = jnp.where(
@@ -161,12 +171,27 @@ class CellOperator(Operator):
             u, (jnp.arange(u.shape[axis]) - 1) % (self.extent[axis] * self.basis.nodes), axis
         )
 
+    def _after_faces(self, axis: int) -> Array:
+        node = jnp.arange(self.kill.shape[axis])
+        after = (node % self.basis.nodes == 0) & self._neighbours(axis, node // self.basis.nodes)[1]
+        return after.reshape(self.weights(axis).shape)
+
+    def _drift_jumps(self, axis: int) -> Array:
+        """What each node after a face adds to its drift across that face.
+
+        The noise's flux through a face is that of the cell before, so the drift's must be too.
+        """
+        b, D = jnp.minimum(self.drift[axis], 0), self.diffusion[axis]
+        before = self._previous(D, axis)
+        both = self._after_faces(axis) & (D > 0) & (before > 0)
+        # The density before the face, over that after it.
+        ratio = (jnp.where(both, D, 1) / jnp.where(both, before, 1)) ** (1 - self.stratonovich / 2)
+        most = jnp.where(both, RESISTED * D / self._previous(self.weights(axis), axis), 0)
+        return jnp.clip(self._previous(b, axis) * ratio - b, -most, most)
+
     def _across_faces(self, axis: int) -> Array:
         """The diffusivity, with the geometric mean of both sides at each node after a face."""
-        D, node = self.diffusion[axis], jnp.arange(self.kill.shape[axis])
-        after = (
-            (node % self.basis.nodes == 0) & self._neighbours(axis, node // self.basis.nodes)[1]
-        ).reshape(self.weights(axis).shape)
+        D, after = self.diffusion[axis], self._after_faces(axis)
         before = self._previous(D, axis)
         both = after & (D > 0) & (before > 0)
         mean = jnp.sqrt(jnp.where(both, D, 1)) * jnp.sqrt(jnp.where(both, before, 1))

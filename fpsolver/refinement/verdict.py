@@ -63,6 +63,8 @@ def report(
 
 
 def _why_invalid(plan: Plan, reused: bool) -> str:
+    if plan.memory_needed:
+        return f"A finer grid needs {plan.memory_needed / 1e9:.3g} GB. Free that much memory."
     if not plan.gives_error:
         return "This shape is too coarse for the model. Leave out shape."
     if reused:

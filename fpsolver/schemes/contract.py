@@ -53,6 +53,7 @@ class Goal(NamedTuple):
         masses: A forward vector whose absolute error the tolerance bounds.
         relative: A backward vector whose mean relative error the tolerance bounds.
         shown: A forward vector that the result shows, but whose error nothing bounds.
+        unstopped: The forward vector without the peaks that the sinks leave, if there is one.
     """
 
     forward: Array | None = None
@@ -63,6 +64,7 @@ class Goal(NamedTuple):
     masses: Array | None = None
     relative: Array | None = None
     shown: Array | None = None
+    unstopped: Array | None = None
 
 
 class Resolution(NamedTuple):

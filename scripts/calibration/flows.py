@@ -1,13 +1,13 @@
-"""Random flows in a plane that are no gradients, against dense Chebyshev collocation."""
+"""Random flows in a plane that are no gradients, against continuous Galerkin elements."""
 
 from functools import partial
 
 import jax.numpy as jnp
-from collocation import Collocation
+from galerkin import Galerkin
 
 import fpsolver as fp
 
-POINTS = 44, 54  # Per axis. The difference between the two is the reference's own error.
+DEGREES = 9, 10  # The difference between the two is the reference's own error.
 
 
 def drift(z, p):
@@ -25,7 +25,7 @@ def _run(number, p, start):
     lower = "absorbing" if number % 3 == 2 else "reflecting"
     axes = [fp.Axis("x", -1.4, 1.0, lower, "absorbing"), fp.Axis("y", -1.3, 1.3)]
     sde = fp.SDE(drift, noise, p, axes)
-    others = [Collocation(sde, points) for points in POINTS]
+    others = [Galerkin(sde, degree) for degree in DEGREES]
     if number % 3 == 0:
         result = fp.solve(sde)
         value, (coarse, fine) = result.log_tau, [other.log_tau() for other in others]
@@ -47,6 +47,6 @@ def draw(rng, number):
         "waves": rng.normal(0, 0.15, (2, 2)),
         "wavenumbers": rng.normal(0, 2, (2, 2)),
         "phases": rng.uniform(0, 6, 2),
-        "noise": rng.uniform(0.4, 0.7) * (jnp.eye(2) + rng.uniform(-0.25, 0.25, (2, 2))),
+        "noise": rng.uniform(0.4, 0.7) * (jnp.eye(2) + rng.uniform(-0.5, 0.5, (2, 2))),
     }
     return f"flow {number}", 5, partial(_run, number, p, rng.uniform([-1.1, -0.6], [0.5, 0.6]))

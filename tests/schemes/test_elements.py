@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from collocation import Collocation
 from field_models import CASES
+from galerkin import Galerkin
 
 import fpsolver as fp
 from fpsolver.linalg.elimination import fronts, pivoting
@@ -79,15 +79,24 @@ OTHERS = {
 
 @pytest.mark.parametrize("name", OTHERS)
 @pytest.mark.study
-def test_against_collocation(name):
+def test_against_continuous_elements(name):
     sde = OTHERS[name]
-    other, start = Collocation(sde, 56), [0.6 * axis.min + 0.4 * axis.max for axis in sde.axes]
-    solution, passage = fp.solve(sde), fp.mean_first_passage(sde, start)
-    assert solution.method == passage.method == "elements"
-    assert abs(solution.log_tau - other.log_tau()) <= solution.error + 2e-6
-    # Where correlated noise meets a corner, collocation converges slowly and wanders.
-    doubt = abs(other.log_passage(start) - Collocation(sde, 48).log_passage(start))
-    assert abs(passage.log_tau - other.log_passage(start)) <= passage.error + doubt + 2e-6
+    start = [0.6 * axis.min + 0.4 * axis.max for axis in sde.axes]
+    others = (Galerkin(sde, degree) for degree in (11, 13))
+    coarse, fine = np.array([(other.log_tau(), other.log_passage(start)) for other in others])
+    results = fp.solve(sde), fp.mean_first_passage(sde, start)
+    for result, right, doubt in zip(results, fine, abs(fine - coarse), strict=True):
+        assert result.method == "elements"
+        assert abs(result.log_tau - right) <= result.error + doubt < 1e-4
+
+
+@pytest.mark.large
+def test_the_error_covers_a_corner_under_correlated_noise():
+    sde = plane(
+        lambda x, y: (-x, -y), lambda x, y: ([0.7, 0], [0.6, 0.35]), (-1, 1, *EXIT), (-1, 1)
+    )
+    solution = fp.solve(sde)
+    assert abs(solution.log_tau - Galerkin(sde, 9).log_tau()) <= solution.error
 
 
 @pytest.mark.study

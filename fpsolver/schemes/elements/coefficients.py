@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from fpsolver.linalg.cells import RESISTED
 from fpsolver.linalg.lobatto import basis
 from fpsolver.models.base import Model, sample
 from fpsolver.models.domain import NO_EXIT, REGION, wall_exit
@@ -138,6 +139,7 @@ def _at_wall(
         loss = leaving / weight + jnp.where(on_wall, _ABSORPTION * spread / weight**2, 0)
     else:
         # With no flux through the wall, a drift into it acts only along the noise's slant.
+        leaving = jnp.maximum(leaving - RESISTED * spread / weight, 0)
         slant = D[:, axis] / jnp.where(spread > 0, spread, 1)[None]
         b, loss = b - outward * leaving[None] * slant, jnp.zeros_like(push)
     return b.at[axis].set(outward * (push - leaving)), D.at[axis, axis].set(spread), loss

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from fpsolver.linalg.cells import CellOperator
 from fpsolver.linalg.lobatto import basis
@@ -26,6 +26,9 @@ _MODE_BELOW = 0.3
 # The product of the highest modes, continued by their last decay, overstates the error by about
 # ten. This was measured on smooth models with known answers.
 _CALIBRATION = 0.1
+# Where two walls meet, a correlated noise makes the solution singular, and all the modes beyond a
+# cell's own add up. The error was measured at up to 12 times the product in such a cell.
+_IN_CORNERS = 20
 # A field's relative error is not asked for where it is below this share of its cell's largest
 # value, which it is only on a wall where it vanishes.
 _ON_WALL = 1e-6
@@ -69,7 +72,9 @@ def resolution(
         sinks = jnp.broadcast_to(goal.sinks, forward.shape)
         checks = jax.vmap(_inconsistency, (None, 0, 0, 0))(operator, forward, backward, sinks)
         inconsistency = jnp.where(jnp.isinf(scales), 0, checks).max()
-        if len(box) > 1:
+        if goal.unstopped is not None:
+            forward = jax.vmap(jnp.divide)(goal.unstopped, scales)
+        elif len(box) > 1:
             forward *= jnp.where(_over_cells(sinks[0] > 0), _AT_SINK, 1)[None]
         goal = goal._replace(forward=forward, backward=backward)
     axes, products = zip(*(_along(operator, goal, *one) for one in enumerate(lumps)), strict=True)
@@ -125,7 +130,7 @@ def _along(
         return sizes.sum(3).max(1) * ~lumped[None]
 
     nothing = jnp.zeros((2, widths.size))
-    product = by_backward = field = nothing
+    product = by_backward = field = singular = nothing
     if goal.forward is not None and goal.backward is not None:
         # A lumped cell has an error of its own, which follows from the wall's power law.
         flux = flux_tails(operator, goal.forward, axis) * ~lumped[None, None, :, None]
@@ -136,6 +141,8 @@ def _along(
             .min(2)
         )
         product, by_backward = (flux * backward).sum((1, 3)), (flux[:1] * backward).sum((1, 3))
+        if operator.mixed is not None:
+            singular = (flux * backward * _corners(operator, axis)[None, None]).sum((1, 3))
     if goal.masses is not None:
         field += of_masses(goal.masses)
     if goal.relative is not None:
@@ -154,9 +161,22 @@ def _along(
     def decay(sizes: Array) -> Array:
         return jnp.minimum(sizes[0] / (sizes[1] + TINY), 1)
 
-    value = _CALIBRATION * product[0] * decay(product)
+    value = _CALIBRATION * product[0] * decay(product) + _IN_CORNERS * singular[0]
     errors = AxisErrors(value, decay(product), decay(by_backward), field[0], decay(field), shown[0])
     return errors, product[0].sum()
+
+
+def _corners(operator: CellOperator, axis: int) -> Bool[Array, "cells lines"]:
+    """The cells that touch a wall of this axis and one of another."""
+    cell, axes = jnp.indices(operator.kill.shape) // operator.basis.nodes, range(operator.kill.ndim)
+    at_wall = [
+        ((cell[k] == 0) | (cell[k] == operator.extent[k] - 1)) & (not operator.periodic[k])
+        for k in axes
+    ]
+    both = at_wall[axis] & reduce(jnp.logical_or, [at_wall[k] for k in axes if k != axis])
+    return jnp.moveaxis(both, axis, 0)[:: operator.basis.nodes].reshape(
+        len(operator.widths[axis]), -1
+    )
 
 
 def _within_cells(operator: CellOperator, goal: Goal, axis: int) -> Float[Array, " cells"]:

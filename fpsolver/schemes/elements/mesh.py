@@ -44,6 +44,7 @@ class ElementMesh(Cells):
             extent=jnp.asarray(self.size) // self.basis.nodes,
             periodic=self.periodic,
             quick_compile=True,
+            rough=self.rough,
             stratonovich=self.rough and model.is_stratonovich(),
         )
 

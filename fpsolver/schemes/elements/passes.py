@@ -9,17 +9,19 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from fpsolver.linalg.anchored import Anchored
 from fpsolver.linalg.cells import CellOperator
 from fpsolver.runtime.compiling import kernel
-from fpsolver.runtime.floats import SMALLEST_ACCURATE
+from fpsolver.runtime.floats import SMALLEST_ACCURATE, TINY
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Resolution
 from fpsolver.schemes.elements.indicators import flux_tails, mode_tails
 
 _HARMLESS = 0.01  # A product of the highest modes below this leaves a rate its first digits.
+# A cell holds a decay of so many e-folds with ease. Its high modes are then the peak at an anchor.
+_GENTLE = 6
 
 
 @kernel
@@ -40,6 +42,7 @@ def with_passes(
 
     def excess(axis: int) -> Float[Array, " cells"]:
         flux, slopes = flux_tails(operator, forward, axis)[0], mode_tails(backward, axis)[0]
+        flux *= _steep(operator, axis)[None]
         products = (jnp.einsum("icl,jcl->cij", flux, slopes) * weights[None]).max((1, 2))
         return jnp.maximum(products - _HARMLESS, 0) ** 2 * ~lumps[axis]
 
@@ -47,3 +50,14 @@ def with_passes(
     pairs = zip(resolution.by_axis, added, strict=True)
     by_axis = tuple(own._replace(value=own.value + more) for own, more in pairs)
     return resolution._replace(error=resolution.error + sum(map(jnp.sum, added)), by_axis=by_axis)
+
+
+def _steep(operator: CellOperator, axis: int) -> Bool[Array, "cells lines"]:
+    """Where the drift could make a density fall steeply within a cell."""
+    falls = (
+        jnp.abs(operator.drift[axis]) * operator.weights(axis) / (operator.diffusion[axis] + TINY)
+    )
+    by_cell = jnp.moveaxis(falls, axis, 0).reshape(
+        len(operator.widths[axis]), operator.basis.nodes, -1
+    )
+    return by_cell.sum(1) > _GENTLE
