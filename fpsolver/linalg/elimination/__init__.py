@@ -149,7 +149,9 @@ def capacity_for_jumps(
         if _beyond_a_plane(offsets)
         else _by_lines(shape[axis], width, quick_compile)
     )
-    held = [rounded(n, _SIZES_PER_OCTAVE if width > _NARROW else 2) for n in shape]
+    # In space, padding costs as its sixth power, so the sizes lie twice as close.
+    per_octave = _SIZES_PER_OCTAVE * (1 + (len(shape) == 3)) if width > _NARROW else 2
+    held = [rounded(n, per_octave) for n in shape]
     if by_lines:
         held[axis] = max(rounded(shape[axis], 1), _LENGTHS[0])
     return tuple(held)

@@ -17,6 +17,7 @@ import numpy as np
 # Lower levels merge into one while it has no more own nodes and parts than this. Their cost is in
 # copies and in compiling, and not in arithmetic.
 _SMALL_FRONT, _MOST_PARTS = 220, 9
+_COPIES = 3  # Eliminating a front takes the room of so many more.
 AT_WALLS = 1  # This level holds only the leaves at a wall, and replaces what they had left.
 
 
@@ -137,10 +138,10 @@ def sizes(layout: Layout) -> list[tuple[int, int, int]]:
 
 
 def factor_bytes(layout: Layout) -> int:
-    """The memory of the factors, of all rims and of a front."""
-    found = sizes(layout)
-    front = max(3 * (own + rim) ** 2 for _, own, rim in found)
-    return 8 * (sum(boxes * (own + rim) ** 2 for boxes, own, rim in found) + front)
+    """The memory of the factors, and of the most that one level holds while it makes its own."""
+    boxes, own, rim = np.array(sizes(layout), float).T
+    work = np.append(0, (boxes * rim**2)[:-1]) + (boxes + _COPIES) * (own + rim) ** 2
+    return int(8 * (boxes @ (own * (own + 2 * rim)) + work.max()))
 
 
 def _spread(tables: list[np.ndarray]) -> list[np.ndarray]:

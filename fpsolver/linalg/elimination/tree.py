@@ -66,7 +66,7 @@ class Tree(eqx.Module):
             invert = (
                 _of_rates if isinstance(operator, StencilOperator) else _of_cells(depth > AT_WALLS)
             )
-            step, rest = _eliminated(level, kill, front, tables, invert)
+            step, rest = _eliminated(level, kill, front, tables, invert, left)
             left = left.at[level.parts[:, 0]].set(rest) if depth == AT_WALLS else rest
             steps.append(step)
         self.steps = tuple(steps)
@@ -102,7 +102,12 @@ def _of_cells(wide: bool) -> Invert:
 
 
 def _eliminated(
-    level: Level, kill: Array, front_of: Callable[..., Array], tables: PyTree, invert: Invert
+    level: Level,
+    kill: Array,
+    front_of: Callable[..., Array],
+    tables: PyTree,
+    invert: Invert,
+    below: Array,
 ) -> tuple[Step, Array]:
     """A level's factors, and the rates that it leaves on its rims."""
     own, size = level.own.shape[1], level.own.shape[1] + level.rim.shape[1]
@@ -117,7 +122,19 @@ def _eliminated(
 
     if platform() != "cpu" or size <= _BATCHED:
         return jax.vmap(eliminate)((level.own, tables))
-    return lax.map(eliminate, (level.own, tables))
+
+    def store(k: Array, found: tuple[Step, Array]) -> tuple[Step, Array]:
+        box = jax.tree.map(lambda table: jnp.asarray(table)[k], (level.own, tables))
+        put = partial(lax.dynamic_update_index_in_dim, index=k, axis=0)
+        return jax.tree.map(put, found, eliminate(box))
+
+    # Filled with zeros, the arrays of all levels would be made at once, and take twice the memory.
+    def room(*shape: int) -> Array:
+        return jnp.full((len(level.own), *shape), below.ravel()[0])
+
+    rim = size - own
+    empty = Step(room(own, own), room(own, rim), room(rim, own)), room(rim, rim)
+    return lax.fori_loop(0, len(level.own), store, empty)
 
 
 def _added(size: int, rows: Array, columns: Array, rates: Array) -> Array:
