@@ -2,6 +2,8 @@
 
 import gc
 import os
+import subprocess
+import sys
 import tempfile
 
 import pytest
@@ -12,7 +14,12 @@ _cache = tempfile.TemporaryDirectory(prefix="fpsolver-tests-")
 if "PYTEST_XDIST_WORKER" not in os.environ:  # workers share their controller's compilations
     os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(_cache.name, "jax")
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")  # compiles faster
+if "XLA_FLAGS" not in os.environ:
+    # These halve the time to compile. An XLA that no longer knows one of them would abort.
+    _flags = {"XLA_FLAGS": "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"}
+    _trial = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
+    if subprocess.run(_trial, env=os.environ | _flags, capture_output=True).returncode == 0:
+        os.environ.update(_flags)
 os.environ["MPLCONFIGDIR"] = os.path.join(_cache.name, "matplotlib")
 os.environ["MPLBACKEND"] = "Agg"
 gc.set_threshold(50_000, 20, 50)  # Tracing makes many objects, and collections scan them all.

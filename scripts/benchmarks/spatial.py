@@ -16,7 +16,7 @@ from fpsolver.linalg.elimination import bisection, factor, tree
 from fpsolver.schemes.contract import operator_on
 
 # The peer's cells of degree 11 along each axis, which reach 1e-3. Fewer might too.
-PEER_CELLS = (5, 2, 2), (5, 2, 2), (3, 3, 2), (4, 2, 1)
+PEER_CELLS = (4, 2, 2), (4, 2, 2), (3, 2, 2), (3, 2, 1)
 
 
 def peer(sde, plan, cells):

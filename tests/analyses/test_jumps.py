@@ -196,6 +196,23 @@ def test_a_coloured_environment_by_simulation_and_in_the_limit():
     assert fp.solve(model.to_sde()).log_tau == pytest.approx(float(passage.log_tau), abs=0.3)
 
 
+@pytest.mark.study
+def test_two_species_of_which_one_feels_a_noise():
+    def process(names):
+        def deaths(n, p, k):
+            return n[k] * ((jnp.exp(p["xi"]) if names[k] == "x" else 1) + n[k] / 10)
+
+        reactions = [({x: 1}, lambda n, p, k=k: 2 * n[k]) for k, x in enumerate(names)]
+        reactions += [({x: -1}, lambda n, p, k=k: deaths(n, p, k)) for k, x in enumerate(names)]
+        plain = fp.JumpProcess(list(names), reactions, extinct=list(names))
+        if "x" not in names:
+            return plain
+        return fp.with_coloured_noise(plain, intensity=0.05, correlation_time=1)
+
+    both, rate = fp.solve(process("xy")), sum(1 / fp.solve(process(x), tol=1e-6).tau for x in "xy")
+    assert abs(both.log_tau + np.log(rate)) <= both.error
+
+
 def test_the_diffusion_limit():
     sde = fp.examples.sir().to_sde()
     np.testing.assert_allclose(sde.velocity(jnp.array([200.0, 50])), [40, -10])
@@ -217,6 +234,8 @@ def test_studies_take_a_process(tmp_path):
     times = stats.expon(scale=float(fp.solve(model).tau)).ppf((np.arange(200) + 0.5) / 200)
     found = fp.fit(model.with_parameters({"R0": 1.6}), times, free=["R0"])
     assert found.model.params["R0"] == pytest.approx(2, abs=2e-3)
+    planned = fp.design(model, free="R0", bounds={"R0": (1.2, 3)}, log_tau=float(table.log_tau[0]))
+    assert planned.model.params["R0"] == pytest.approx(1.5, abs=1e-3)
 
 
 def test_a_process_with_no_well_is_found_among_small_numbers():

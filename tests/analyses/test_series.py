@@ -83,3 +83,11 @@ def test_a_users_model_by_the_series_and_directly(model):
             abs(slope - direct.gradient[name])
             <= series.gradient_error[name] + direct.gradient_error[name]
         )
+
+
+@pytest.mark.study
+def test_a_series_whose_terms_cancel_by_chance():
+    # With five solves, the polynomials with and without the loudest agree better than they should.
+    model = fp.Allee(465.9 / float(fp.instanton(fp.Allee(1, 16.1, 36.9)).action), 16.1, 36.9)
+    loose, tight = (fp.solve(model, tol=tol, method="series") for tol in (1e-4, 2e-6))
+    assert abs(loose.log_tau - tight.log_tau) <= loose.error

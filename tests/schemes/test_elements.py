@@ -91,12 +91,21 @@ def test_against_continuous_elements(name):
 
 
 @pytest.mark.large
-def test_the_error_covers_a_corner_under_correlated_noise():
-    sde = plane(
-        lambda x, y: (-x, -y), lambda x, y: ([0.7, 0], [0.6, 0.35]), (-1, 1, *EXIT), (-1, 1)
-    )
+def test_a_corner_under_correlated_noise_is_resolved():
+    sde = plane(lambda x, y: (-x, -y), lambda x, y: ([0.7, 0], [0.5, 0.6]), (-1, 1, *EXIT), (-1, 1))
     solution = fp.solve(sde)
-    assert abs(solution.log_tau - Galerkin(sde, 9).log_tau()) <= solution.error
+    assert abs(solution.log_tau - Galerkin(sde, 10).log_tau()) <= min(solution.error, 1e-6)
+
+
+@pytest.mark.large
+@pytest.mark.parametrize("force", [-3, 3])
+def test_a_jump_in_the_drift_and_a_drift_into_a_wall_leave_no_sawtooth(force):
+    axes = [fp.Axis("x", -1, 1)]
+    sde = fp.SDE(lambda x, p: p["f"] * jnp.sign(x), lambda x, p: 2**0.5, {"f": force}, axes)
+    state = fp.stationary(sde, shape=(24,), method="elements")
+    exact = np.exp(force * abs(state.coords[0])) * force / (2 * np.expm1(force))
+    np.testing.assert_allclose(state.density, exact, rtol=1e-7)
+    assert fp.stationary(sde, tol=1e-8).method == "elements"
 
 
 @pytest.mark.study
