@@ -53,25 +53,14 @@ def coefficients(model: Model, mesh: Cells) -> Coefficients:
     D = jnp.moveaxis(sample(model.diffusivity, read_at), (-2, -1), (0, 1))
     D = jnp.where(free[None, None], D, 0)
     losses, exits = [], []
-    for axis, upper in np.ndindex(dim, 2):
-        last = mesh.size[axis] - 1
-        on_wall = free & mesh.spread(axis, jnp.arange(live.shape[axis]) == upper * last)
-        loss, side = jnp.zeros(live.shape), mesh.sides[axis][upper]
-        absorbs = mesh.absorbing(model, axis, upper, points)
-        if side != "periodic":
-            weight = mesh.basis.end_weight * mesh.widths(axis)[upper * last // mesh.basis.nodes]
-            lumped = jnp.asarray(mesh.lumps[axis])[upper * last // mesh.basis.nodes]
-            D = _unstuck(b, D, axis, 2 * upper - 1, on_wall & lumped)
-            parts = (
-                [(on_wall, absorbs)]
-                if isinstance(absorbs, bool)
-                else [(on_wall & absorbs, True), (on_wall & ~absorbs, False)]
-            )
-            for nodes, kind in parts:
-                b, D, added = _at_wall(b, D, axis, 2 * upper - 1, nodes, kind, weight)
-                loss += added
-        losses.append(loss)
-        exits.append(jnp.where(on_wall & absorbs, wall_exit(axis, upper), NO_EXIT))
+    for axis in range(dim):
+        walls, loss = _Walls(model, mesh, axis, points, free), jnp.zeros(live.shape)
+        if not mesh.periodic[axis]:
+            b, D, loss = _at_walls(b, _unstuck(b, D, walls), walls)
+        for upper in range(2):
+            own = walls.outward == 2 * upper - 1
+            losses.append(jnp.where(own, loss, 0))
+            exits.append(jnp.where(own & walls.absorbs, wall_exit(axis, upper), NO_EXIT))
     if level is not None:
         # Nodes in a region absorb at once, so its edge is a staircase between the nodes.
         weight = (
@@ -95,51 +84,68 @@ def _nodes(mesh: Cells, axis: int) -> Array:
     return jnp.clip(low + (high - low) * mesh.basis.points[None], lowest, highest).ravel()
 
 
-def _unstuck(b: Array, D: Array, axis: int, outward: int, nodes: Array) -> Array:
+class _Walls:
+    """Both walls of an axis. Each attribute is a field, or broadcasts to one.
+
+    Attributes:
+        outward: −1 on the lower wall, 1 on the upper, and 0 elsewhere.
+        weight: The quadrature weight of a node at the end of a cell.
+    """
+
+    def __init__(self, model: Model, mesh: Cells, axis: int, points: Array, free: Array) -> None:
+        index, cell = np.arange(free.shape[axis]), mesh.basis
+        self.axis, self._index = axis, index
+        self._step = 1 * (index == mesh.size[axis] - 1) - 1 * (index == 0)
+        self.outward = jnp.where(free, mesh.spread(axis, self._step), 0)
+        self.nodes = self.outward != 0
+        lower, upper = (mesh.absorbing(model, axis, side, points) for side in range(2))
+        self.absorbs = self.nodes & jnp.where(self.outward < 0, lower, upper)
+        self.weight = mesh.spread(axis, cell.end_weight * mesh.widths(axis).repeat(cell.nodes))
+        self.lumped = self.nodes & mesh.spread(axis, jnp.repeat(mesh.lumps[axis], cell.nodes))
+
+    def inwards(self, values: Array, nodes: int = 1) -> Array:
+        """On the walls, the values so many nodes further in."""
+        places = self._index - nodes * self._step
+        return jnp.take(values, places, self.axis - self.nodes.ndim, mode="clip")
+
+
+def _unstuck(b: Array, D: Array, walls: _Walls) -> Array:
     """The diffusivity, with the next node's at those nodes of a singular wall that have too little.
 
     A node holds probability in inverse proportion to its rates, which would be far more than the
     power law gives it. A noise in proportion to the distance, with an inward drift, is exact.
     """
-    own, first, second = (jnp.roll(D[axis, axis], k * outward, axis) for k in range(3))
-    linear = (
-        jnp.abs(second * basis(nodes.ndim).points[1] / basis(nodes.ndim).points[2] - first)
-        < _LINEAR * first
-    )
-    weak = nodes & (own < first) & ~(linear & (outward * b[axis] < 0))
+    axis, points = walls.axis, basis(len(b)).points
+    own, first, second = D[axis, axis], *(walls.inwards(D[axis, axis], k) for k in (1, 2))
+    linear = jnp.abs(second * points[1] / points[2] - first) < _LINEAR * first
+    weak = walls.lumped & (own < first) & ~(linear & (walls.outward * b[axis] < 0))
     return D.at[axis, axis].set(jnp.where(weak, first, own))
 
 
-def _at_wall(
-    b: Array, D: Array, axis: int, outward: int, on_wall: Array, absorbs: bool, weight: Array
-) -> tuple[Array, Array, Array]:
-    """The drift and diffusivity with one wall's changes, and the rate of absorption by it."""
+def _bounded(values: Array, walls: _Walls) -> Array:
+    most = _DIVERGING * jnp.maximum(*(jnp.abs(walls.inwards(values, k)) for k in (1, 2)))
+    diverges = jnp.broadcast_to(walls.nodes, values.shape) & (jnp.abs(values) > most) & (most > 0)
+    ratio = jax.lax.stop_gradient(jnp.where(diverges, _DIVERGING * jnp.abs(values) / most, 1))
+    cut = jnp.sign(values) * most * jnp.maximum(ratio**_KEPT / _DIVERGING, 1)
+    return jnp.where(diverges, cut, values)
 
-    def inwards(values: Array, nodes: int = 1) -> Array:
-        return jnp.roll(values, nodes * outward, axis - on_wall.ndim)
 
-    def bounded(values: Array) -> Array:
-        most = _DIVERGING * jnp.maximum(jnp.abs(inwards(values)), jnp.abs(inwards(values, 2)))
-        diverges = jnp.broadcast_to(on_wall, values.shape) & (jnp.abs(values) > most) & (most > 0)
-        ratio = jax.lax.stop_gradient(jnp.where(diverges, _DIVERGING * jnp.abs(values) / most, 1))
-        return jnp.where(
-            diverges, jnp.sign(values) * most * jnp.maximum(ratio**_KEPT / _DIVERGING, 1), values
-        )
-
-    b, D = bounded(b), bounded(D)
+def _at_walls(b: Array, D: Array, walls: _Walls) -> tuple[Array, Array, Array]:
+    """The drift and diffusivity with the changes of two walls, and the rate of absorption."""
+    axis, outward, absorbs, weight = walls.axis, walls.outward, walls.absorbs, walls.weight
+    b, D = _bounded(b, walls), _bounded(D, walls)
     # Where drift and noise both vanish, a node would have no way off the wall. It takes its
     # neighbour's, which changes the model only within the last cell.
-    push, spread = outward * b[axis], D[axis, axis]
-    noiseless = on_wall & (spread <= _VANISHING * inwards(spread))
-    stuck = noiseless & (jnp.abs(push) <= _VANISHING * jnp.abs(inwards(push)))
-    push = jnp.where(stuck, inwards(push), push)
-    spread = jnp.where(noiseless if absorbs else stuck, inwards(spread), spread)
-    leaving = jnp.where(on_wall & (push > 0), push, 0)
-    if absorbs:
-        loss = leaving / weight + jnp.where(on_wall, _ABSORPTION * spread / weight**2, 0)
-    else:
-        # With no flux through the wall, a drift into it acts only along the noise's slant.
-        leaving = jnp.maximum(leaving - RESISTED * spread / weight, 0)
-        slant = D[:, axis] / jnp.where(spread > 0, spread, 1)[None]
-        b, loss = b - outward * leaving[None] * slant, jnp.zeros_like(push)
-    return b.at[axis].set(outward * (push - leaving)), D.at[axis, axis].set(spread), loss
+    drift, spread = b[axis], D[axis, axis]
+    next_drift, next_spread = walls.inwards(drift), walls.inwards(spread)
+    noiseless = walls.nodes & (spread <= _VANISHING * next_spread)
+    stuck = noiseless & (jnp.abs(drift) <= _VANISHING * jnp.abs(next_drift))
+    drift = jnp.where(stuck, next_drift, drift)
+    spread = jnp.where(stuck | noiseless & absorbs, next_spread, spread)
+    excess = outward * drift - jnp.where(absorbs, 0, RESISTED * spread / weight)
+    leaving = jnp.where(walls.nodes & (excess > 0), excess, 0)
+    loss = jnp.where(absorbs, leaving / weight + _ABSORPTION * spread / weight**2, 0)
+    # With no flux through a wall, a drift into it acts only along the noise's slant.
+    slant = D[:, axis] / jnp.where(spread > 0, spread, 1)[None]
+    b -= jnp.where(absorbs, 0, outward * leaving)[None] * slant
+    return b.at[axis].set(drift - outward * leaving), D.at[axis, axis].set(spread), loss
