@@ -1,13 +1,15 @@
 """Random flows in a plane that are no gradients, against continuous Galerkin elements."""
 
 from functools import partial
+from operator import methodcaller
 
 import jax.numpy as jnp
 from galerkin import Galerkin
 
 import fpsolver as fp
 
-DEGREES = 9, 10  # The difference between the two is the reference's own error.
+# The difference within a pair is the reference's own error. The second pair is used if it must be.
+DEGREES = (9, 10), (13, 14)
 
 
 def drift(z, p):
@@ -25,17 +27,18 @@ def _run(number, p, start):
     lower = "absorbing" if number % 3 == 2 else "reflecting"
     axes = [fp.Axis("x", -1.4, 1.0, lower, "absorbing"), fp.Axis("y", -1.3, 1.3)]
     sde = fp.SDE(drift, noise, p, axes)
-    others = [Galerkin(sde, degree) for degree in DEGREES]
     if number % 3 == 0:
-        result = fp.solve(sde)
-        value, (coarse, fine) = result.log_tau, [other.log_tau() for other in others]
+        result, answer = fp.solve(sde), methodcaller("log_tau")
     elif number % 3 == 1:
-        result = fp.mean_first_passage(sde, start)
-        value, (coarse, fine) = result.log_tau, [other.log_passage(start) for other in others]
+        result, answer = fp.mean_first_passage(sde, start), methodcaller("log_passage", start)
     else:
         result = fp.committor(sde, "x.lower", start)
-        value = result.log_probability
-        coarse, fine = (other.log_committor("x.lower", start) for other in others)
+        answer = methodcaller("log_committor", "x.lower", start)
+    for degrees in DEGREES:
+        coarse, fine = (answer(Galerkin(sde, degree)) for degree in degrees)
+        if abs(fine - coarse) <= result.error / 2:
+            break
+    value = result.log_probability if number % 3 == 2 else result.log_tau
     return result, value, fine, abs(fine - coarse)
 
 
