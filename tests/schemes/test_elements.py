@@ -108,6 +108,13 @@ def test_a_jump_in_the_drift_and_a_drift_into_a_wall_leave_no_sawtooth(force):
     assert fp.stationary(sde, tol=1e-8).method == "elements"
 
 
+@pytest.mark.large
+def test_a_start_right_beside_an_absorbing_wall():
+    axes = [fp.Axis("x", 0, 1, "absorbing", "absorbing")]
+    found = fp.committor(fp.SDE(lambda x, p: 0 * x, lambda x, p: 1.0, axes=axes), "x.upper", [1e-8])
+    assert abs(found.log_probability - np.log(1e-8)) <= min(found.error, 2e-9)
+
+
 @pytest.mark.study
 def test_four_deep_wells_keep_their_weights():
     box = -1.5, 1.5

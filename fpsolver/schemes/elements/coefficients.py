@@ -17,8 +17,8 @@ from fpsolver.schemes.elements.cells import Cells
 # and at least a few units in the last place.
 _INSIDE, _LAST_PLACES = 1e-11, 4 * np.finfo(float).eps
 # An absorbing node is left this much faster than noise brings probability to it. That moves the
-# wall by this share of the distance between nodes, which no tolerance can see.
-_ABSORPTION = 1e12
+# wall by this share of the distance between nodes, which even a start beside the wall cannot see.
+_ABSORPTION = 1e15
 # On a wall, a coefficient vanishes if it is below this share of the next node's.
 _VANISHING = 1e-4
 # One that diverges is cut to this multiple of the next node's, which keeps the other terms above
