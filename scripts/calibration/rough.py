@@ -133,7 +133,10 @@ def _run(question, both, lines, s, stratonovich):
     else:
         result = fp.solve(sde) if question == "tau" else fp.mean_first_passage(sde, start)
         value = result.log_tau
-    return result, value, (fine := right(500)), abs(fine - right(300))
+    # The far wall is rounded, and so is the distance to it that the reference works with.
+    moved = np.spacing(abs(lines[0]["wall"] / lines[0]["length"]) + 1) / (1 - s)
+    doubt = abs((fine := right(500)) - right(300)) + moved * (question == "passage")
+    return result, value, fine, doubt
 
 
 def draw(rng, number, dim):
