@@ -1,7 +1,7 @@
 """Damped Newton minimisation, on the host, of a function whose Newton system is banded.
 
-`geometric` has a Newton iteration of its own. Its Hessian is symmetric and its points press against
-walls, so it damps the matrix. The systems here hold multipliers, so only the step can be damped.
+`geometric` and `timed` have iterations of their own. Their Hessians are symmetric, so they damp the
+matrix. The systems here hold multipliers, so only the step can be damped.
 """
 
 from typing import Protocol
