@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
 from fpsolver.linalg.cells import CellOperator
 from fpsolver.linalg.lobatto import basis
@@ -100,6 +100,12 @@ def _inconsistency(
     return jnp.abs((forward * ((operator.kill + sinks) * backward[0] + transport)).sum() - 1)
 
 
+def by_cell(u: Array, axis: int) -> Shaped[Array, "lines cells nodes"]:
+    """A field on each line of nodes along an axis, cut into its cells."""
+    nodes = basis(u.ndim).nodes
+    return jnp.moveaxis(u, axis, -1).reshape(-1, u.shape[axis] // nodes, nodes)
+
+
 def mode_tails(fields: Array, axis: int) -> Float[Array, "2 fields cells lines"]:
     """The size of the highest modes of some fields, and of those two degrees lower."""
     cell, lines = basis(fields.ndim - 1), jnp.moveaxis(fields, 1 + axis, -1)
@@ -152,9 +158,7 @@ def _along(
         size = jnp.abs(goal.relative)
         counted = size > jnp.maximum(_ON_WALL * _over_cells(size), SMALLEST_ACCURATE)
         inverse = jnp.where(counted, volumes / volumes.sum() / jnp.where(counted, size, 1), 0)
-        lines = (
-            jnp.moveaxis(inverse, axis, -1).reshape(-1, widths.size, operator.basis.nodes).sum(2).T
-        )
+        lines = by_cell(inverse, axis).sum(2).T
         field += (mode_tails(goal.relative[None], axis)[:, 0] * lines[None]).sum(2)
     shown = nothing if goal.shown is None else of_masses(goal.shown)
 
@@ -174,9 +178,7 @@ def _corners(operator: CellOperator, axis: int) -> Bool[Array, "cells lines"]:
         for k in axes
     ]
     both = at_wall[axis] & reduce(jnp.logical_or, [at_wall[k] for k in axes if k != axis])
-    return jnp.moveaxis(both, axis, 0)[:: operator.basis.nodes].reshape(
-        len(operator.widths[axis]), -1
-    )
+    return by_cell(both, axis)[..., 0].T
 
 
 def _within_cells(operator: CellOperator, goal: Goal, axis: int) -> Float[Array, " cells"]:
@@ -185,8 +187,7 @@ def _within_cells(operator: CellOperator, goal: Goal, axis: int) -> Float[Array,
     if goal.forward is None or goal.backward is None:
         return jnp.zeros(count)
 
-    def cells(u: Array) -> Float[Array, "lines cells nodes"]:
-        return jnp.moveaxis(u, axis, -1).reshape(-1, count, operator.basis.nodes)
+    cells = partial(by_cell, axis=axis)
 
     def tails(coefficient: Array) -> Float[Array, "lines cells"]:
         # A wall's own node has been changed, so the polynomial of the other nodes stands for it.

@@ -17,7 +17,7 @@ from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import SMALLEST_ACCURATE, TINY
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Resolution
-from fpsolver.schemes.elements.indicators import flux_tails, mode_tails
+from fpsolver.schemes.elements.indicators import by_cell, flux_tails, mode_tails
 
 _HARMLESS = 0.01  # A product of the highest modes below this leaves a rate its first digits.
 # A cell holds a decay of so many e-folds with ease. Its high modes are then the peak at an anchor.
@@ -57,7 +57,4 @@ def _steep(operator: CellOperator, axis: int) -> Bool[Array, "cells lines"]:
     falls = (
         jnp.abs(operator.drift[axis]) * operator.weights(axis) / (operator.diffusion[axis] + TINY)
     )
-    by_cell = jnp.moveaxis(falls, axis, 0).reshape(
-        len(operator.widths[axis]), operator.basis.nodes, -1
-    )
-    return by_cell.sum(1) > _GENTLE
+    return by_cell(falls, axis).sum(2).T > _GENTLE
