@@ -12,7 +12,9 @@ import pytest
 # fill the user's own cache folder.
 _cache = tempfile.TemporaryDirectory(prefix="fpsolver-tests-")
 if "PYTEST_XDIST_WORKER" not in os.environ:  # workers share their controller's compilations
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(_cache.name, "jax")
+    # FPSOLVER_TEST_CACHE names a folder that keeps them from one run of the tests to the next.
+    _kept = os.environ.get("FPSOLVER_TEST_CACHE")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _kept or os.path.join(_cache.name, "jax")
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 if "XLA_FLAGS" not in os.environ:
     # These halve the time to compile. An XLA that no longer knows one of them would abort.

@@ -46,7 +46,7 @@ def basis(dim: int) -> Basis:
     """The basis of cells with so many axes."""
     degree, nodes = _DEGREES[dim], _DEGREES[dim] + 1
     top = legendre.Legendre.basis(degree)
-    x = np.concatenate([[-1], np.sort(top.deriv().roots()), [1]])
+    x = np.concatenate([[-1], np.sort(top.deriv().roots().real), [1]])
     derivative = np.outer(top(x), 1 / top(x)) / (np.subtract.outer(x, x) + np.eye(nodes))
     # Each diagonal entry is what makes the derivative of a constant vanish.
     derivative -= np.diag(derivative.sum(1))
