@@ -1,8 +1,9 @@
 """Keeping work that is too small for a GPU on the CPU."""
 
 import math
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 
 import jax
 
@@ -11,6 +12,7 @@ from fpsolver.runtime.compiling import platform
 # A GPU spends some microseconds on each of a solve's hundreds of launches. A CPU needs no longer
 # for so many unknowns.
 _FEWEST_UNKNOWNS = 8192
+_insisting = ContextVar("insisting", default=False)
 
 
 def on_host() -> AbstractContextManager[object]:
@@ -26,4 +28,14 @@ def on_host() -> AbstractContextManager[object]:
 def suited_to(shape: Sequence[int]) -> AbstractContextManager[object]:
     """The context for one solve on this mesh. On one axis, its steps follow one another."""
     small = len(shape) == 1 or math.prod(shape) < _FEWEST_UNKNOWNS
-    return on_host() if small else nullcontext()
+    return on_host() if small and not _insisting.get() else nullcontext()
+
+
+@contextmanager
+def however_small() -> Iterator[None]:
+    """A context in which every mesh is solved on the device in use, in order to check it."""
+    token = _insisting.set(True)
+    try:
+        yield
+    finally:
+        _insisting.reset(token)
