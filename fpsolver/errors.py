@@ -1,5 +1,13 @@
 """The errors and warnings that fpsolver raises. Each message names the cause and the remedy."""
 
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+# Python's warning filters belong to the whole process. This has its own value in each thread.
+_listener: ContextVar[Callable[[str], object] | None] = ContextVar("listener", default=None)
+
 
 class InputError(ValueError):
     """The input cannot be used as given. The message names the cause and the remedy."""
@@ -11,3 +19,21 @@ class RangeError(InputError):
 
 class ConvergenceWarning(UserWarning):
     """A result missed its tolerance."""
+
+
+def warn_unconverged(message: str, stacklevel: int) -> None:
+    """Issue a `ConvergenceWarning`, unless the caller is within `diverted_warnings`."""
+    if (listener := _listener.get()) is None:
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+    else:
+        listener(message)
+
+
+@contextmanager
+def diverted_warnings(to: Callable[[str], object] = lambda message: None) -> Iterator[None]:
+    """A context whose convergence warnings go to a function, or nowhere. Other threads warn."""
+    token = _listener.set(to)
+    try:
+        yield
+    finally:
+        _listener.reset(token)

@@ -4,7 +4,6 @@ The general instanton of `paths` would serve too. This one exists because it kee
 for T from 1e-3 to 1e9, gives the path's timing, and has second derivatives, under `jit` too.
 """
 
-import warnings
 from functools import partial
 
 import jax
@@ -14,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from fpsolver.allee.model import Allee
 from fpsolver.allee.path import POINTS, TOLERANCE, optimal_path, time_scales
 from fpsolver.allee.reactions import PaperUnits
-from fpsolver.errors import ConvergenceWarning, InputError, RangeError
+from fpsolver.errors import InputError, RangeError, warn_unconverged
 from fpsolver.paths.instanton import own_method
 from fpsolver.paths.path import Escape
 from fpsolver.runtime.tracing import is_traced, known
@@ -88,7 +87,7 @@ def instanton(given: Allee | PaperUnits) -> Instanton:
         if not np.all(np.isfinite(status[1])):
             raise RangeError(f"The action of {model!r} overflows. {remedy}")
         message = f"The action of {model!r} missed the relative error {TOLERANCE:g}. {remedy}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn_unconverged(message, stacklevel=3)
     fields = {name: value for name, value in values.items() if name not in _SLOPES}
     return Instanton(model=model, converged=converged, **fields)
 

@@ -5,7 +5,6 @@ prefactor at k = 0 fix a polynomial, which is read at k = 1. Where the absorbing
 separatrix, the series is in √k.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import singledispatch
 from typing import NamedTuple
@@ -15,7 +14,7 @@ import numpy as np
 
 from fpsolver.analyses import decay
 from fpsolver.analyses.solution import Solution
-from fpsolver.errors import ConvergenceWarning, InputError, RangeError
+from fpsolver.errors import InputError, RangeError, diverted_warnings
 from fpsolver.models.base import Model
 from fpsolver.paths.limits import WeakNoise
 
@@ -90,7 +89,7 @@ def series(limit: WeakNoise, tol: float, solve: Solver) -> Series:
         gain = limit.action / depth
         model, back = limit.louder(gain)
         try:
-            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            with diverted_warnings():
                 solved.append((gain, solve(model, _NODE_TOL * tol, limit.at_edge), back))
         except InputError as error:
             if best is None:

@@ -5,7 +5,6 @@ steps, and a batch of its solves runs every path for as long as the slowest.
 """
 
 import math
-import warnings
 from contextlib import nullcontext
 from functools import partial
 from numbers import Integral, Real
@@ -17,7 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from fpsolver.analyses import draws, gillespie
-from fpsolver.errors import ConvergenceWarning, InputError
+from fpsolver.errors import InputError, warn_unconverged
 from fpsolver.models import checks
 from fpsolver.models.base import Model, Point
 from fpsolver.models.checks import checked_times
@@ -162,7 +161,7 @@ def simulate(
             times = gillespie.exit_times(own, start, n, t_max, dt, int(seed))
     result = Simulation(own, start, jnp.asarray(times), t_max, dt, int(seed))
     for note in result.notes:
-        warnings.warn(note, ConvergenceWarning, stacklevel=2)
+        warn_unconverged(note, stacklevel=2)
     return result
 
 

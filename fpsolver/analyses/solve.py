@@ -1,7 +1,6 @@
 """The mean time to escape."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -14,7 +13,7 @@ from fpsolver.analyses.choosing import Shortcut, watched
 from fpsolver.analyses.extended import Extended, Sources
 from fpsolver.analyses.series import series
 from fpsolver.analyses.solution import Solution
-from fpsolver.errors import ConvergenceWarning, InputError, RangeError
+from fpsolver.errors import InputError, RangeError, warn_unconverged
 from fpsolver.models.base import Model
 from fpsolver.models.checks import known_values, require_exit
 from fpsolver.paths.limits import weak_noise
@@ -99,11 +98,10 @@ def solve(
         except Shortcut as shortcut:
             found = shortcut.found
     if not found.error <= tol:
-        warnings.warn(
+        warn_unconverged(
             f"The error of ln τ is {found.error:.1e}, which misses tol = {tol:g}, since the "
             "series in the noise converges slowly here. Give tol = "
             f"{10 ** math.ceil(math.log10(found.error)):g}.",
-            ConvergenceWarning,
             stacklevel=2,
         )
     (values,) = known_values((model,))

@@ -10,11 +10,12 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import SupportsFloat
 
 from fpsolver.cli.cache import TROUBLE, discard_damaged
 from fpsolver.cli.streams import legible
-from fpsolver.errors import ConvergenceWarning
+from fpsolver.errors import diverted_warnings
 from fpsolver.runtime.live import QUIET_SECONDS, live_line, watched
 
 
@@ -34,11 +35,13 @@ def plain_warnings() -> Iterator[None]:
         elif trouble[2]:
             discard_damaged(trouble[2])
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", ConvergenceWarning)
-        warnings.filterwarnings("always", TROUBLE.pattern)
-        warnings.showwarning = show
-        yield
+    warnings.filterwarnings("always", TROUBLE.pattern)
+    before, warnings.showwarning = warnings.showwarning, show
+    try:
+        with diverted_warnings(cache(show)):  # The cache lets each message through once.
+            yield
+    finally:
+        warnings.showwarning = before
 
 
 @contextmanager

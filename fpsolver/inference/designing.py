@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -13,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from fpsolver.analyses.solution import Solution
-from fpsolver.errors import ConvergenceWarning, InputError
+from fpsolver.errors import InputError, warn_unconverged
 from fpsolver.inference.descent import End, Local, descend
 from fpsolver.inference.space import Bounds, Probe, Space, interval
 from fpsolver.models.base import Model
@@ -170,7 +169,7 @@ def design(
         notes.append(f"The error of ln τ is {found.solution.error:.1e}, above tol. Loosen tol.")
     converged = not notes
     if notes:
-        warnings.warn(notes[0], ConvergenceWarning, stacklevel=2)
+        warn_unconverged(notes[0], stacklevel=2)
     notes += [f"{name} is on its {side} bound." for name, side in space.on_bound(end.z).items()]
     notes += found.box_notes
     return Design(

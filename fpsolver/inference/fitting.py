@@ -1,6 +1,5 @@
 """Maximum-likelihood estimates from extinction times: `fit`."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
@@ -8,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fpsolver.errors import ConvergenceWarning, RangeError
+from fpsolver.errors import RangeError, warn_unconverged
 from fpsolver.inference.descent import End, Local, descend
 from fpsolver.inference.observations import Observations, objections, observe
 from fpsolver.inference.space import Bounds, Probe, Space
@@ -161,7 +160,7 @@ def estimate(space: Space, data: Observations, tol: float | None, progress: Prog
             end = descend(objective, end.z, space.low, space.high)
     result = _assess(space, data, end, probes(*end.z), accuracy)
     if not result.converged:
-        warnings.warn(result.notes[0], ConvergenceWarning, stacklevel=3)
+        warn_unconverged(result.notes[0], stacklevel=3)
     return result
 
 

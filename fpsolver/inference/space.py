@@ -1,7 +1,6 @@
 """The free parameters of a fit or a design, and ln τ as a function of them."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 from fpsolver.analyses.gridded import wall_notes
 from fpsolver.analyses.solution import Solution
 from fpsolver.analyses.solve import solve
-from fpsolver.errors import ConvergenceWarning, InputError, RangeError
+from fpsolver.errors import InputError, RangeError, diverted_warnings
 from fpsolver.models.arguments import Build, side_effect
 from fpsolver.models.base import Model
 from fpsolver.models.checks import require_exit
@@ -163,7 +162,7 @@ class Space:
 
 def _quietly(model: Model, tol: float) -> Solution:
     # Only the last point matters, and the caller reports on that one.
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    with diverted_warnings():
         return solve(model, tol=tol)
 
 

@@ -7,6 +7,7 @@ equation, its amplitude by a transport equation. Both are stable in those direct
 path reaches the saddle along its slow direction. The result must not depend on the section.
 """
 
+import threading
 import warnings
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from fpsolver.errors import RangeError
 
 # The integrator's tolerances, and the most error that they were seen to leave in ln C.
 _RTOL, _ATOL, _INTEGRATION_ERROR = 1e-10, 1e-11, 3e-7
+_ONE_INTEGRATION = threading.Lock()  # Older SciPy keeps the state of `odeint` in global variables.
 _STOPS = 8  # It stops at every so many times, or it would leap from a still tail over the climb.
 _SHIFT = 0.05  # The second section lies this share of the action from the first.
 _DEGENERATE = 1e-11  # A variance below this share of the largest is 0 but for rounding.
@@ -78,7 +80,7 @@ def log_prefactor(along: Along) -> tuple[float, float]:
 
 def _through(sections: np.ndarray, along: Along, well: np.ndarray) -> list[float]:
     """ln C from the sections at some times. `well` is the covariance at the attractor."""
-    from scipy.integrate import odeint
+    from scipy.integrate import ODEintWarning, odeint
     from scipy.interpolate import make_interp_spline
 
     d = len(well)
@@ -107,7 +109,9 @@ def _through(sections: np.ndarray, along: Along, well: np.ndarray) -> list[float
         times = np.union1d(sign * along.t[::sign][::_STOPS], sign * sections)
         times = times[times <= (sign * sections).max()]
         first = np.concatenate([curvature.ravel(), direction, [0]])
-        with warnings.catch_warnings(action="ignore"):
+        # The report tells of a failure. This filter matches only the calls from this module.
+        warnings.filterwarnings("ignore", category=ODEintWarning, module=__name__)
+        with _ONE_INTEGRATION, np.errstate(all="ignore"):
             found, report = odeint(
                 change,
                 first,

@@ -1,11 +1,10 @@
 """The most likely path of escape and its action, for any model."""
 
-import warnings
 from collections.abc import Callable
 from functools import singledispatch
 
 from fpsolver import registry
-from fpsolver.errors import ConvergenceWarning, InputError
+from fpsolver.errors import InputError, diverted_warnings
 from fpsolver.models.base import Model, Point
 from fpsolver.models.sde import as_sde
 from fpsolver.paths.path import Escape, require_diffusion, sde_instanton
@@ -60,7 +59,7 @@ def instanton_or_none(
     """The instanton that goes beside a solution, or None where none can be had."""
     try:
         # The solution stands without it, so its warning would be a false alarm.
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with diverted_warnings():
             path = instanton(model)
     except InputError as error:
         explain(str(error))

@@ -1,14 +1,13 @@
 """The least-action path of any SDE, as a differentiable result."""
 
 import abc
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from fpsolver.errors import ConvergenceWarning, InputError
+from fpsolver.errors import InputError, warn_unconverged
 from fpsolver.models.base import Model, Point
 from fpsolver.models.checks import require_steady, require_whole_walls
 from fpsolver.models.domain import MOST_AXES
@@ -161,7 +160,7 @@ def sde_instanton(sde: SDE, start: Point | None = None, end: Point | None = None
             else f"The action {action:.6g} ± {error:.0e} missed the relative error {TOLERANCE:g}. "
             "Check that drift and noise are smooth, and fit the axes closely round the path."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn_unconverged(message, stacklevel=3)
     fields = {"x": x, "p": p, "start": x[0], "end": x[-1], "_gradient": by_model.parameters()}
     action, error, converged, fields = jax.device_put(
         (np.float64(action), np.float64(error), np.bool_(converged), fields)

@@ -1,6 +1,5 @@
 """The limit of weak noise, ln τ ≈ action + ln C, as a differentiable result."""
 
-import warnings
 from functools import partial
 
 import equinox as eqx
@@ -12,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from fpsolver import registry
-from fpsolver.errors import ConvergenceWarning, InputError, RangeError
+from fpsolver.errors import InputError, RangeError, warn_unconverged
 from fpsolver.models.base import Model, Point
 from fpsolver.models.checks import require_model
 from fpsolver.paths.limits import WeakNoise, weak_noise
@@ -88,11 +87,10 @@ def prefactor(model: Model, start: Point | None = None) -> Prefactor:
     found = _limit(values[0], point)
     converged = found.error <= TOLERANCE and found.action_error <= _ACTION * found.action
     if not converged:
-        warnings.warn(
+        warn_unconverged(
             f"ln C has an error of {found.error:.1g}, and the action one of "
             f"{found.action_error:.1g}. "
             "Bring the model's time scales closer together, or use the action alone.",
-            ConvergenceWarning,
             stacklevel=2,
         )
     action, log_C, error = jax.device_put((found.action, found.log_C, float(found.error)))

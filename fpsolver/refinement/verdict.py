@@ -1,13 +1,11 @@
 """Judging a result: what its plan cannot see, and the one cause of a miss."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from fpsolver.errors import ConvergenceWarning, RangeError
+from fpsolver.errors import RangeError, warn_unconverged
 from fpsolver.models.base import Model
 from fpsolver.refinement.plan import Plan
 from fpsolver.roughness.walls import law_error
@@ -54,10 +52,9 @@ def report(
     if not np.isfinite(values[0]).all():
         raise RangeError(f"The solve gave no valid {name}. {_why_invalid(plan, reused)}")
     if not (worst := float(np.max(values[1]))) <= tol and plan.gives_error:
-        warnings.warn(
+        warn_unconverged(
             f"The error of {name} is {worst:.1e}, which misses tol = {tol:g} on grids up to "
             f"{describe(plan.shapes[-1])}. {_why_inexact(plan, reused, worst, tol)}",
-            ConvergenceWarning,
             stacklevel=3,
         )
 

@@ -1,6 +1,5 @@
 """What a sweep records of one point: its numbers, or why there are none."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 
 from fpsolver.analyses import decay, walls
 from fpsolver.analyses.series import Series
-from fpsolver.errors import InputError
+from fpsolver.errors import InputError, diverted_warnings
 from fpsolver.models.base import Model
 from fpsolver.paths.instanton import instanton_or_none
 from fpsolver.refinement import moving
@@ -51,12 +50,12 @@ def finished(model: Model, plan: Plan, readings: Sequence[Reading]) -> Outcome:
     """The outcome of a refinement whose readings hold summaries. Raises if they give no number."""
     log_tau, error, _ = limit(plan, readings)
     error = np.asarray(verdict(model, plan, error, plan.tol, np.exp(-log_tau))[0])
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    notes: list[str] = []
+    with diverted_warnings(notes.append):
         report("ln τ", log_tau, error, plan.tol, plan)
     slopes = decay.combined(plan, lambda index: readings[index].detail.slopes)
     gradient = {name: float(value) for name, value in slopes.parameters().items()}
     status = "ok" if error <= plan.tol else "not converged"
-    notes = [] if status == "ok" else [str(caught[-1].message)]
     notes += _wall_notes(plan, readings)
     notes += decay.undefined(gradient)
     if refused := moving.refused(model, plan.findings):
