@@ -57,7 +57,7 @@ def fit(
     The model's flags give the fixed parameters, and the start for the free ones. Times are in the
     model's unit. Example: `fpsolver fit times.csv --free I --N 10 --T 0`
     """
-    from fpsolver.inference.fit_data import DataFile, require_no_conflict
+    from fpsolver.inference.fit_data import DataFile, report_overrides
     from fpsolver.inference.fitting import estimate
     from fpsolver.inference.space import Space
     from fpsolver.io.destination import resolve
@@ -70,7 +70,7 @@ def fit(
         prepare = _built_in if model.spec is None else _own
         file = DataFile(resolve(data), event, ignore or ())
         table, start, build = prepare(file, model, names)
-        require_no_conflict(table, {k: x for k, x in model.fixed()[1].items() if k not in names})
+        report_overrides(table, {k: x for k, x in model.fixed()[1].items() if k not in names})
         space = Space(start, names, _bounds(bound or []), build)
         observed, unused = file.observations(table, space)
         if unused:

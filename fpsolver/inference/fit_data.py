@@ -56,13 +56,25 @@ def conditions(table: Table) -> dict[str, np.ndarray]:
     return {name: table.numbers(name) for name in table.names if name not in _DATA}
 
 
-def require_no_conflict(table: Table, flags: Mapping[str, float]) -> None:
-    """Refuse a column that would take the place of a value on the command line."""
+def report_overrides(table: Table, flags: Mapping[str, float]) -> None:
+    """Warn of each column that takes the place of a value on the command line.
+
+    A heading in another case is refused instead, since n is as likely to be a count as to be N.
+    """
     for name, column in conditions(table).items():
         given = "V" if name == "I" and "V" in flags else name
         if given in flags and (given != name or np.any(column != flags[name])):
             heading = table.heading(name)
-            raise InputError(
+            both = (
                 f"{given} is {flags[given]:g} on the command line, and the column {heading} of "
-                f"{table.path} conflicts with that. Leave out the flag, or add --ignore {heading}."
+                f"{table.path}"
+            )
+            if heading != name:
+                raise InputError(
+                    f"{both} may mean something else. Call it {name} to use it, or add "
+                    f"--ignore {heading}."
+                )
+            warnings.warn(
+                f"{both} overrides that. To use {flags[given]:g}, add --ignore {heading}.",
+                stacklevel=1,
             )

@@ -115,6 +115,16 @@ def test_doubt_is_refused(read, text, flags, message):
     assert message in read(text, *flags)
 
 
+def test_a_column_overrides_a_flag_with_a_warning_that_names_both(read, capsys):
+    text = "time,N\n1,3\n2,5"
+    assert read(text).conditions == [{"N": 3}, {"N": 5}]
+    warning = capsys.readouterr().err
+    assert "Warning: N is 12 on the command line, and the column N of" in warning
+    assert read(text, "--ignore", "N").conditions == [{}]
+    assert read("time,N\n1,12\n2,12").conditions == [{"N": 12}]
+    assert "Warning" not in capsys.readouterr().err
+
+
 def test_a_column_in_another_case_is_named_or_can_be_ignored(read, capsys):
     text = "time,n\n1,3\n2,5"
     assert read(text, N=False).conditions == [{"N": 3}, {"N": 5}]
