@@ -1,4 +1,8 @@
-"""Modules under their released names, which pickled models and queued jobs still record."""
+"""Modules under their released names, which pickled models and queued jobs still record.
+
+Pickled results and plans are not kept working, since they hold the solver's inner arrays. A result
+lasts through its `save`.
+"""
 
 import sys
 from importlib import import_module
