@@ -21,6 +21,7 @@ from fpsolver.models.kernels import model_kernel
 from fpsolver.models.network import JumpModel
 from fpsolver.refinement.plan import Plan
 from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.placement import suited_to
 from fpsolver.runtime.tracing import is_traced, known, namespace
 from fpsolver.schemes.contract import Goal, Mesh, Reading, operator_on
 
@@ -48,7 +49,8 @@ def read_on(operator: Operator, mesh: Mesh) -> Reading:
 
 def slope(model: Model, mesh: Mesh, mode: Mode) -> Model:
     """The derivatives of ln τ on one mesh, in the shape of the model."""
-    leaves = jax.tree.leaves(_slope(model, mesh, mode))
+    with suited_to(mesh.capacity, (model, mesh)):
+        leaves = jax.tree.leaves(_slope(model, mesh, mode))
     return jax.tree.unflatten(jax.tree.structure(model), leaves)
 
 

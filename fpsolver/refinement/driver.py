@@ -70,8 +70,7 @@ def evaluate(
         question = Question(tol, None if start is None else np.asarray(known(start)), options.timed)
 
         def on_mesh(mesh: Mesh) -> Reading:
-            with suited_to(mesh.capacity):
-                return read(values, mesh, *fixed)
+            return _placed(read, mesh, values, *fixed)
 
         with jax.core.eval_context(), live_line() as show:
             if options.shape is not None:
@@ -91,7 +90,12 @@ def evaluate(
         inputs = inputs if differentiate else jax.lax.stop_gradient(inputs)
         return plan, _mapped(lambda mesh: read(inputs[0], mesh, *inputs[1:]), plan.meshes), tol
     inputs = inputs if differentiate else concrete[0]
-    return plan, [read(inputs[0], mesh, *inputs[1:]) for mesh in concrete[1]], tol
+    return plan, [_placed(read, mesh, *inputs) for mesh in concrete[1]], tol
+
+
+def _placed(read: Callable[..., Reading], mesh: Mesh, model: Model, *arguments: PyTree) -> Reading:
+    with suited_to(mesh.capacity):
+        return read(model, mesh, *arguments)
 
 
 def _check_plan(model: Model, plan: Plan, shape: Sequence[int] | None, method: Method) -> None:

@@ -1,13 +1,15 @@
 """Keeping work that is too small for a GPU on the CPU."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 
 import jax
+from jaxtyping import PyTree
 
 from fpsolver.runtime.compiling import platform
+from fpsolver.runtime.tracing import known, staging
 
 # A GPU spends some microseconds on each of a solve's hundreds of launches. A CPU needs no longer
 # for so many unknowns.
@@ -25,17 +27,12 @@ def on_host() -> AbstractContextManager[object]:
         return nullcontext()
 
 
-def suited_to(shape: Sequence[int]) -> AbstractContextManager[object]:
-    """The context for one solve on this mesh. On one axis, its steps follow one another."""
+def suited_to(shape: Sequence[int], inputs: PyTree = ()) -> AbstractContextManager[object]:
+    """The context for one solve on this mesh. On one axis, its steps follow one another.
+
+    Under the user's `jit`, or a `vmap` over `inputs`, the work is part of a program that has its
+    own device.
+    """
     small = len(shape) == 1 or math.prod(shape) < _FEWEST_UNKNOWNS
-    return on_host() if small and not _insisting.get() else nullcontext()
-
-
-@contextmanager
-def however_small() -> Iterator[None]:
-    """A context in which every mesh is solved on the device in use, in order to check it."""
-    token = _insisting.set(True)
-    try:
-        yield
-    finally:
-        _insisting.reset(token)
+    movable = small and platform() != "cpu" and known(inputs) is not None and not staging()
+    return on_host() if movable else nullcontext()

@@ -1,6 +1,7 @@
 """Grids of one array shape, solved as a batch under `vmap` and spread over the local devices."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import NamedTuple
 
@@ -60,6 +61,22 @@ def start(problems: Sequence[Problem], size: int, slopes: bool) -> Callable[[], 
 
     They hold a `Summary` if `slopes` asks for one. No field is kept.
     """
+    if platform() == "cpu":
+        return _launch(problems, size, slopes)
+    device = jax.default_device.value  # Each thread has its own.
+
+    def solve() -> list[Reading]:
+        with jax.default_device(device):
+            return _launch(problems, size, slopes)()
+
+    # A GPU's loops of unknown length are driven by the thread that launched them, which then waits.
+    launcher = ThreadPoolExecutor(1)
+    future = launcher.submit(solve)
+    launcher.shutdown(wait=False)
+    return future.result
+
+
+def _launch(problems: Sequence[Problem], size: int, slopes: bool) -> Callable[[], list[Reading]]:
     if size == 1:
         ((model, mesh),) = problems
         with suited_to(mesh.capacity):

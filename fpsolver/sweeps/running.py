@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from time import monotonic
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,10 @@ from fpsolver.sweeps.outcomes import Outcome
 from fpsolver.sweeps.store import Folder, Manifest, Store
 from fpsolver.sweeps.study import Study
 
-# Called with the numbers of points done and in all: once at the start, and after each chunk.
+# Called with the numbers of points done and in all: once at the start, and as points are stored.
 PointsDone = Callable[[int, int], object]
+
+_PAUSE = 5  # The seconds between writes of unfinished chunks, which spare a shared file system.
 
 
 class Status(NamedTuple):
@@ -70,9 +73,11 @@ def run(
     done = total - sum(pending.values())
     report(done, total)
     for group in _groups(pending):
-        _complete(store, study, group, room)
-        done += sum(pending[index] for index in group)
-        report(done, total)
+        rows = {index: set(store.pending(index, room)) for index in group}
+        done += sum(pending[index] - len(rows[index]) for index in group)  # Others did those.
+        for stored in _complete(store, study, rows):
+            done += stored
+            report(done, total)
     return _count(store, manifest.chunks(shard))
 
 
@@ -107,8 +112,12 @@ def compute(study: Study, *, progress: PointsDone | None = None) -> Results:
         report(0, manifest.points)
         for group in _groups({index: len(manifest.rows(index)) for index in manifest.chunks()}):
             rows = range(manifest.rows(group[0]).start, manifest.rows(group[-1]).stop)
-            yield from _solve(study, rows)
-            report(rows.stop, manifest.points)
+            found: dict[int, Outcome] = {}
+            for ended in filter(None, _solve(study, rows)):
+                found |= ended
+                if len(found) % manifest.chunk == 0 or len(found) == len(rows):
+                    report(rows.start + len(found), manifest.points)
+            yield from (found[row] for row in rows)
 
     return _gather(manifest, solved())
 
@@ -131,41 +140,37 @@ def _groups(counts: Mapping[int, int]) -> Iterator[list[int]]:
         yield group
 
 
-def _complete(store: Store, study: Study, group: Sequence[int], room: int) -> None:
-    """Solve and store the pending points of some chunks. Other processes may be at them too."""
-    found: dict[int, Outcome] = {}
-    pending: list[int] = []
-    unfinished = {index: own for index in group if (own := store.pending(index, room))}
-    for index, own in unfinished.items():
-        rows, before = store.manifest.rows(index), store.read(index)
-        pending += rows if before is None else own
-        found.update(zip(rows, before or (), strict=False))
-    found.update(zip(pending, _solve(study, pending), strict=True))
-    for index in unfinished:
-        _write(store, index, found)
+def _complete(store: Store, study: Study, pending: Mapping[int, set[int]]) -> Iterator[int]:
+    """Solve the pending points of some chunks, and yield how many are stored at each write.
+
+    Other processes may be at them too.
+    """
+    unsaved: dict[int, dict[int, Outcome]] = {}
+    saved_at = monotonic()
+    for ended in _solve(study, sorted(set().union(*pending.values()))):
+        for row, outcome in ended.items():
+            index = row // store.manifest.chunk
+            unsaved.setdefault(index, {})[row] = outcome
+            pending[index].remove(row)
+        if due := monotonic() - saved_at > _PAUSE:
+            saved_at = monotonic()
+        for index in [index for index in unsaved if due or not pending[index]]:
+            store.add(index, unsaved[index])
+            yield len(unsaved.pop(index))
 
 
-def _write(store: Store, index: int, found: dict[int, Outcome]) -> None:
-    rows = store.manifest.rows(index)
-    for row, outcome in zip(rows, store.read(index) or (), strict=False):
-        # A try that again lacked memory must not replace a better result.
-        better = not outcome.retry or (outcome.error < math.inf and found[row].status == "failed")
-        if found[row].retry and better:
-            found[row] = outcome
-    store.write(index, [found[row] for row in rows])
-
-
-def _solve(study: Study, rows: Sequence[int]) -> list[Outcome]:
-    models, refused = [], {}
+def _solve(study: Study, rows: Sequence[int]) -> Iterator[dict[int, Outcome]]:
+    """After each step of the work, the outcomes that it gave, by row."""
+    models = {}
     for row in rows:
         try:
-            models.append(study.model(row))
+            models[row] = study.model(row)
         except InputError as error:  # A user's function may refuse a point only when it is called.
-            refused[row] = Outcome(math.nan, math.nan, {}, math.nan, "failed", str(error))
-    found = batch.solve_many(models, study.tol, study.method) if models else ()
+            yield {row: Outcome(math.nan, math.nan, {}, math.nan, "failed", str(error))}
+    accepted = list(models)
+    for ended in batch.as_they_end(list(models.values()), study.tol, study.method):
+        yield {accepted[k]: x.without_derivatives(study.side_effects) for k, x in ended.items()}
     give_back_memory()  # Otherwise the allocator's pools creep up over the hours.
-    solved = (outcome.without_derivatives(study.side_effects) for outcome in found)
-    return [refused[row] if row in refused else next(solved) for row in rows]
 
 
 def _points(manifest: Manifest, chunks: Iterable[int]) -> int:
@@ -173,7 +178,7 @@ def _points(manifest: Manifest, chunks: Iterable[int]) -> int:
 
 
 def _count(store: Store, chunks: range) -> Status:
-    seen = Counter(outcome.status for index in chunks for outcome in store.read(index) or ())
+    seen = Counter(outcome.status for index in chunks for outcome in store.stored(index).values())
     total = _points(store.manifest, chunks)
     return Status(total, seen["ok"], seen["not converged"], seen["failed"])
 

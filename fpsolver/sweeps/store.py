@@ -1,11 +1,12 @@
-"""A sweep's folder: a manifest that names the study, and one file per finished chunk of points.
+"""A sweep's folder: a manifest that names the study, and one file per chunk of points.
 
 Nothing is locked. A point's result depends only on the study, so it does not matter who writes it.
 """
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -130,34 +131,54 @@ class Store:
         return cls(path, found)
 
     def read(self, index: int) -> list[Outcome] | None:
-        """A chunk's outcomes, or None if it is missing, damaged or from another study."""
-        content = records.read(self._file(index), disposable=True)
-        if content is None or not self._owns(index, content):
-            return None
-        return [_decode(entry) for entry in content["outcomes"]]
+        """A chunk's outcomes, or None if it is unfinished, damaged or from another study."""
+        return list(self._read(index, finished=True).values()) or None
+
+    def stored(self, index: int) -> dict[int, Outcome]:
+        """The outcomes that a chunk has so far, by row."""
+        return self._read(index, finished=True) or self._read(index, finished=False)
 
     def pending(self, index: int, room: float = math.inf) -> list[int]:
         """The points of a chunk to solve: those missing, or worth a retry with `room` bytes."""
-        rows = self.manifest.rows(index)
-        if (outcomes := self.read(index)) is None:
-            return list(rows)
-        pairs = zip(rows, outcomes, strict=True)
-        return [row for row, outcome in pairs if outcome.retry and outcome.memory_needed <= room]
+        stored = self.stored(index).items()
+        settled = {row for row, x in stored if not x.retry or x.memory_needed > room}
+        return [row for row in self.manifest.rows(index) if row not in settled]
 
-    def write(self, index: int, outcomes: Sequence[Outcome]) -> None:
+    def add(self, index: int, outcomes: Mapping[int, Outcome]) -> None:
+        """Store some more of a chunk's outcomes, given by row."""
+        found = self.stored(index)
+        for row, new in outcomes.items():
+            old = found.get(row, new)
+            # A try that again lacked memory must not replace a better result.
+            better = not old.retry or (old.error < math.inf and new.status == "failed")
+            found[row] = old if new.retry and better else new
+        self.write(index, [found.get(row) for row in self.manifest.rows(index)])
+
+    def write(self, index: int, outcomes: Sequence[Outcome | None]) -> None:
+        """Store a chunk. While it lacks a point, its file has another name."""
         manifest, rows = self.manifest, self.manifest.rows(index)
         content = {
             "fingerprint": manifest.fingerprint,
             "start": rows.start,
             "stop": rows.stop,
-            "outcomes": [_encode(outcome) for outcome in outcomes],
+            "outcomes": [outcome and _encode(outcome) for outcome in outcomes],
             "identity": manifest.identity,
             "values": self._values(index),
         }
-        records.write(self._file(index), content)
+        records.write(self._file(index, finished=all(outcomes)), content)
+        if all(outcomes):
+            with suppress(OSError):
+                self._file(index, finished=False).unlink()
 
-    def _file(self, index: int) -> Path:
-        return self.folder / CHUNKS / f"{index:06d}.json"
+    def _read(self, index: int, *, finished: bool) -> dict[int, Outcome]:
+        content = records.read(self._file(index, finished=finished), disposable=True)
+        if content is None or not self._owns(index, content):
+            return {}
+        entries = zip(self.manifest.rows(index), content["outcomes"], strict=False)
+        return {row: _decode(entry) for row, entry in entries if entry}
+
+    def _file(self, index: int, *, finished: bool = True) -> Path:
+        return self.folder / CHUNKS / f"{index:06d}.{'json' if finished else 'unfinished'}"
 
     def _values(self, index: int) -> dict[str, float | list[float]]:
         """A chunk's own values, with a summary of the study's."""
@@ -192,7 +213,8 @@ class Store:
         """The fingerprint on a chunk that is this study's, if the folder has one."""
         manifest, seen = self.manifest, set()
         for index in manifest.chunks():
-            if (content := records.read(self._file(index), disposable=True)) is not None:
+            files = (self._file(index, finished=finished) for finished in (True, False))
+            for content in filter(None, (records.read(file, disposable=True) for file in files)):
                 if self._owns(index, content):
                     return content["fingerprint"]
                 seen.add(content.get("fingerprint"))
@@ -221,7 +243,7 @@ class Store:
 
     def _solved(self) -> Iterator[tuple[int, Outcome]]:
         for index in self.manifest.chunks():
-            pairs = zip(self.manifest.rows(index), self.read(index) or (), strict=False)
+            pairs = self.stored(index).items()
             yield from ((row, outcome) for row, outcome in pairs if outcome.status == "ok")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import fpsolver as fp
-from fpsolver.analyses import draws
+from fpsolver.analyses import decay, draws
 from fpsolver.linalg import elimination
 from fpsolver.refinement import pilot
 from fpsolver.runtime import compiling, placement
@@ -86,3 +86,27 @@ def test_cells_in_space_are_factored_alike_and_lower_for_cuda(gpu):
         np.testing.assert_allclose(times()(operator), right, rtol=1e-8, atol=1e-12)
         module = jax.export.export(times(), platforms=["cuda"])(operator).mlir_module()
     assert "callback" not in module and "lapack" not in module
+
+
+@pytest.mark.large
+def test_small_planned_solves_and_gradients_stay_on_the_cpu_unless_traced(gpu, monkeypatch):
+    model, seen = fp.Allee(10, 1, 0), []
+    plan = fp.plan(model)
+
+    def watch(name):
+        real = getattr(decay, name)
+        monkeypatch.setattr(decay, name, lambda *a: seen.append(compiling.platform()) or real(*a))
+
+    def log_tau(model):
+        return fp.solve(model, plan).log_tau
+
+    watch("read_operator")
+    watch("_slope")
+    with gpu():
+        solution = fp.solve(model, plan)
+        assert jax.grad(log_tau)(model).N == pytest.approx(solution.gradient["N"])
+        assert solution.gradient_error["N"] < 1e-4 and set(seen) == {"cpu"}
+        seen.clear()
+        jax.make_jaxpr(jax.grad(log_tau))(model)
+        jax.make_jaxpr(lambda: decay.slope(model, plan.meshes[-1], solution._modes[-1]))()
+        assert set(seen) == {"gpu"}

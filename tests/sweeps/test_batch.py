@@ -3,11 +3,17 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import fpsolver as fp
+from fpsolver.linalg.lobatto import basis
+from fpsolver.schemes.elements import capacities
+from fpsolver.schemes.elements.mesh import ElementMesh
 from fpsolver.sweeps import batch, devices
 
 
@@ -100,3 +106,45 @@ def test_points_are_spread_over_all_devices():
     assert lines[1::2] == ["4", "4"]
     singles = [fp.solve(fp.Allee(N, 1, 0), tol=1e-6).log_tau for N in range(10, 21)]
     np.testing.assert_allclose(np.array(" ".join(lines[::2]).split(), float), singles, atol=1e-10)
+
+
+def in_space(cells, last="absorbing"):
+    axes = [fp.Axis(x, -1, 1, "absorbing") for x in "xy"] + [fp.Axis("z", -1, 1, last, last)]
+    sde = fp.SDE(
+        lambda u, p: 0.3 * jnp.sin(np.pi * jnp.roll(u, 1)) - p["k"] * jnp.sin(np.pi * u),
+        lambda u, p: 1.0,
+        axes=axes,
+        params={"k": 1.0},
+    )
+    smooth = SimpleNamespace(lumps=(0, 0))
+    survey = SimpleNamespace(
+        axes=axes, anchors=[[0, 0, 0]], rough=False, features_of=lambda _: smooth
+    )
+    return sde, ElementMesh.between(survey, [np.linspace(-1, 1, n + 1) for n in cells], cells)
+
+
+def test_meshes_in_space_share_shapes_as_far_as_memory_allows(monkeypatch):
+    monkeypatch.setattr(capacities, "_used_in_sweeps", set())
+
+    def held(*arguments):
+        return tuple(
+            n // basis(3).nodes for n in capacities.shared(in_space(*arguments)[1]).capacity
+        )
+
+    assert held((7, 6, 5)) == held((8, 5, 6)) == held((6, 6, 6)) == (8, 6, 6)
+    assert held((4, 4, 3)) == (4, 4, 4)
+    assert held((7, 6, 5), "periodic") == (8, 6, 5)
+    monkeypatch.setattr(capacities, "free_memory", lambda: 1)
+    assert held((7, 6, 5)) == (7, 6, 5)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("last", ["absorbing", "periodic"])
+def test_padding_in_space_changes_no_number(last):
+    sde, mesh = in_space((3, 3, 3), last)
+    padded = capacities.shared(mesh)
+    assert padded.capacity != mesh.capacity
+    right, found = (devices.start([(sde, x)], 1, True)()[0] for x in (mesh, padded))
+    assert found.value == pytest.approx(right.value, abs=1e-10)
+    for a, b in zip(jax.tree.leaves(right), jax.tree.leaves(found), strict=True):
+        np.testing.assert_allclose(b[tuple(map(slice, a.shape))], a, rtol=1e-6, atol=1e-11)

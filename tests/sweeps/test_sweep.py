@@ -42,7 +42,10 @@ def solved(monkeypatch):
         slopes = {"N": 1.0, "I": 100.0, "T": -1e-17}
         return Outcome(float(model.N) + 100 * float(model.I), 1e-15, slopes, 0.5, "ok", "")
 
-    monkeypatch.setattr(batch, "solve_many", lambda models, tol, method: list(map(outcome, models)))
+    def as_they_end(models, tol, method):
+        return ({number: outcome(model)} for number, model in enumerate(models))
+
+    monkeypatch.setattr(batch, "as_they_end", as_they_end)
     return seen
 
 

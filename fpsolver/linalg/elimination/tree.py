@@ -42,7 +42,7 @@ def layout_of_jumps(
 
 
 class Tree(eqx.Module):
-    """Factors of an operator. Its cells must have no padding."""
+    """Factors of an operator. Its cells must have no padding along a periodic axis."""
 
     steps: tuple[Step, ...]
     layout: Layout = eqx.field(static=True)

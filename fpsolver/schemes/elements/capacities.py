@@ -2,11 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from fpsolver.linalg.elimination.boxes import largest_box, sweep_axis
 from fpsolver.runtime.compiling import platform
-from fpsolver.schemes.contract import Shape
-from fpsolver.schemes.elements.mesh import memory
+from fpsolver.runtime.memory import free_memory
+from fpsolver.runtime.tracing import Numbers
+from fpsolver.schemes.contract import Mesh, Shape
+from fpsolver.schemes.elements.mesh import ElementMesh, memory
 
 # Meshes are padded to these numbers of cells, so that most solves share one compilation: on one
 # axis, across a slab, and along the sweep.
@@ -16,10 +21,14 @@ _LENGTHS = 12, 24, 32, 48, 64, 96, 128, 192
 _NARROWEST_ON_A_GPU = 12  # There padding is cheap, and meshes of one shape make one batch.
 _MOST_IN_SPACE = 4000  # More cells than this would take some ten minutes, and 70 GB.
 _COMPILING = 400_000_000  # The growth of a process during a first solve, measured and rounded up.
+# With so many times the cells, a solve in space takes about as much longer as compiling would take.
+_MOST_PADDING = 1.5
+
+_used_in_sweeps: set[tuple[Shape, tuple[bool, ...]]] = set()  # Capacities, and which axes wrap.
 
 
 def capacity(cells: Sequence[float], periodic: tuple[bool, ...]) -> Shape:
-    """The numbers of cells to pad a mesh to. In space, padding would cost more than compiling."""
+    """The numbers of cells to pad a mesh to. In space, only a sweep gains by padding."""
     if len(cells) == 3:
         return tuple(map(math.ceil, cells))
     if len(cells) == 2 and platform() != "cpu":
@@ -34,6 +43,44 @@ def capacity(cells: Sequence[float], periodic: tuple[bool, ...]) -> Shape:
     found = [rounded(n, _LENGTHS if axis == sweep else _WIDTHS) for axis, n in enumerate(cells)]
     side = largest_box(tuple(found), periodic)
     return tuple(n + -n % side for n in found)
+
+
+def shared(mesh: Mesh) -> Mesh:
+    """A sweep's mesh in space, padded to a capacity that serves other points too, if memory allows.
+
+    That is the smallest one in use that is not too large, or else the next even numbers of cells.
+    A periodic axis cannot be padded.
+    """
+    if not isinstance(mesh, ElementMesh) or len(mesh.sides) < 3:
+        return mesh
+    cells, wraps = np.array(mesh.capacity) // mesh.basis.nodes, np.array(mesh.periodic)
+    used = [
+        held
+        for held, periodic in sorted(_used_in_sweeps)
+        if periodic == mesh.periodic
+        and np.where(wraps, held == cells, held >= cells).all()
+        and math.prod(held) <= _MOST_PADDING * cells.prod()
+    ]
+    held = min(used, key=math.prod, default=tuple((cells + cells % 2 * ~wraps).tolist()))
+    if peak_memory(held, mesh.periodic) > free_memory():
+        return mesh
+    _used_in_sweeps.add((held, mesh.periodic))
+    nodes, spare = mesh.basis.nodes, held - cells
+
+    def padded(arrays: Sequence[Numbers], per_cell: int) -> tuple[np.ndarray, ...]:
+        return tuple(
+            np.pad(x, (0, n * per_cell), "edge") for x, n in zip(arrays, spare, strict=True)
+        )
+
+    anchors = np.unravel_index(mesh.anchors, mesh.capacity)
+    return replace(
+        mesh,
+        centres=padded(mesh.centres, nodes),
+        edges=padded(mesh.edges, nodes),
+        faces=padded(mesh.faces, 1),
+        lumps=tuple(np.pad(x, (0, n)) for x, n in zip(mesh.lumps, spare, strict=True)),
+        anchors=np.ravel_multi_index(anchors, [n * nodes for n in held]),
+    )
 
 
 def within_limits(cells: Shape) -> bool:
