@@ -17,8 +17,10 @@ if "PYTEST_XDIST_WORKER" not in os.environ:  # workers share their controller's 
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _kept or os.path.join(_cache.name, "jax")
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 if "XLA_FLAGS" not in os.environ:
-    # These halve the time to compile. An XLA that no longer knows one of them would abort.
-    _flags = {"XLA_FLAGS": "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"}
+    # The tests spend most of their time compiling, which these flags halve.
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+    # Newer versions of XLA have dropped this one, and would abort.
+    _flags = {"XLA_FLAGS": os.environ["XLA_FLAGS"] + " --xla_cpu_use_fusion_emitters=false"}
     _trial = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
     if subprocess.run(_trial, env=os.environ | _flags, capture_output=True).returncode == 0:
         os.environ.update(_flags)

@@ -1,6 +1,7 @@
 """Compilation for kernels that are compiled about as often as they are run."""
 
 import gc
+import os
 from collections.abc import Callable, Hashable
 from functools import cache, wraps
 from typing import TypeVar
@@ -34,9 +35,11 @@ def platform() -> str:
 
 @cache
 def _options() -> dict[str, PyTree]:
-    """Those of the options that this version of XLA knows."""
+    """Those of the options that this version of XLA knows, and that the user has not set."""
     usable = {}
     for name, value in _QUICK.items():
+        if name in os.environ.get("XLA_FLAGS", ""):
+            continue
         try:
             jax.jit(lambda: 0.0).lower().compile({name: value})
             usable[name] = value

@@ -52,7 +52,7 @@ def together(*arrays: Array) -> list[Array]:
             f"The shapes {', '.join(map(str, shapes))} do not broadcast. "
             "For a table, give one argument as a column: x[:, None]."
         ) from None
-    return jnp.broadcast_arrays(*arrays)
+    return list(jnp.broadcast_arrays(*arrays))
 
 
 def noise(I: Real | None, T: Real | None, V: Real | None) -> list[Array]:

@@ -148,7 +148,7 @@ def _spread(tables: list[np.ndarray]) -> list[np.ndarray]:
     """Tables over (box, item) along each axis, shaped to broadcast over all boxes and items."""
     dim = len(tables)
     return [
-        np.expand_dims(table, [k for k in range(2 * dim) if k % dim != axis])
+        np.expand_dims(table, tuple(k for k in range(2 * dim) if k % dim != axis))
         for axis, table in enumerate(tables)
     ]
 
