@@ -77,7 +77,7 @@ PLACES = 8  # The size of the batches that are compiled.
 
 class Cost(NamedTuple):
     launches: float
-    waits: float
+    trips: float  # of loops of unknown length
     fewest: float  # the launches if each loop of unknown length made one trip
     flops: float
     memory: int
@@ -137,7 +137,7 @@ def counting(function, *example):
 
 
 def launches(text, trips):
-    """The launches and waits of a compiled module, whose loops make trips(number) trips."""
+    """A compiled module's launches and open trips, if each loop makes trips(number)."""
     bodies = computations(text)
 
     @cache
@@ -206,7 +206,7 @@ def cost(function, *arguments):
 
 
 def row(work, found):
-    cells = [f"{n:.0f}" for n in found[:3]] + [f"{n / 1e9:.3g}" for n in found[3:]]
+    cells = [f"{n:.4g}" for n in found[:3]] + [f"{n / 1e9:.3g}" for n in found[3:]]
     print("|", work, *(f"| {cell}" for cell in cells), "|", flush=True)
 
 
@@ -270,6 +270,10 @@ def sweeps():
 PARTS = {part.__name__: part for part in (planned, spatial, sweeps)}
 if unknown := set(sys.argv[1:]) - set(PARTS):
     sys.exit(f"No part is called {', '.join(unknown)}. Choose from {', '.join(PARTS)}.")
-print("| Work | Launches | Waits | Launches with one trip | GFLOP | Peak GB |\n" + "|---" * 6 + "|")
+print(
+    "| Work | Launches | Open trips | Launches with one trip | GFLOP | Peak GB |\n"
+    + "|---" * 6
+    + "|"
+)
 for name in sys.argv[1:] or PARTS:
     PARTS[name]()
