@@ -28,6 +28,7 @@ MODULES = {
     "sweep": "sweep",
     "status": "sweep",
     "merge": "sweep",
+    "check": "check",
 }
 _HELP = """Escape times of noisy systems from the Fokker–Planck equation.
 

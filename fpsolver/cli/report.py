@@ -57,9 +57,13 @@ def progress(quiet_for: float = QUIET_SECONDS) -> Iterator[Callable[[str], None]
         yield show if watched() else report
 
 
+def as_json(record: Mapping[str, object], indent: int | None = None) -> str:
+    """Strict JSON, in which infinities and NaN become null."""
+    return json.dumps(_plain(record), allow_nan=False, indent=indent)
+
+
 def print_json(record: Mapping[str, object]) -> None:
-    """Print strict JSON, in which infinities and NaN become null."""
-    print(json.dumps(_plain(record), allow_nan=False), flush=True)
+    print(as_json(record), flush=True)
 
 
 def _plain(value: object) -> object:

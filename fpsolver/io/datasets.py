@@ -45,22 +45,24 @@ class Judged(Protocol):
     def converged(self) -> ArrayLike: ...
 
 
-def header(kind: str, model: str) -> dict[str, str | int]:
-    """The attributes of every stored dataset: what it is, and which versions made it."""
+def versions() -> dict[str, str]:
+    """Of the packages on which the numbers depend."""
     from importlib.metadata import PackageNotFoundError, version
 
-    attrs: dict[str, str | int] = {
-        "format": "fpsolver",
-        "format_version": FORMAT_VERSION,
-        "kind": kind,
-    }
-    attrs["model"] = model
+    found = {}
     for package in ("fpsolver", "jax", "jaxlib", "numpy"):
         try:
-            attrs[f"{package}_version"] = version(package)
+            found[package] = version(package)
         except PackageNotFoundError:
-            attrs[f"{package}_version"] = "unknown"
-    return attrs
+            found[package] = "unknown"
+    return found
+
+
+def header(kind: str, model: str) -> dict[str, str | int]:
+    """The attributes of every stored dataset: what it is, and which versions made it."""
+    made_by = {f"{package}_version": x for package, x in versions().items()}
+    own = {"kind": kind, "model": model}
+    return {"format": "fpsolver", "format_version": FORMAT_VERSION, **own, **made_by}
 
 
 def frame(kind: str, result: Judged) -> "Dataset":
