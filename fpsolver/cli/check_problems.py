@@ -48,10 +48,10 @@ def _by_quadrature(potential: np.ndarray, D: float, length: float) -> float:
     f = 1. Taking each u as the next f is a power iteration, whose factor tends to τ.
     """
     height, dx = (potential - potential.min()) / D, length / (len(potential) - 1)
-    well = height.argmin()
+    well = height[:-1].argmin()
     barrier, u = height[well:].max(), np.ones_like(height)
-    # Behind the well, the capped weight belongs to places that the process never visits.
-    up, down = np.exp(np.minimum(height - barrier, 0)), np.exp(-height)
+    # The cap prevents an overflow behind the well, where the process has a weight below e⁻¹⁰⁰.
+    up, down = np.exp(np.minimum(height - barrier, 100)), np.exp(-height)
     for _ in range(_ITERATIONS):
         inner = cumulative_simpson(down * u / u[well], dx=dx, initial=0)
         u = cumulative_simpson((up * inner)[::-1], dx=dx, initial=0)[::-1]

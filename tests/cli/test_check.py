@@ -126,6 +126,9 @@ def test_the_known_answers_agree_with_closed_forms():
     # Free diffusion has the rate D·(π/2L)².
     flat = check_problems._by_quadrature(np.zeros(2001), 0.3, 2.0)
     assert flat == pytest.approx(-math.log(0.3 * (math.pi / 4) ** 2), abs=1e-11)
+    # With U = x²/2 and D = 1, the mode below a wall at 0 is He₁, of the rate 1.
+    x = np.linspace(-9, 0, 20_001)
+    assert check_problems._by_quadrature(x**2 / 2, 1.0, 9.0) == pytest.approx(0, abs=1e-10)
     # Two states, with one birth at the rate 3: the rates solve r² − 6r + 2 = 0.
     pair = check_problems._by_recursion(np.array([3.0, 0]), np.array([1.0, 2]), 1)
     assert pair == pytest.approx(-math.log(3 - math.sqrt(7)), abs=1e-13)
