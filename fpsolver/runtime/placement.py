@@ -1,8 +1,8 @@
 """Keeping work that is too small for a GPU on the CPU."""
 
 import math
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 
 import jax
@@ -35,4 +35,14 @@ def suited_to(shape: Sequence[int], inputs: PyTree = ()) -> AbstractContextManag
     """
     small = len(shape) == 1 or math.prod(shape) < _FEWEST_UNKNOWNS
     movable = small and platform() != "cpu" and known(inputs) is not None and not staging()
-    return on_host() if movable else nullcontext()
+    return on_host() if movable and not _insisting.get() else nullcontext()
+
+
+@contextmanager
+def however_small() -> Iterator[None]:
+    """A context in which every mesh is solved on the device in use, in order to check it."""
+    token = _insisting.set(True)
+    try:
+        yield
+    finally:
+        _insisting.reset(token)
