@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from fpsolver.analyses.series import Series
 from fpsolver.analyses.solution import Solution
+from fpsolver.analyses.tails import Tails
 from fpsolver.errors import InputError, RangeError
 from fpsolver.models.base import Model
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
@@ -88,6 +89,9 @@ class Extended(Solution):
     @property
     def lacks(self) -> tuple[str, ...]:
         return () if self.sources.in_range else _ON_A_MESH
+
+    def _tails(self) -> Tails:
+        return self.sources.direct._tails()
 
     @property
     def hazard(self) -> None:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fpsolver.analyses import decay, deep, exits
+from fpsolver.analyses import decay, deep, exits, tails
 from fpsolver.analyses.deep import DeepMode
 from fpsolver.analyses.gridded import Gridded, batched, with_error
 from fpsolver.linalg import adjoint
@@ -20,6 +20,9 @@ from fpsolver.schemes.contract import Reading, operator_on, trimmed
 # The iteration leaves the eigenvectors less settled than the rate. These bound the relative error
 # that this leaves in a derivative, and in a share of the flow far out in the tails.
 _SLOPE_ERROR, _SHARE_ERROR = 1e-7, 1e-6
+# The density at the saddle is about 1/τ of the peak's. It is followed down to this share of that,
+# and in a shallow well or a small unit of time, at least to this share of the peak.
+_BELOW_SADDLE, _SHALLOWEST_FLOOR = 1e-2, 1e-4
 _NOTICEABLE = 1e-3  # Cutting off less negative probability than this shows in no picture or moment.
 
 
@@ -72,11 +75,21 @@ class Solution(Gridded):
     @property
     @batched
     def qsd(self) -> Array:
-        """The quasi-stationary density on the finest mesh: sum(qsd * volumes) is 1."""
-        mass = jnp.maximum(self._outside_region(self._shown_mass()), 0).sum(
-            self.model.hidden_axes()
-        )
-        return mass / mass.sum() / self.volumes
+        """The quasi-stationary density at `coords`: sum(qsd * volumes) is 1.
+
+        Its first use may solve finer meshes, for the tails. See `density_floor`.
+        """
+        return self._normalised(self._tails().density)
+
+    @property
+    @batched
+    def density_floor(self) -> Array:
+        """The share of its peak above which `qsd` is right to a factor of 1.3.
+
+        It is 1/(100τ) or less, unless the meshes for that would be too large. Under `jit`, `vmap`
+        and `grad` no further mesh is solved, so it is higher.
+        """
+        return jnp.asarray(self._tails().floor)
 
     @property
     @batched
@@ -169,8 +182,24 @@ class Solution(Gridded):
         mass = self.plan.finest.masses(self._mass(len(self.plan.shapes) - 1))
         return trimmed(mass, self.plan.shapes[-1])
 
+    def _normalised(self, density: Numbers) -> Array:
+        volumes = trimmed(self.plan.finest.volumes(), self.plan.shapes[-1])
+        mass = jnp.maximum(self._outside_region(density * volumes), 0).sum(self.model.hidden_axes())
+        return mass / mass.sum() / self.volumes
+
+    def _tails(self) -> tails.Tails:
+        def find() -> tails.Tails:
+            meshes = self.plan.meshes[: len(self.plan.shapes)]
+            fields = [tails.shown(mesh, self._mass(k)) for k, mesh in enumerate(meshes)]
+            rate = 1 / self.tau
+            wanted = jnp.minimum(_BELOW_SADDLE * rate, _SHALLOWEST_FLOOR)
+            return tails.resolved(self.model, self.plan, fields, rate, wanted)
+
+        return tails.remembered(self, find)
+
     def _density(self) -> Array:
-        return self.qsd
+        finest = tails.shown(self.plan.finest, self._mass(len(self.plan.shapes) - 1))
+        return self._normalised(trimmed(finest.values, self.plan.shapes[-1]))
 
     def _headline(self) -> str:
         return f"ln τ = {with_error(self.log_tau, self.error)}, τ = {from_log(self.log_tau)}"

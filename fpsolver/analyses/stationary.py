@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fpsolver.analyses import deep
+from fpsolver.analyses import deep, tails
 from fpsolver.analyses.gridded import Gridded, batched
 from fpsolver.errors import InputError
 from fpsolver.linalg.anchored import Anchored, Reduced
@@ -25,17 +25,43 @@ from fpsolver.runtime.tracing import known
 from fpsolver.schemes.choice import Method
 from fpsolver.schemes.contract import Field, Goal, Mesh, Reading, operator_on, trimmed
 
+_FLOOR = 1e-15  # With no τ to go by, the tails are followed down to this share of the peak.
+
 
 class Stationary(Gridded):
     """A stationary state.
 
     Attributes:
-        density: The density at the points of the finest mesh: sum(density * volumes) is 1.
-        error: The estimated integral of its absolute error.
+        error: The estimated integral of the density's absolute error.
     """
 
-    density: Array
+    _bulk: Array  # The density that the plan's meshes give.
+    _fields: tuple[Field, ...]
     _currents: tuple[Array, ...]
+
+    @property
+    @batched
+    def density(self) -> Array:
+        """The density at `coords`: sum(density * volumes) is 1.
+
+        Its first use may solve finer meshes, for the tails. See `density_floor`.
+        """
+        density = jnp.maximum(self._tails().density, 0)
+        return density / (density * self.volumes).sum()
+
+    @property
+    @batched
+    def density_floor(self) -> Array:
+        """The share of its peak above which `density` is right to a factor of 1.3.
+
+        It is 1e-15 or less, unless the meshes for that would be too large. Under `jit`, `vmap` and
+        `grad` no further mesh is solved, so it is higher.
+        """
+        return jnp.asarray(self._tails().floor)
+
+    def _tails(self) -> tails.Tails:
+        find = partial(tails.resolved, self.model, self.plan, self._fields, np.zeros(()), _FLOOR)
+        return tails.remembered(self, find)
 
     @property
     @batched
@@ -79,7 +105,7 @@ class Stationary(Gridded):
         return values, errors
 
     def _density(self) -> Array:
-        return self.density
+        return self._bulk
 
 
 def stationary(
@@ -131,8 +157,8 @@ def steady(model: Model, options: driver.Options) -> Stationary:
     density, error = _limit(plan, readings)
     error, converged = verdict(model, plan, error, tol)
     report("density", density, error, tol, plan, options.plan is not None)
-    currents = tuple(reading.detail[1] for reading in readings)
-    return Stationary(model, error, converged, tol, plan, density, currents)
+    fields, currents = zip(*(reading.detail for reading in readings), strict=True)
+    return Stationary(model, error, converged, tol, plan, density, fields, currents)
 
 
 def _limit(plan: Plan, readings: Sequence[Reading]) -> tuple[Array, Array]:

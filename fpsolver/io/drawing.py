@@ -24,8 +24,7 @@ def symbol(name: str) -> str:
     return _SYMBOLS.get(name, name)
 
 
-_RIPPLE = 7  # A ripple is narrower than so many points, which is half a cell.
-_TAIL = 2.5  # Ripples lie at least so many decades below the peak.
+_FEWEST_DECADES = 2  # A density that is not trusted this far down is drawn so far, and marked.
 _SPIKE = 0.01  # A curve may run off the picture on this share of the axis, as at a singular wall.
 
 
@@ -54,37 +53,41 @@ def log10(values: np.ndarray) -> np.ndarray:
     return np.log10(np.maximum(values, np.finfo(float).tiny))
 
 
-def log_density(dataset: "Dataset", density: np.ndarray, floor: float) -> np.ndarray:
-    """A density's logarithm for a picture. It is NaN where there is none, or it underflows."""
-    if dataset.attrs.get("method") == "lattice" or floor < log10(np.zeros(())):
-        return np.where(density > 0, log10(density), np.nan)
-    return _without_ripples(log10(density), floor)
+def draw_log_density(
+    dataset: "Dataset", ax: "Axes", density: np.ndarray, name: str, decades: float
+) -> None:
+    """Draw a density's logarithm so many decades down from its peak, or as far as it is trusted."""
+    # One mesh, or a file from an earlier release, tells nothing of its own tails.
+    trusted = -np.log10(float(dataset.get("density_floor", 1.0)))
+    checked = trusted >= _FEWEST_DECADES
+    if not checked:  # A polynomial's ripples reach about as high as those that were cut off at 0.
+        trusted = max(-log10(_beside_zeros(dataset, density) / density.max()), _FEWEST_DECADES)
+    floor = log10(density.max()) - min(decades, trusted)
+    level = np.where(density > 0, log10(density), floor - 1)
+    label = f"log₁₀ {name}" + ("" if checked else " (unchecked)")
+    draw_field(dataset, ax, level, label, floor, blank=True)
 
 
-def _without_ripples(level: np.ndarray, floor: float) -> np.ndarray:
-    """A density's logarithm, smoothed where it has been clipped at zero.
-
-    Far in the tails, a polynomial cell cannot follow the decay and swings about 0.
-    """
+def _beside_zeros(dataset: "Dataset", density: np.ndarray) -> np.ndarray:
     from scipy import ndimage
 
-    clipped = level <= log10(np.zeros(()))
-    if not clipped.any():
-        return level
-    level = np.maximum(level, floor - 1)
-    nearness = ndimage.gaussian_filter(ndimage.maximum_filter(clipped, _RIPPLE) * 1.0, _RIPPLE / 3)
-    smooth = ndimage.gaussian_filter(ndimage.grey_opening(level, _RIPPLE), _RIPPLE / 3)
-    # A density that is large beside its zeros meets an absorbing edge, and stays sharp.
-    share = np.minimum(2 * nearness, 1) * np.clip(level.max() - _TAIL - level, 0, 1)
-    return level + share * (smooth - level)
+    inside = dataset["absorbing"].values <= 0 if "absorbing" in dataset.data_vars else False
+    clipped = (density <= 0) & ~np.asarray(inside) & (dataset.attrs.get("method") == "elements")
+    return density[ndimage.binary_dilation(clipped)].max(initial=0)
 
 
 def draw_field(
-    dataset: "Dataset", ax: "Axes", values: np.ndarray, label: str, floor: float | None = None
+    dataset: "Dataset",
+    ax: "Axes",
+    values: np.ndarray,
+    label: str,
+    floor: float | None = None,
+    *,
+    blank: bool = False,
 ) -> None:
     """Draw values on the dataset's grid, as a curve or a map, with whatever absorbs.
 
-    `floor` is the lowest value worth telling apart.
+    `floor` is the lowest value worth telling apart. With `blank`, nothing is drawn below it.
     """
     dims = grid_dims(dataset)
     label += f", {dataset.attrs['view']}" if "view" in dataset.attrs else ""
@@ -98,6 +101,8 @@ def draw_field(
     if top - low < 1e-6 * abs(top) or top == low:
         low, top = top - 0.1 * (abs(top) or 1), top + 0.1 * (abs(top) or 1)
     counted = dataset.attrs.get("method") == "lattice"
+    if blank and (counted or len(dims) == 1):
+        shown = np.ma.masked_less(shown, low)
     if len(dims) == 1:
         x = dataset[dims[0]].values
         if counted:  # A line joins the states that are reached, such as the even ones.
@@ -123,7 +128,9 @@ def draw_field(
         # The region is painted over the field, so that its edge is not a staircase.
         filled = np.where(inside, np.clip(np.nan_to_num(values), low, top), values)
         levels = MaxNLocator(30, steps=[1, 2, 2.5, 5, 10]).tick_values(low, top)
-        extend = "min" if shown.min() < low else "neither"
+        if blank:
+            levels = np.append(low, levels[levels > low])
+        extend = "min" if shown.min() < low and not blank else "neither"
         bands = ax.contourf(*to_walls(dataset, filled), levels, cmap="viridis", extend=extend)
         colour_bar(ax, bands, label)
     for dim, edges, name in zip(dims, grid_edges(dataset), "xy", strict=False):

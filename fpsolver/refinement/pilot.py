@@ -24,6 +24,9 @@ from fpsolver.schemes.volumes.skeleton import skeleton_size
 # Per axis, by dimension. A solve then takes some milliseconds, and in space a fifth of a second.
 _CELLS = {1: 2048, 2: 64, 3: 20}
 _MOST_WELLS = 64  # Each costs a solve here, and a column in every later one.
+# The pilot's own diffusion can make a well shallow, and then the busiest cell lies on the way out.
+# After so many steps of inverse iteration it lies where the process lingers.
+_SETTLING = 8
 _THINNEST = 1e-6  # However thin its cells, a well that is deeper than this gets an anchor.
 _RARE = 1e-5  # A cell with fewer visits per escape than this does not matter.
 _SHALLOW = 1e-3  # A well that is left more often than this per excursion is not deep.
@@ -58,7 +61,7 @@ class Pilot(Visits):
             dim = self.out.ndim
             along = np.sort(self.rates[: 2 * dim : 2] + self.rates[1 : 2 * dim : 2], 0)[-2:]
             counted = np.clip(2 * np.sqrt(along.prod(0)) / self.out, _THINNEST, 1)
-        return self.wells(counted, _MOST_WELLS)
+        return self.wells(counted, _MOST_WELLS, _SETTLING)
 
     def _edge_weight(self, visits: Sequence[np.ndarray]) -> float:
         """Beside an absorbing region: the share of the time, and the chance of turning back."""

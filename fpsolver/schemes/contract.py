@@ -22,7 +22,7 @@ from fpsolver.models.base import Model, sample
 from fpsolver.models.domain import Side, Survey
 from fpsolver.models.kernels import model_kernel
 from fpsolver.runtime.memory import NoRoomError, free_memory
-from fpsolver.runtime.tracing import Numbers
+from fpsolver.runtime.tracing import Numbers, namespace
 
 Shape = tuple[int, ...]
 
@@ -113,6 +113,7 @@ class Mesh(eqx.Module):
         edges: Per axis, the ends of the interval that each of those points stands for.
         size: The unknowns in use along each axis.
         anchors: The flat index of one unknown in each well.
+        open_sides: Per axis, whether its lower and upper walls only stand in for infinity.
         quick_compile: Whether this is one of many shapes, so that compile time counts for more.
         rough: Whether the model breaks somewhere, on a face or not.
         deep: Whether it must be solved in logarithms.
@@ -122,6 +123,7 @@ class Mesh(eqx.Module):
     edges: tuple[Numbers, ...]
     size: Numbers
     anchors: Numbers
+    open_sides: Bool[Numbers, "dim 2"]
     sides: tuple[tuple[Side, Side], ...] = eqx.field(static=True)
     quick_compile: bool = eqx.field(static=True)
     rough: bool = eqx.field(static=True)
@@ -162,6 +164,17 @@ class Mesh(eqx.Module):
     def resolution(self, operator: Operator, goal: Callable[[], Goal]) -> Resolution | None:
         """How well this mesh resolves an answer. Only a mesh that adapts asks for the goal."""
         return None
+
+    def cut_off(self, model: Model) -> Numbers:
+        """The centres at which a side that stands in for infinity bends a density."""
+        xp, dim = namespace((self.size, self.open_sides)), len(self.sides)
+        cut = xp.zeros(self.capacity, bool)
+        for axis, upper in np.ndindex(dim, 2):
+            # On a line, a reflecting wall only rescales the density.
+            if dim > 1 or self.sides[axis][upper] == "absorbing":
+                layer = np.indices(self.capacity)[axis] == upper * (self.size[axis] - 1)
+                cut |= layer & self.open_sides[axis, upper]
+        return cut
 
     def states(self, points: Float[Array, "*n dim"]) -> Array:
         """The model's states at some points. They have more entries if a total is conserved."""
@@ -287,6 +300,10 @@ class Scheme(abc.ABC):
     def serves(self, survey: Survey, tol: float) -> bool:
         """Whether it is worth trying, when another scheme could be tried instead."""
         return True
+
+    def for_tails(self, model: Model, mesh: Mesh, density: np.ndarray, floor: float) -> Mesh | None:
+        """A mesh that follows this one's density nearer to `floor` times its peak of 1, if any."""
+        return None
 
     @abc.abstractmethod
     def single(self, survey: Survey, shape: Shape) -> Mesh:

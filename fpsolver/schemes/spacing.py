@@ -82,14 +82,25 @@ class Spacing(NamedTuple):
         return faces
 
 
+class Fixed(NamedTuple):
+    """The part of a `Spacing` that all meshes of an axis share."""
+
+    pins: np.ndarray
+    lumped: tuple[bool, bool]
+
+
 def pinned(spacing: Spacing, survey: Survey, axis: int) -> Spacing:
-    """The spacing with faces on an axis's breaks, and around its lumps."""
+    return spacing._replace(**fixed(survey, axis)._asdict())
+
+
+def fixed(survey: Survey, axis: int) -> Fixed:
+    """The faces on an axis's breaks, and around its lumps."""
     features, limits = survey.features_of(axis), survey.axes[axis]
     (lower, upper), breaks = features.lumps, features.breaks
     low, high = limits.min + lower, limits.max - upper
     pins = np.concatenate([[low], breaks[(breaks > low) & (breaks < high)], [high]])
     pins = pins[(pins > limits.min) & (pins < limits.max)]
-    return spacing._replace(pins=pins, lumped=(lower > 0, upper > 0))
+    return Fixed(pins, (lower > 0, upper > 0))
 
 
 def following(spacing: Spacing, survey: Survey, axis: int) -> Spacing:

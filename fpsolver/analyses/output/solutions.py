@@ -24,10 +24,8 @@ from fpsolver.io.drawing import (
     MARKER,
     PATH_COLOUR,
     Style,
-    draw_field,
+    draw_log_density,
     legend,
-    log10,
-    log_density,
     title,
 )
 from fpsolver.io.kinds import register
@@ -58,6 +56,7 @@ def solution_dataset(
         dataset["gradient_error"] = by_parameter(dataset, solution.gradient_error)
     dataset["order"] = float(solution.order)
     dataset["qsd"] = dims, np.asarray(solution.qsd), {"long_name": "quasi-stationary density"}
+    dataset["density_floor"] = float(solution.density_floor)
     if (hazard := solution.hazard) is not None:
         dataset["hazard"] = dims[-1], np.asarray(hazard), {"long_name": "rate of escape"}
     if exits.are_real(solution.model):
@@ -95,12 +94,9 @@ def _paint(dataset: "Dataset", ax: "Axes") -> None:
     density, log_tau = dataset["qsd"].values, float(dataset["log_tau"])
     if not np.isfinite(log_tau) or not np.any(density > 0):
         raise InputError("This solve failed, so it has no density to draw. Solve with a new plan.")
-    level = log10(density)
     # The density at the saddle is about 1/τ of the peak's. Far below that, nothing matters.
-    floor = level.max() - 1.15 * max(log_tau, 0) / np.log(10) - 3
-    draw_field(
-        dataset, ax, log_density(dataset, density, floor), "log₁₀ quasi-stationary density", floor
-    )
+    decades = 1.15 * max(log_tau, 0) / np.log(10) + 3
+    draw_log_density(dataset, ax, density, "quasi-stationary density", decades)
     if density.ndim == 2 and "path" in dataset.data_vars:
         draw_path(ax, wrapped(dataset, dataset["path"].values), "end of the path")
     for overlay in OVERLAYS:

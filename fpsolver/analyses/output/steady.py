@@ -14,7 +14,7 @@ from fpsolver.analyses.output.frame import gridded_frame
 from fpsolver.analyses.passage import Passage
 from fpsolver.analyses.stationary import Stationary
 from fpsolver.io.datasets import GRIDDED, grid_dims
-from fpsolver.io.drawing import draw_field, legend, log10, log_density, mark_start, title
+from fpsolver.io.drawing import draw_field, draw_log_density, legend, log10, mark_start, title
 from fpsolver.io.kinds import register
 from fpsolver.messages import from_log
 from fpsolver.models.checks import definite
@@ -83,6 +83,7 @@ def _paint_committor(dataset: "Dataset", ax: "Axes") -> None:
 def _stationary(state: Stationary) -> "Dataset":
     dataset, dims = gridded_frame("stationary", state)
     dataset["density"] = dims, np.asarray(state.density), {"long_name": "stationary density"}
+    dataset["density_floor"] = float(state.density_floor)
     dataset["current"] = ("axis", *dims), np.asarray(state.current)
     dataset["current_error"] = "axis", np.asarray(state.current_error)
     dataset["flux_scale"] = _flux_scale(state)
@@ -116,9 +117,8 @@ def _rarest_peak(density: np.ndarray) -> float:
 def _paint_stationary(dataset: "Dataset", ax: "Axes") -> None:
     density, current = dataset["density"].values, dataset["current"].values
     if (rarest := _rarest_peak(density)) < _RARE * density.max():
-        floor = np.log10(rarest) - 4
-        level = log_density(dataset, density, floor)
-        draw_field(dataset, ax, level, "log₁₀ stationary density", floor)
+        decades = np.log10(density.max() / rarest) + 4
+        draw_log_density(dataset, ax, density, "stationary density", decades)
     else:
         draw_field(dataset, ax, density, "stationary density")
     # In detailed balance only the grid's error is left, and its streamlines would mislead.

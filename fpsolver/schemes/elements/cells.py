@@ -4,57 +4,58 @@ The unknowns lie at Gauss–Lobatto nodes, two of which share each face. Fields 
 points instead, which increase strictly and integrate to high order.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from fpsolver.linalg.lobatto import Basis, basis
 from fpsolver.models.domain import Survey
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Mesh, Shape, anchor_indices
+from fpsolver.schemes.spacing import Fixed, fixed
 
 
 class Cells(Mesh):
-    """Cells in a box. Per axis, `faces` holds their ends, and `lumps` marks the lumped ones."""
+    """Cells in a box.
+
+    Attributes:
+        faces: Per axis, the ends of the cells.
+        lumps: Per axis, whether each cell is the one at a singular wall, which is never split.
+        pins: Per axis, whether each face must stay in every mesh, as one on a break must.
+    """
 
     faces: tuple[Numbers, ...]
     lumps: tuple[Numbers, ...]
+    pins: tuple[Numbers, ...]
 
     @classmethod
     def between(cls, survey: Survey, faces: Sequence[np.ndarray], capacity: Shape) -> Self:
         """The mesh with these faces, in arrays with room for `capacity` cells."""
-        cell = basis(len(faces))
-
-        def within(points: np.ndarray) -> list[np.ndarray]:
-            return [(x[:-1, None] + np.diff(x)[:, None] * points).ravel() for x in faces]
-
-        def padded(arrays: Sequence[np.ndarray], per_cell: int) -> tuple[np.ndarray, ...]:
-            spare = (
-                (room + 1 - len(x)) * per_cell for room, x in zip(capacity, faces, strict=True)
-            )
-            return tuple(np.pad(x, (0, n), "edge") for x, n in zip(arrays, spare, strict=True))
-
-        starts = within(np.cumsum(cell.shares) - cell.shares)
-        edges = [np.append(start, x[-1]) for start, x in zip(starts, faces, strict=True)]
-        # A node on a face holds little probability, or none on an absorbing wall, so is no anchor.
-        inner = within(np.concatenate([[np.inf], cell.points[1:-1], [np.inf]]))
-        lumps = [np.zeros(room, bool) for room in capacity]
-        for axis, (marks, x) in enumerate(zip(lumps, faces, strict=True)):
-            marks[[0, len(x) - 2]] = np.array(survey.features_of(axis).lumps) > 0
         return cls(
-            centres=padded(within(cell.centres), cell.nodes),
-            edges=padded(edges, cell.nodes),
-            size=np.array([cell.nodes * (len(x) - 1) for x in faces]),
-            anchors=anchor_indices(survey.anchors, inner, tuple(cell.nodes * n for n in capacity)),
+            **_layout(faces, capacity, survey.anchors, [fixed(survey, k) for k in range(len(faces))]),
+            open_sides=np.array(survey.open_sides),
             sides=tuple(axis.sides for axis in survey.axes),
             rough=survey.rough,
-            lumps=tuple(lumps),
             quick_compile=True,
-            faces=padded(faces, 1),
         )
+
+    def with_faces(self, faces: Sequence[np.ndarray], capacity: Shape) -> Self:
+        """Another mesh for the same wells and breaks. This one must not be traced."""
+        wells = np.unravel_index(np.asarray(self.anchors), self.capacity)
+        anchors = np.stack([np.asarray(x)[k] for x, k in zip(self.centres, wells, strict=True)], 1)
+        return replace(self, **_layout(faces, capacity, anchors, map(self.fixed, range(len(faces)))))
+
+    def live_faces(self, axis: int) -> np.ndarray:
+        return np.asarray(self.faces[axis])[: self.shape[axis] // self.basis.nodes + 1]
+
+    def fixed(self, axis: int) -> Fixed:
+        faces = self.live_faces(axis)
+        lower, upper = np.asarray(self.lumps[axis])[[0, len(faces) - 2]]
+        return Fixed(faces[np.asarray(self.pins[axis])[: len(faces)]], (lower, upper))
 
     @property
     def basis(self) -> Basis:
@@ -94,3 +95,35 @@ def in_each_cell(matrix: np.ndarray, u: Array) -> Array:
         moved = jnp.moveaxis(u, axis, -1)
         u = jnp.moveaxis((moved.reshape(-1, len(matrix)) @ matrix.T).reshape(moved.shape), -1, axis)
     return u
+
+
+def _layout(
+    faces: Sequence[np.ndarray], capacity: Shape, anchors: np.ndarray, fixed: Iterable[Fixed]
+) -> dict[str, PyTree]:
+    """The fields of `Cells` that depend on its faces."""
+    cell = basis(len(faces))
+
+    def within(points: np.ndarray) -> list[np.ndarray]:
+        return [(x[:-1, None] + np.diff(x)[:, None] * points).ravel() for x in faces]
+
+    def padded(arrays: Sequence[np.ndarray], per_cell: int) -> tuple[np.ndarray, ...]:
+        spare = ((room + 1 - len(x)) * per_cell for room, x in zip(capacity, faces, strict=True))
+        return tuple(np.pad(x, (0, n), "edge") for x, n in zip(arrays, spare, strict=True))
+
+    starts = within(np.cumsum(cell.shares) - cell.shares)
+    edges = [np.append(start, x[-1]) for start, x in zip(starts, faces, strict=True)]
+    # A node on a face holds little probability, or none on an absorbing wall, so is no anchor.
+    inner = within(np.concatenate([[np.inf], cell.points[1:-1], [np.inf]]))
+    lumps, pins = [np.zeros(room, bool) for room in capacity], []
+    for marks, x, own in zip(lumps, faces, fixed, strict=True):
+        marks[[0, len(x) - 2]] = own.lumped
+        pins.append(np.isin(x, own.pins))
+    return {
+        "centres": padded(within(cell.centres), cell.nodes),
+        "edges": padded(edges, cell.nodes),
+        "size": np.array([cell.nodes * (len(x) - 1) for x in faces]),
+        "anchors": anchor_indices(anchors, inner, tuple(cell.nodes * n for n in capacity)),
+        "faces": padded(faces, 1),
+        "lumps": tuple(lumps),
+        "pins": padded(pins, 1),
+    }

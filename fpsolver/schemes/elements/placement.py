@@ -50,14 +50,19 @@ _PARTS = 8  # A cell is cut into so many intervals, which continue the grading o
 
 def widened(spacing: Spacing, survey: Survey, axis: int) -> Spacing:
     """The spacing with a margin beyond each open side."""
-    for upper, is_open in enumerate(survey.open_sides[axis]):
-        if is_open:
-            ends, cells, widest = spacing[:3]
-            width = (np.diff(ends) / cells)[: 2 * _PARTS].max()
-            margin = min(width / 2, _MARGIN * np.ptp(ends))
-            margin = margin if survey.margins is None else max(margin, survey.margins[axis, upper])
-            added = ends[0] - margin, margin / width, np.inf
-            ends, cells, widest = map(np.append, added, (ends, cells, widest))
+    widths = np.diff(spacing.ends) / spacing.cells
+    widths = np.array([widths[: 2 * _PARTS].max(), widths[-2 * _PARTS :].max()])
+    margins = np.minimum(widths / 2, _MARGIN * np.ptp(spacing.ends))
+    margins = margins if survey.margins is None else np.maximum(margins, survey.margins[axis])
+    return extended(spacing, margins * survey.open_sides[axis], widths)
+
+
+def extended(spacing: Spacing, margins: np.ndarray, widths: np.ndarray) -> Spacing:
+    """The spacing with a margin below and one above, each in cells of its width."""
+    for margin, width in zip(margins, widths, strict=True):
+        if margin:
+            added = spacing.ends[0] - margin, margin / width, np.inf
+            ends, cells, widest = map(np.append, added, spacing[:3])
             spacing = Spacing(ends, cells, widest)
         spacing = spacing.mirrored()
     return spacing
@@ -100,12 +105,13 @@ def _growth(faces: np.ndarray) -> np.ndarray:
     return np.where(before * after > 0, np.sign(after) * np.minimum(abs(before), abs(after)), 0)
 
 
-def like(faces: np.ndarray) -> Spacing:
-    """The spacing of a mesh, made smooth, so that a geometric grading stays geometric."""
+def like(faces: np.ndarray, factors: np.ndarray | float = 1.0) -> Spacing:
+    """The spacing of a mesh whose cells shrink by some factors. A geometric grading stays so."""
     parts = np.exp(np.outer(_growth(faces), np.arange(_PARTS) / _PARTS))
     starts = (np.cumsum(parts, 1) - parts) / parts.sum(1, keepdims=True)
     ends = np.append(faces[:-1, None] + np.diff(faces)[:, None] * starts, faces[-1])
-    return Spacing(ends, np.full(parts.size, 1 / _PARTS), np.full(parts.size, np.inf))
+    cells = np.repeat(factors * np.ones(len(parts)) / _PARTS, _PARTS)
+    return Spacing(ends, cells, np.full(parts.size, np.inf))
 
 
 def adapted(
@@ -120,11 +126,11 @@ def adapted(
     )
     # A picture is worth no more than the refinement that comes anyway.
     shown = np.minimum((errors.shown / targets.shown) ** (1 / degree), CONFIRMING[dim])
-    cells = np.max([needed, shown, least], axis=0) / _PARTS
     widest = np.diff(faces) / np.maximum(needed, 1 / _MOST_GROWTH)
     # Where cells are graded, their error depends on their ratio and not on their width.
     widest[np.abs(_growth(faces)) > np.log(_GRADED)] = np.inf
-    return Spacing(like(faces).ends, np.repeat(cells, _PARTS), np.repeat(widest, _PARTS))
+    spacing = like(faces, np.max([needed, shown, least], axis=0))
+    return spacing._replace(widest=np.repeat(widest, _PARTS))
 
 
 def singular_errors(errors: AxisErrors) -> np.ndarray:

@@ -11,11 +11,13 @@ import numpy as np
 from jaxtyping import Array
 
 from fpsolver.linalg.lobatto import basis
+from fpsolver.models.base import Model
 from fpsolver.models.domain import Survey
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import SMALLEST_ACCURATE
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Field, Limit, Mesh, Scheme, Shape, require_room
+from fpsolver.schemes.elements import tails
 from fpsolver.schemes.elements.capacities import (
     capacity,
     peak_memory,
@@ -64,6 +66,10 @@ class Elements(Scheme):
         counts = [n + -n % side * wraps for n, wraps in zip(cells, periodic, strict=True)]
         faces = [first_spacing(survey, axis).exactly(n) for axis, n in enumerate(counts)]
         return ElementMesh.between(survey, faces, held)
+
+    def for_tails(self, model: Model, mesh: Mesh, density: np.ndarray, floor: float) -> Mesh | None:
+        assert isinstance(mesh, ElementMesh)
+        return tails.finer(mesh, density, floor)
 
     def sequence(self, survey: Survey, tol: float) -> AdaptiveSequence:
         return AdaptiveSequence(survey, tol)

@@ -24,7 +24,7 @@ from fpsolver.models.network import JumpModel
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.tracing import Numbers
-from fpsolver.schemes.contract import Field, Goal, Outflow, Resolution, marginals
+from fpsolver.schemes.contract import Field, Goal, Outflow, Resolution, marginals, operator_on
 from fpsolver.schemes.volumes.flux import speed
 from fpsolver.schemes.volumes.interpolation import STENCIL, interpolate
 from fpsolver.schemes.volumes.mesh import VolumeMesh
@@ -71,14 +71,12 @@ class LatticeMesh(VolumeMesh):
     Attributes:
         reached, trapped: Those of `States`, over the counts.
         matrix, offset, free: Those of the `Chart`.
-        open_sides: Per axis, whether its walls only stand in for infinity.
     """
 
     reached: Bool[Numbers, "*counts"]
     trapped: Bool[Numbers, "*counts"]
     matrix: Numbers
     offset: Numbers
-    open_sides: Bool[Numbers, " dim"]
     free: tuple[int, ...] = eqx.field(static=True)
     offsets: tuple[Offset, ...] = eqx.field(static=True)
 
@@ -172,8 +170,13 @@ class LatticeMesh(VolumeMesh):
             jnp.where(inner, speed(sign * v, D, nothing, h, nothing + np.inf, nothing), 0)
             for sign in (1, -1)
         )
-        stopped = jnp.where(~inner & self.open_sides[axis], jnp.abs(v), 0)
+        stopped = jnp.where(~inner & self.open_sides[axis].any(), jnp.abs(v), 0)
         return up[1:] / widths, down[:-1] / widths, (stopped[1:] + stopped[:-1]) / widths
+
+    def cut_off(self, model: Model) -> Array:
+        operator = operator_on(model, self)
+        assert isinstance(operator, Truncated)
+        return (operator.dropped > 0) | (operator.doomed > 0)
 
     def outflow(self, model: Model) -> Outflow:
         _, rates, exits, ends, _, _ = self._jumps(model)

@@ -1,14 +1,17 @@
 """The states of a jump process, as a `Scheme`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 
 from fpsolver.errors import InputError
+from fpsolver.models.base import Model
 from fpsolver.models.domain import Survey
 from fpsolver.models.habitat import Habitat
+from fpsolver.models.jumps import JumpProcess
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Field, Limit, Mesh, MeshSequence, Scheme, Shape
 from fpsolver.schemes.lattice.sequence import LatticeSequence, moved
@@ -45,6 +48,19 @@ class Counts(Lattice):
     """For counts alone. The only error is from the states left out, which the mesh sees itself."""
 
     exact: ClassVar[bool] = True
+
+    def for_tails(self, model: Model, mesh: Mesh, density: np.ndarray, floor: float) -> Mesh | None:
+        assert isinstance(model, JumpProcess)
+        well = np.unravel_index(density.argmax(), density.shape)
+        state = mesh.states(jnp.array([x[k] for x, k in zip(mesh.centres, well, strict=True)]))
+        try:
+            habitat = model.survey(floor, np.asarray(state), True)
+            # The new box holds the old one, whose states are those that are shown.
+            pairs = zip(habitat.axes, mesh.edges, strict=True)
+            more = np.maximum([(a.min - x[0], x[-1] - a.max) for a, x in pairs], 0)
+            return LatticeSequence(moved(replace(habitat, deep=mesh.deep), more), 1.0).mesh(())
+        except InputError:  # So large a box may not fit, or may hold rates that are not valid.
+            return None
 
     def weights(self, shapes: Sequence[Shape]) -> np.ndarray:
         return np.eye(len(shapes))[-1]

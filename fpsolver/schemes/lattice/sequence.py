@@ -114,7 +114,7 @@ class LatticeSequence:
             trapped=np.pad(states.trapped, spare),
             matrix=habitat.chart.matrix,
             offset=habitat.chart.offset,
-            open_sides=np.any(habitat.open_sides, 1),
+            open_sides=np.array(habitat.open_sides),
             free=habitat.chart.free,
             offsets=self._offsets,
         )

@@ -93,6 +93,7 @@ class Grid(Mesh):
             edges=edges,
             size=size,
             anchors=anchor_indices(survey.anchors, [cut[1] for cut in cuts], capacity),
+            open_sides=np.array(survey.open_sides),
             sides=tuple(axis.sides for axis in survey.axes),
             rough=survey.rough,
             deep=survey.deep,
