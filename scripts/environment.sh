@@ -1,7 +1,8 @@
 # Sourced by run and test, which set $root. `prepare NAME EXTRAS` brings .venv up to date.
-# It writes only to stderr, because stdout may be carrying JSON.
+# It writes only to stderr, because stdout may be carrying JSON. The variable FPSOLVER_VENV names
+# another folder, and PYTHON the interpreter that makes it.
 
-venv=$root/.venv
+venv=${FPSOLVER_VENV:-$root/.venv}
 python=$venv/bin/python
 
 fail() {

@@ -5,6 +5,7 @@ import json
 import pickle
 import subprocess
 import sys
+import warnings
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -164,3 +165,8 @@ def test_an_unpickled_result_can_be_stored(tmp_path):
     code = "import pickle, sys; pickle.load(sys.stdin.buffer).save('a.nc')"
     subprocess.run([sys.executable, "-c", code], input=result, cwd=tmp_path, check=True)
     assert fp.load(tmp_path / "a.nc").action == pytest.approx(2 / 3)
+
+
+def test_a_deprecation_that_our_code_causes_is_an_error():
+    with pytest.raises(DeprecationWarning):
+        warnings.warn_explicit("old", DeprecationWarning, "solve.py", 1, "fpsolver.analyses.solve")

@@ -127,7 +127,7 @@ def draw_field(
 
         # The region is painted over the field, so that its edge is not a staircase.
         filled = np.where(inside, np.clip(np.nan_to_num(values), low, top), values)
-        levels = MaxNLocator(30, steps=[1, 2, 2.5, 5, 10]).tick_values(low, top)
+        levels = np.array(MaxNLocator(30, steps=[1, 2, 2.5, 5, 10]).tick_values(low, top))
         if blank:
             levels = np.append(low, levels[levels > low])
         extend = "min" if shown.min() < low and not blank else "neither"

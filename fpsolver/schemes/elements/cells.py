@@ -36,7 +36,9 @@ class Cells(Mesh):
     def between(cls, survey: Survey, faces: Sequence[np.ndarray], capacity: Shape) -> Self:
         """The mesh with these faces, in arrays with room for `capacity` cells."""
         return cls(
-            **_layout(faces, capacity, survey.anchors, [fixed(survey, k) for k in range(len(faces))]),
+            **_layout(
+                faces, capacity, survey.anchors, [fixed(survey, k) for k in range(len(faces))]
+            ),
             open_sides=np.array(survey.open_sides),
             sides=tuple(axis.sides for axis in survey.axes),
             rough=survey.rough,
@@ -47,7 +49,9 @@ class Cells(Mesh):
         """Another mesh for the same wells and breaks. This one must not be traced."""
         wells = np.unravel_index(np.asarray(self.anchors), self.capacity)
         anchors = np.stack([np.asarray(x)[k] for x, k in zip(self.centres, wells, strict=True)], 1)
-        return replace(self, **_layout(faces, capacity, anchors, map(self.fixed, range(len(faces)))))
+        return replace(
+            self, **_layout(faces, capacity, anchors, map(self.fixed, range(len(faces))))
+        )
 
     def live_faces(self, axis: int) -> np.ndarray:
         return np.asarray(self.faces[axis])[: self.shape[axis] // self.basis.nodes + 1]

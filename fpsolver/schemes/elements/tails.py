@@ -77,7 +77,7 @@ def _spacing(mesh: ElementMesh, density: np.ndarray, floor: float, axis: int) ->
         if not mesh.open_sides[axis][end]:
             # The cell at a wall may ripple at any width, as where the noise vanishes. It is made
             # so thin that no shown point lies in it.
-            thin = widths[end] < _THIN * widths[::-1 if end else 1][:3].max()
+            thin = widths[end] < _THIN * widths[:: -1 if end else 1][:3].max()
             excesses[end] = (errors[end] > _AIM and not thin and not fixed.lumped[end]) / _THIN**2
             factors[end] = 1 if thin or excesses[end] else factors[end]
         if not (mesh.open_sides[axis][end] and wall > floor):
