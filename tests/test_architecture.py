@@ -19,7 +19,7 @@ PACKAGE = Path(fp.__file__).parent
 LAYERS = [
     {"errors", "precision", "moved", "registry"},
     {"messages", "runtime"},
-    {"linalg"},
+    {"linalg", "budget"},
     {"models"},
     {"schemes", "roughness", "io"},
     {"refinement", "result"},

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from fpsolver.analyses import deep, exits
 from fpsolver.analyses.gridded import Gridded, batched
 from fpsolver.analyses.plans import on_definite_box
+from fpsolver.budget import Parts, added, assess
 from fpsolver.errors import InputError, RangeError
 from fpsolver.linalg.anchored import Anchored
 from fpsolver.linalg.operator import Operator
@@ -21,9 +22,9 @@ from fpsolver.models.base import Model, Point, Real, sample
 from fpsolver.models.checks import (
     Definite,
     checked_start,
+    if_outside,
     require_exit,
     state_names,
-    unless_outside,
 )
 from fpsolver.models.domain import NO_EXIT, REGION, Axis
 from fpsolver.models.frozen import Frozen, UserFunction
@@ -34,7 +35,7 @@ from fpsolver.models.sde import SDE
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, by_value, field_limit, limit
-from fpsolver.refinement.verdict import report, verdict
+from fpsolver.refinement.verdict import completed, report
 from fpsolver.roughness.examination import never_reached
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.tracing import Numbers, known
@@ -141,19 +142,19 @@ def committor(
     if isinstance(exit_numbers, tuple) and set(exit_numbers) <= {names[x] for x in unreached}:
         reason = next(why for name, why in unreached.items() if names[name] in exit_numbers)
         raise RangeError(never_reached(reason, "The probability is 0."))
-    value, error = limit(plan, readings).value, judge(plan, readings)
-    error = error if point is None else unless_outside(sde, plan.axes, point, error)
-    error, converged = verdict(sde, plan, error, tol)
-    report("exit probability", value, error, tol, plan, options.plan is not None)
+    value, parts = limit(plan, readings).value, judge(plan, readings)
+    parts = completed(sde, plan, added(parts, if_outside(sde, plan.axes, point)))
+    report("exit probability", value, parts, tol, plan, options.plan is not None)
     # Rounding must not take a probability above 1, nor a clip hide its derivative.
     clipped = None if point is None else -jax.lax.stop_gradient(jnp.maximum(value, 0)) + value
     fields = tuple(reading.detail for reading in readings)
-    return Committor(sde, error, converged, tol, plan, point, clipped, fields, exit_numbers)
+    return Committor(sde, *assess(parts, tol), tol, plan, point, clipped, fields, exit_numbers)
 
 
-def _field_error(plan: Plan, readings: Sequence[Reading]) -> Numbers:
-    found = field_limit(plan, [reading.detail for reading in readings], relative=True)
-    return found.error + readings[-1].solver_error + readings[-1].indicated_error
+def _field_error(plan: Plan, readings: Sequence[Reading]) -> Parts:
+    finest, fields = readings[len(plan.shapes) - 1], [reading.detail for reading in readings]
+    found = field_limit(plan, fields, relative=True, indicated=finest.indicated_error)
+    return found.parts | {"solver": finest.solver_error}
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from fpsolver.analyses.series import Series
 from fpsolver.analyses.solution import Solution
 from fpsolver.analyses.tails import Tails
+from fpsolver.budget import assess
 from fpsolver.errors import InputError, RangeError
 from fpsolver.models.base import Model
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
@@ -72,11 +73,8 @@ class Extended(Solution):
             parts = map(jnp.vdot, sources.slopes[0], jax.tree.leaves(tangents))
             return log_tau(*primals), sum(parts, jnp.zeros(()))
 
-        error = sources.series.error
-        error, converged, order = jax.device_put(
-            (np.float64(error), np.bool_(error <= tol), np.nan)
-        )
-        return cls(model, error, converged, tol, log_tau(model), order, sources)  # type: ignore[call-arg, arg-type]
+        status, order = assess({"series": sources.series.error}, tol), jax.device_put(np.nan)
+        return cls(model, *status, tol, log_tau(model), order, sources)  # type: ignore[call-arg, arg-type]
 
     @property
     def method(self) -> str:

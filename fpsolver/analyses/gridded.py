@@ -39,6 +39,7 @@ class Gridded(Result):
         model: What was solved.
         tol: The tolerance that was asked for.
         error: The estimated error of the main value. It is infinite for one mesh.
+        error_parts: The share of `error` from each approximation, such as "mesh" or "box".
         converged: Whether the errors are within `tol`.
         plan: The meshes that were used. Pass it on to run the same analysis under `jit` or `vmap`.
     """
@@ -46,6 +47,7 @@ class Gridded(Result):
     model: Model
     error: Array
     converged: Array
+    error_parts: dict[str, Array]
     tol: float = eqx.field(static=True)
     plan: Plan
 

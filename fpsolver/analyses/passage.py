@@ -9,15 +9,16 @@ from jaxtyping import Array
 from fpsolver.analyses import deep
 from fpsolver.analyses.gridded import Gridded, batched, with_error
 from fpsolver.analyses.plans import on_definite_box
+from fpsolver.budget import added, assess, total
 from fpsolver.linalg.anchored import Anchored
 from fpsolver.linalg.operator import Operator
 from fpsolver.messages import from_log
 from fpsolver.models.base import Model, Point, Real
-from fpsolver.models.checks import checked_start, require_exit, unless_outside
+from fpsolver.models.checks import checked_start, if_outside, require_exit
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, field_limit, limit
-from fpsolver.refinement.verdict import report, verdict
+from fpsolver.refinement.verdict import completed, report
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.choice import Method
@@ -136,13 +137,16 @@ def mean_first_passage(
     point = checked_start(sde, start, start_time)
     options = driver.Options(plan, tol, shape, progress, method)
     plan, readings, tol = driver.evaluate(_read, sde, options, point, start=point, quantity="ln T")
-    value, error, _ = limit(plan, readings)
-    error, converged = verdict(sde, plan, unless_outside(sde, plan.axes, point, error), tol)
-    report("passage time", value[0], error, tol, plan, options.plan is not None)
+    value, parts, _ = limit(plan, readings)
+    parts = completed(sde, plan, added(parts, if_outside(sde, plan.axes, point)))
+    report("passage time", value[0], parts, tol, plan, options.plan is not None)
     log_tau, log_std = jnp.asarray(value)
     fields, occupations, units = zip(*(reading.detail for reading in readings), strict=True)
-    found = point, log_tau, log_std, error[1], fields, occupations[len(plan.shapes) - 1], units
-    return Passage(sde, error[0], converged, tol, plan, *found)
+    of_mean = {name: x[0] if x.ndim else x for name, x in parts.items()}
+    std_error, occupation = jnp.asarray(total(parts)[1]), occupations[len(plan.shapes) - 1]
+    found = point, log_tau, log_std, std_error, fields, occupation, units
+    error, converged, error_parts = assess(parts, tol, of_mean)
+    return Passage(sde, error, converged, error_parts, tol, plan, *found)
 
 
 def _read(model: Model, mesh: Mesh, start: Array) -> Reading:

@@ -155,7 +155,8 @@ class Solution(Gridded):
     def _exits(self) -> dict[str, tuple[Array, Array]]:
         meshes = enumerate(self.plan.meshes)
         shares = [exits.shares(self.model, mesh, self._leaving(k)) for k, mesh in meshes]
-        value, error, _ = limit(self.plan, [Reading(s, _SHARE_ERROR * s) for s in shares])
+        found = limit(self.plan, [Reading(s, _SHARE_ERROR * s) for s in shares])
+        value, error = found.value, found.error
         names = exits.names(self.model, self.plan.axes)
         return {name: (jnp.clip(value[k], 0, 1), error[k]) for name, k in names.items()}
 

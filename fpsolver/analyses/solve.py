@@ -13,6 +13,7 @@ from fpsolver.analyses.choosing import Shortcut, watched
 from fpsolver.analyses.extended import Extended, Sources
 from fpsolver.analyses.series import series
 from fpsolver.analyses.solution import Solution
+from fpsolver.budget import assess
 from fpsolver.errors import InputError, RangeError, warn_unconverged
 from fpsolver.models.base import Model
 from fpsolver.models.checks import known_values, require_exit
@@ -21,7 +22,7 @@ from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.moving import guarded
 from fpsolver.refinement.plan import FINEST_TOL, Plan, limit
-from fpsolver.refinement.verdict import report, verdict
+from fpsolver.refinement.verdict import completed, report
 from fpsolver.runtime.tracing import is_traced, namespace
 from fpsolver.schemes.choice import Method, checked_method
 from fpsolver.schemes.contract import Mesh, Reading
@@ -136,11 +137,11 @@ def solved(
     plan, readings, tol = driver.evaluate(
         read, model, options, differentiate=False, quantity="ln τ"
     )
-    value, error, order = limit(plan, readings)
+    value, parts, order = limit(plan, readings)
     log_tau, order = jax.device_put((value, order))
-    error, converged = verdict(model, plan, error, tol, namespace(value).exp(-value))
-    report("ln τ", log_tau, error, tol, plan, options.plan is not None)
+    parts = completed(model, plan, parts, namespace(value).exp(-value))
+    report("ln τ", log_tau, parts, tol, plan, options.plan is not None)
     modes = tuple(reading.detail for reading in readings)
     if is_traced(model):
         log_tau = decay.with_derivatives(log_tau, guarded(model, plan.findings), plan, modes)
-    return Solution(model, error, converged, tol, plan, log_tau, order, modes)
+    return Solution(model, *assess(parts, tol), tol, plan, log_tau, order, modes)

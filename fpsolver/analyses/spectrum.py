@@ -12,6 +12,7 @@ from jaxtyping import Array
 from fpsolver.analyses import deep
 from fpsolver.analyses.gridded import Gridded
 from fpsolver.analyses.plans import on_definite_box
+from fpsolver.budget import Parts, added, assess, total
 from fpsolver.errors import InputError, RangeError
 from fpsolver.linalg.anchored import Anchored
 from fpsolver.linalg.modes import log_of_real_part, slowest_modes
@@ -22,7 +23,7 @@ from fpsolver.models.checks import require_model, require_steady
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, limit
-from fpsolver.refinement.verdict import report, verdict
+from fpsolver.refinement.verdict import completed, report
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
 from fpsolver.runtime.tracing import is_traced, staging
@@ -143,26 +144,27 @@ def spectrum(
         raise InputError("fp.spectrum cannot run under jax.jit or jax.vmap. Call it in a loop.")
     sde, plan = on_definite_box(model, plan)
 
-    def judge(plan: Plan, readings: Sequence[Reading]) -> np.ndarray:
+    def judge(plan: Plan, readings: Sequence[Reading]) -> Parts:
         # Finer meshes do not cure an iteration's residual, or a failure on all of them.
         if not any(len(reading.detail.logs) for reading in readings):
-            return np.zeros(1)
+            return {"mesh": 0.0, "box": 0.0}
         return _limit(plan, readings, k, 0)[1]
 
     options = driver.Options(plan, tol, shape, progress, method)
     plan, readings, tol = driver.evaluate(partial(_read, k=k), sde, options, judge=judge)
-    logs, errors, chosen = _limit(plan, readings, k, 1)
+    logs, parts, chosen = _limit(plan, readings, k, 1)
     rates = np.exp(logs)
     if len(chosen) < k:
         raise RangeError(
             f"Only {len(chosen)} of {k} modes were found. Ask for fewer or use more cells, and "
             f"check that no barrier is beyond e^{LARGEST_LOG_TAU} and that every well can be left."
         )
-    errors, converged = verdict(sde, plan, errors, tol, rates.real)
-    report("spectrum", rates, errors, tol, plan, options.plan is not None)
+    parts = completed(sde, plan, parts, rates.real)
+    errors, finest = jnp.asarray(total(parts)), readings[len(plan.shapes) - 1]
+    report("spectrum", rates, parts, tol, plan, options.plan is not None)
 
     shown = plan.shapes[-1]
-    masses = trimmed(jax.vmap(plan.finest.masses)(readings[-1].detail.masses[chosen]), shown)
+    masses = trimmed(jax.vmap(plan.finest.masses)(finest.detail.masses[chosen]), shown)
     flat = np.asarray(masses).reshape(k, -1)
     peaks = flat[np.arange(k), np.abs(flat).argmax(1)]
     flat = flat / (peaks / np.abs(peaks) * np.abs(flat).sum(1))[:, None]
@@ -170,7 +172,7 @@ def spectrum(
     if not rates.imag.any():
         rates, modes = rates.real, modes.real
     found = jnp.asarray(rates), jnp.asarray(log_of_real_part(logs)), errors, jnp.asarray(modes)
-    return Spectrum(sde, errors.max(), converged, tol, plan, *found)
+    return Spectrum(sde, *assess(parts, tol), tol, plan, *found)
 
 
 def _read(model: Model, mesh: Mesh, *, k: int) -> Reading:
@@ -200,14 +202,17 @@ def _escapes(operator: Operator, anchors: Array) -> Goal:
 
 def _limit(
     plan: Plan, readings: Sequence[Reading], k: int, caution: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, Parts, np.ndarray]:
     """The logarithms of the rates, their errors, and their places among the finest mesh's modes."""
     from scipy.optimize import linear_sum_assignment
 
+    # The modes are followed from the finest mesh back to the coarsest, and then to any other box.
+    count = len(plan.shapes)
+    readings = [*readings[count:][::-1], *readings[:count]]
     solved = [reading.detail for reading in readings]
     logs = [np.where(np.isinf(modes.logs), _STATIONARY, modes.logs) for modes in solved]
     if len(logs[-1]) < k:
-        return np.full(k, np.nan), np.full(k, np.inf), np.arange(len(logs[-1]))
+        return np.full(k, np.nan), dict.fromkeys(("mesh", "box"), np.inf), np.arange(len(logs[-1]))
     # A cluster is followed whole, which keeps the order of its members.
     followed = np.flatnonzero(np.abs(logs[-1][:, None] - logs[-1][:k]).min(1) < _CLUSTER)
     current, matched = logs[-1][followed], []
@@ -219,13 +224,17 @@ def _limit(
         matched.append(Reading(np.stack([current.real, current.imag]), residual))
     matched[0] = matched[0]._replace(resolution=readings[-1].resolution)
     # The residual bounds each mesh's error generously, so it needs no further caution.
-    value, error, _ = limit(plan, matched[::-1], caution=1)
+    value, parts, _ = limit(plan, [*matched[:count][::-1], *matched[count:]], caution=1)
     if plan.scheme.exact:  # A box sees what it costs the slowest mode, but not the others.
         change = np.abs(matched[0].value - matched[-1].value)
-        error = error + (_LARGER_BOX * change if len(matched) > 1 else np.inf)
+        parts = added(parts, {"box": _LARGER_BOX * change if len(matched) > 1 else np.inf})
     zero = np.isinf(solved[-1].logs[followed])
     limits = np.where(zero, -np.inf, value[0] + 1j * value[1])
-    errors = np.where(zero, 0, np.hypot(*error))
+    moduli = {name: np.hypot(*np.broadcast_to(x, value.shape)) for name, x in parts.items()}
     # Rounded, so that the two of a conjugate pair always come in the same order.
     order = np.lexsort((-limits.imag, log_of_real_part(limits).round(_SAME_DIGITS)))[:k]
-    return limits[order], errors[order], followed[order]
+    return (
+        limits[order],
+        {n: np.where(zero, 0, x)[order] for n, x in moduli.items()},
+        followed[order],
+    )

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from fpsolver.analyses import deep, tails
 from fpsolver.analyses.gridded import Gridded, batched
+from fpsolver.budget import Parts, added, assess
 from fpsolver.errors import InputError
 from fpsolver.linalg.anchored import Anchored, Reduced
 from fpsolver.linalg.operator import Operator
@@ -18,7 +19,7 @@ from fpsolver.models.checks import require_model
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, field_limit, on_finest
-from fpsolver.refinement.verdict import report, verdict
+from fpsolver.refinement.verdict import completed, report
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import SMALLEST_ACCURATE
 from fpsolver.runtime.tracing import known
@@ -97,7 +98,8 @@ class Stationary(Gridded):
     def _current(self) -> tuple[Array, Array]:
         def component(axis: int) -> Array:
             fields = [Field(c[axis], jnp.ones(c[axis].shape, bool)) for c in self._currents]
-            values = jnp.stack([field.values for field in on_finest(self.plan, fields)])
+            moved = on_finest(self.plan.meshes[: len(self.shapes)], fields)
+            values = jnp.stack([field.values for field in moved])
             return jnp.stack(self.plan.scheme.limit(self.shapes, values)[:2])
 
         both = jnp.stack([component(axis) for axis in range(len(self.plan.axes))], 1)
@@ -154,20 +156,22 @@ def stationary(
 
 def steady(model: Model, options: driver.Options) -> Stationary:
     plan, readings, tol = driver.evaluate(_read, model, options, judge=lambda *a: _limit(*a)[1])
-    density, error = _limit(plan, readings)
-    error, converged = verdict(model, plan, error, tol)
-    report("density", density, error, tol, plan, options.plan is not None)
+    density, parts = _limit(plan, readings)
+    parts = completed(model, plan, parts)
+    report("density", density, parts, tol, plan, options.plan is not None)
     fields, currents = zip(*(reading.detail for reading in readings), strict=True)
-    return Stationary(model, error, converged, tol, plan, density, fields, currents)
+    return Stationary(model, *assess(parts, tol), tol, plan, density, fields, currents)
 
 
-def _limit(plan: Plan, readings: Sequence[Reading]) -> tuple[Array, Array]:
-    found = field_limit(plan, [reading.detail[0] for reading in readings], relative=False)
+def _limit(plan: Plan, readings: Sequence[Reading]) -> tuple[Array, Parts]:
+    finest, fields = readings[len(plan.shapes) - 1], [reading.detail[0] for reading in readings]
+    found = field_limit(plan, fields, relative=False, indicated=finest.indicated_error)
     density = jnp.maximum(found.value, 0)
     mass = (density * trimmed(plan.finest.volumes(), plan.shapes[-1])).sum()
     # The volumes are a quadrature rule, whose own error the normalisation takes on.
-    own = readings[-1].solver_error + readings[-1].indicated_error
-    return density / mass, jnp.abs(mass - 1) + found.error + own
+    return density / mass, added(
+        found.parts, {"solver": finest.solver_error, "mesh": jnp.abs(mass - 1)}
+    )
 
 
 def _read(model: Model, mesh: Mesh) -> Reading:

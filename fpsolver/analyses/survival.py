@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from fpsolver.analyses.gridded import Gridded, batched
 from fpsolver.analyses.plans import on_definite_box
+from fpsolver.budget import Parts, added, assess
 from fpsolver.errors import InputError, RangeError
 from fpsolver.linalg.anchored import Anchored
 from fpsolver.linalg.evolution import State, evolve
@@ -20,14 +21,14 @@ from fpsolver.models.base import Model, Point
 from fpsolver.models.checks import (
     checked_start,
     checked_times,
+    if_outside,
     require_model,
     require_steady,
-    unless_outside,
 )
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import ROUNDING, SOLVER_CAUTION, Plan, field_limit
-from fpsolver.refinement.verdict import report, verdict
+from fpsolver.refinement.verdict import completed, report
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.tracing import Numbers, known
@@ -155,21 +156,22 @@ def survival(
     sde, plan = on_definite_box(without_derivatives("survival", model), plan)
     point = without_derivatives("survival", checked_start(sde, start))
     ordered, order = np.unique(times.ravel(), return_inverse=True)
-    options = driver.Options(plan, tol, shape, progress, method)
+    options = driver.Options(plan, tol, shape, progress, method, horizon=ordered[-1])
     absorbs = sde.absorbs()
 
-    def judge(plan: Plan, readings: Sequence[Reading]) -> Numbers:
+    def judge(plan: Plan, readings: Sequence[Reading]) -> Parts:
         # Finer meshes do not cure an error of the time integration, so it is left out here.
-        return _limit(plan, [r.detail for r in readings], ordered, absorbs, 0)[-1]
+        return {"mesh": _limit(plan, [r.detail for r in readings], ordered, absorbs, 0)[-1]}
 
     target = max(_TIME_SHARE * options.tolerance(sde), _FINEST_IN_TIME)
     read = partial(_read, times=ordered, target=target)
     plan, readings, tol = driver.evaluate(read, sde, options, point, start=point, judge=judge)
     evolutions = tuple(reading.detail for reading in readings)
     *curves, error, worst = _limit(plan, evolutions, ordered, absorbs, SOLVER_CAUTION)
-    worst, converged = verdict(sde, plan, unless_outside(sde, plan.axes, point, worst), tol)
-    report("survival", curves[0], worst, tol, plan, options.plan is not None)
-    error = jnp.where(jnp.isinf(worst), np.inf, error)
+    unseen = completed(sde, plan, if_outside(sde, plan.axes, point))
+    parts = added({"mesh": worst}, unseen)
+    report("survival", curves[0], parts, tol, plan, options.plan is not None)
+    status = assess(parts, tol, added({"mesh": jnp.where(jnp.isinf(worst), np.inf, error)}, unseen))
     kept, lost, relative = (jnp.asarray(curve[order]) for curve in curves)
     found = (
         point,
@@ -180,7 +182,7 @@ def survival(
         evolutions,
         tuple(order.tolist()),
     )
-    return Survival(sde, error, converged, tol, plan, *found)
+    return Survival(sde, status.error, status.converged, status.error_parts, tol, plan, *found)
 
 
 def _limit(

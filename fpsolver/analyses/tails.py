@@ -83,7 +83,10 @@ def resolved(
     if not plan.gives_error:
         return Tails(own, xp.ones(()))
     if not plan.scheme.exact:
-        values, live = (xp.asarray(trimmed(x, shape)) for x in on_finest(plan, fields)[-2])
+        values, live = (
+            xp.asarray(trimmed(x, shape))
+            for x in on_finest(plan.meshes[: len(plan.shapes)], fields)[-2]
+        )
         floor = xp.maximum(floor, _disagreement(own, xp.where(live, values / peak, own)))
     if is_traced((model, fields)) or staging():
         return Tails(own, xp.clip(floor, SMALLEST_ACCURATE, 1))

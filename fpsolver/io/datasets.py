@@ -80,6 +80,9 @@ def frame(kind: str, result: Judged) -> "Dataset":
     dataset = Dataset(coords={"parameter": np.array(list(parameters), dtype=str)}, attrs=attrs)
     dataset["parameter_value"] = by_parameter(dataset, parameters)
     dataset["error"] = float(np.max(result.error))
+    if parts := getattr(result, "error_parts", None):
+        dataset.coords["approximation"] = list(parts)
+        dataset["error_parts"] = "approximation", np.array([float(x) for x in parts.values()])
     dataset["converged"] = bool(result.converged)
     return dataset
 

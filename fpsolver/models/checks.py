@@ -121,11 +121,12 @@ def inside(sde: SDE, point: Numbers) -> Array:
     return jnp.asarray(((point >= low) & (point <= high)).all() & free)
 
 
-def unless_outside(sde: Definite, box: Sequence[Axis], point: Numbers, error: ArrayLike) -> Array:
-    """The error, or infinity for a point outside a plan's box, which under `jit` cannot raise."""
-    if isinstance(sde, JumpProcess):  # Its mesh gives no value there.
-        return jnp.asarray(error)
-    return jnp.where(inside(sde.within(box), point), error, np.inf)
+def if_outside(sde: Definite, box: Sequence[Axis], point: Numbers | None) -> dict[str, ArrayLike]:
+    """An infinite part of the error for a point outside a plan's box, since `jit` cannot raise."""
+    if point is None or isinstance(sde, JumpProcess):  # A lattice gives no value there.
+        return {}
+    within = inside(sde.within(box), point)
+    return {} if known(within) else {"plan": jnp.where(within, 0, np.inf)}
 
 
 def require_whole_walls(sde: SDE, name: str) -> None:

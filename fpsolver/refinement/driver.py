@@ -34,7 +34,8 @@ class Options(NamedTuple):
     progress: Progress | None = None
     method: Method = "auto"
     spare: bool = False
-    timed: bool = True  # `Question` describes it.
+    timed: bool = True  # `Question` describes these two.
+    horizon: float = np.inf
     watch: Callable[[Model, Refinement], Refinement] | None = None  # It may end a refinement early.
 
     def tolerance(self, model: Model) -> float:
@@ -67,7 +68,8 @@ def evaluate(
     tol = options.tolerance(model)
     if plan is None:
         values, *fixed = known_values(inputs)
-        question = Question(tol, None if start is None else np.asarray(known(start)), options.timed)
+        point = None if start is None else np.asarray(known(start))
+        question = Question(tol, point, options.timed, options.horizon)
 
         def on_mesh(mesh: Mesh) -> Reading:
             return _placed(read, mesh, values, *fixed)

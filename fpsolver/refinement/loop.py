@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from fpsolver.budget import total
 from fpsolver.errors import InputError, RangeError
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Survey
@@ -99,7 +100,8 @@ def refinement(
             if (last or spatial) and not attempts:
                 raise
             continue
-        if (error := float(np.max(judge(*found)))) <= tol:
+        error = np.inf if found[0].unconfirmed else float(total(judge(*found)).max())
+        if error <= tol:
             return found
         if spatial and error < 1:  # There, volumes would take far longer and seldom do better.
             return found
@@ -123,15 +125,18 @@ def on_survey(
     while True:
         stage = yield from _telling(best, sequence.advance())
         plan, readings = make_plan(model, scheme, survey, stage.meshes, tol), [*stage.readings]
-        error = mesh_error = float(np.max(judge(plan, readings)))
+        parts = dict(judge(plan, readings))
+        if measured_apart := survey.truncated and scheme.name == "volumes":
+            parts.pop("box", None)
+        error = mesh_error = float(total(parts).max())
         best, needed = (float(np.ravel(limit(plan, readings).value)[0]), error), stage.memory_needed
         met = error <= tol and not stage.provisional
         if enough is not None:
             return (plan, readings) if met else enough
-        if survey.truncated and (stage.last or met) and (wider := sequence.widened()):
+        if measured_apart and (stage.last or met) and (wider := sequence.widened()):
             mesh, reading = yield from _telling(best, wider)
             plan, readings = replace(plan, meshes=(*plan.meshes, mesh)), [*readings, reading]
-            error = float(np.max(judge(plan, readings)))
+            error = float(total(judge(plan, readings)).max())
             met = error <= tol
         small_box = not stage.last and error - mesh_error > _BOX_SHARE * tol
         if small_box and boxes < _MOST_BOXES:
@@ -143,6 +148,7 @@ def on_survey(
         if met and spare and scheme.adaptive and not stage.last:
             enough = plan, readings
         elif small_box or stage.last or met:
+            plan = replace(plan, unconfirmed=stage.provisional and error <= tol)
             return replace(plan, memory_needed=0 if met else needed), readings
 
 

@@ -3,18 +3,32 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
+from fpsolver.budget import Parts, total
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Axis, Survey
 from fpsolver.models.findings import Findings
 from fpsolver.models.network import JumpModel
 from fpsolver.runtime.tracing import Numbers, namespace
-from fpsolver.schemes.contract import Field, Limit, Mesh, Reading, Scheme, Shape, describe, trimmed
+from fpsolver.schemes.contract import (
+    Field,
+    Limit,
+    Mesh,
+    Reading,
+    Scheme,
+    Shape,
+    describe,
+    distance,
+    trimmed,
+)
 
 DEFAULT_TOL = 1e-4
 _DEFAULT_TOL_IN_SPACE = 1e-3  # With three axes, another digit takes three times as long.
@@ -38,7 +52,8 @@ class Plan(eqx.Module):
     """
 
     model: Model
-    # There is one mesh per shape. A box with open sides may add the second of them, widened.
+    # There is one mesh per shape. With open sides, those of `smaller_box` may follow; or, for
+    # volumes, the second grid with a margin.
     meshes: tuple[Mesh, ...]
     scheme: Scheme = eqx.field(static=True)
     shapes: tuple[Shape, ...] = eqx.field(static=True)
@@ -48,6 +63,12 @@ class Plan(eqx.Module):
     planned_values: tuple[float, ...] = eqx.field(static=True, default=())
     memory_needed: int = eqx.field(static=True, default=0)
     findings: Findings = eqx.field(static=True, default=Findings())
+    truncated: bool = eqx.field(static=True, default=False)  # Whether some side is open.
+    smaller_box: tuple[Shape, ...] = eqx.field(static=True, default=())
+    # The error of the box is at most this multiple of the change from the other box.
+    box_caution: float = eqx.field(static=True, default=_BOX_CAUTION)
+    # Whether the meshes seem to meet `tol`, but are too alike or too coarse to confirm one another.
+    unconfirmed: bool = eqx.field(static=True, default=False)
 
     @property
     def method(self) -> str:
@@ -67,7 +88,19 @@ class Plan(eqx.Module):
         return f"Plan({self.method} on grids {grids}, tol={self.tol:g})"
 
 
-Judge = Callable[[Plan, Sequence[Reading]], Numbers]  # It gives the errors that must meet `tol`.
+class Estimate(NamedTuple):
+    """A value in the limit of fine meshes and large boxes, and the order of convergence seen."""
+
+    value: Numbers
+    parts: dict[str, Numbers]
+    order: Numbers
+
+    @property
+    def error(self) -> Numbers:
+        return total(self.parts)
+
+
+Judge = Callable[[Plan, Sequence[Reading]], Parts]  # It gives the errors that must meet `tol`.
 
 
 def make_plan(
@@ -76,7 +109,8 @@ def make_plan(
     built_in = model.chooses_box() and not model.from_user
     values = tuple(map(float, jax.tree.leaves(model))) if built_in else ()
     shapes = tuple(mesh.shape for mesh in meshes)
-    return Plan(model, tuple(meshes), scheme, shapes, survey.axes, tol, values, 0, survey.findings)
+    found = survey.axes, tol, values, 0, survey.findings, survey.truncated
+    return Plan(model, tuple(meshes), scheme, shapes, *found)
 
 
 def checked_tol(tol: object, model: Model | None = None) -> float:
@@ -100,49 +134,83 @@ def limit(
     *,
     logarithms: bool = True,
     caution: float = SOLVER_CAUTION,
-) -> Limit:
+) -> Estimate:
     """The limit of the readings on a plan's meshes, with the error of mesh, box and solver.
 
     `logarithms` have an absolute rounding error as well. `caution` multiplies the solver's error.
     """
-    pairs = [(reading.value, reading.solver_error) for reading in readings]
-    xp = namespace((pairs, readings[-1].indicated_error))
-    values, solver_errors = (xp.stack(part) for part in zip(*pairs, strict=True))
     count, curved = len(plan.shapes), plan.model.level() is not None
     curved |= bool(plan.findings.unfollowed)
+    pairs = [(reading.value, reading.solver_error) for reading in readings]
+    indicated = readings[count - 1].indicated_error
+    xp = namespace((pairs, indicated))
+    values, solver_errors = (xp.stack(part) for part in zip(*pairs, strict=True))
     with np.errstate(all="ignore"):
         value, error, order = plan.scheme.limit(plan.shapes, values[:count], curved=curved)
-    if plan.findings.unfollowed and count > 1:
-        # Values then wander as the grid falls differently on the break, and follow no law.
-        steps = xp.abs(values[1:count] - values[: count - 1]).max(0)
-        error = xp.maximum(
-            error, xp.abs(value - values[count - 1]) + _WANDERING[plan.findings.unfollowed] * steps
-        )
-    error = error + caution * solver_errors[:count].max(0) + ROUNDING * (logarithms + xp.abs(value))
-    error = error + xp.asarray(readings[count - 1].indicated_error)
-    if len(plan.meshes) > count:
-        error = error + _BOX_CAUTION * xp.abs(values[count] - values[1])
-    return Limit(value, xp.where(xp.isnan(error), np.inf, error), order)
+        if plan.findings.unfollowed and count > 1:
+            # Values then wander as the grid falls differently on the break, and follow no law.
+            steps = xp.abs(values[1:count] - values[: count - 1]).max(0)
+            wandering = _WANDERING[plan.findings.unfollowed] * steps
+            error = xp.maximum(error, xp.abs(value - values[count - 1]) + wandering)
+        parts = _of_meshes(plan, error, indicated)
+        rounding = ROUNDING * (logarithms + xp.abs(value))
+        parts["solver"] = caution * solver_errors[:count].max(0) + rounding
+        if plan.smaller_box:
+            other = plan.scheme.limit(plan.smaller_box, values[count:], curved=curved).value
+            parts["box"] = plan.box_caution * xp.abs(value - other)
+        elif len(plan.meshes) > count:
+            parts["box"] = plan.box_caution * xp.abs(values[count] - values[1])
+    return Estimate(value, parts, order)
 
 
-def by_value(plan: Plan, readings: Sequence[Reading]) -> Numbers:
+def _of_meshes(plan: Plan, change: Numbers, indicated: ArrayLike) -> dict[str, Numbers]:
+    """The parts that follow from the change between meshes and the finest one's own estimate."""
+    own = namespace(indicated).asarray(indicated)
+    if plan.method == "lattice":  # A box of states sees for itself what it leaves out.
+        return {"box": own} if plan.scheme.exact else {"mesh": change, "box": own}
+    if not plan.truncated:
+        return {"mesh": change + own}
+    # The finer mesh of cells has the wider box too, so one comparison covers both. A grid of
+    # volumes needs one of its own.
+    return {"mesh": change + own, "box": change / 2 if plan.scheme.adaptive else change + np.inf}
+
+
+def by_value(plan: Plan, readings: Sequence[Reading]) -> Parts:
     """The `Judge` of an analysis whose tolerance bounds the values themselves."""
-    return limit(plan, readings).error
+    return limit(plan, readings).parts
 
 
-def on_finest(plan: Plan, fields: Sequence[Field]) -> list[Field]:
-    """A field from each of a plan's meshes, at the centres of the finest."""
+def on_finest(meshes: Sequence[Mesh], fields: Sequence[Field]) -> list[Field]:
+    """A field from each of some meshes, at the centres of the last."""
     # The targets keep their padding, so that this is compiled once for meshes of one capacity.
-    last = len(plan.shapes) - 1
-    coarser = zip(plan.meshes[:last], fields, strict=False)
-    return [
-        *(mesh.interpolate(field, plan.finest.centres) for mesh, field in coarser),
-        fields[last],
-    ]
+    coarser = zip(meshes[:-1], fields, strict=False)
+    moved = (mesh.interpolate(field, meshes[-1].centres) for mesh, field in coarser)
+    return [*moved, fields[len(meshes) - 1]]
 
 
-def field_limit(plan: Plan, fields: Sequence[Field], *, relative: bool) -> Limit:
-    """The limit of a field from each mesh. `Scheme.field_limit` describes its error."""
-    moved = on_finest(plan, fields)
-    found = plan.scheme.field_limit(plan.shapes, plan.finest, moved, relative=relative)
-    return found._replace(value=trimmed(found.value, plan.shapes[-1]))
+def field_limit(
+    plan: Plan, fields: Sequence[Field], *, relative: bool, indicated: ArrayLike = 0.0
+) -> Estimate:
+    """The limit of a field from each mesh. `Scheme.field_limit` describes its error.
+
+    `indicated` is the finest mesh's own estimate of that error.
+    """
+
+    def of(first: int, shapes: Sequence[Shape]) -> Limit:
+        meshes = plan.meshes[first : first + len(shapes)]
+        moved = on_finest(meshes, fields[first:])
+        return plan.scheme.field_limit(shapes, meshes[-1], moved, relative=relative)
+
+    count, (value, error, order) = len(plan.shapes), of(0, plan.shapes)
+    parts = _of_meshes(plan, error, indicated)
+    if len(fields) > count:  # The two fields are compared within the smaller box.
+        if plan.smaller_box:
+            large, small = plan.finest, plan.meshes[-1]
+            outer = Field(jnp.asarray(value), fields[count - 1].live)
+            inner = Field(jnp.asarray(of(count, plan.smaller_box).value), fields[-1].live)
+        else:
+            large, small, outer, inner = plan.meshes[-1], plan.meshes[1], fields[-1], fields[1]
+        moved = large.interpolate(outer, small.centres)
+        inner = inner._replace(live=inner.live & moved.live)
+        parts["box"] = plan.box_caution * distance(moved.values, inner, small, relative)
+    return Estimate(trimmed(value, plan.shapes[-1]), parts, order)

@@ -25,7 +25,7 @@ class Surveyor:
         self._model, self._start = model, question.start
         with on_host():
             if isinstance(model, JumpProcess):
-                self._prior: Survey = model.survey(*question)
+                self._prior: Survey = model.survey(question.tol, question.start, question.timed)
             elif isinstance(model, SDE) and any(any(axis.open) for axis in model.axes):
                 self._prior = boxed(model, question.tol, question.start)
             else:

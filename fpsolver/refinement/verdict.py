@@ -1,10 +1,13 @@
 """Judging a result: what its plan cannot see, and the one cause of a miss."""
 
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
+from fpsolver.budget import Parts, added, main_part, meets, total
 from fpsolver.errors import RangeError, warn_unconverged
 from fpsolver.models.base import Model
 from fpsolver.refinement.plan import Plan
@@ -14,47 +17,58 @@ from fpsolver.runtime.tracing import Numbers, known
 from fpsolver.schemes.contract import describe
 
 
-def verdict(
-    model: Model, plan: Plan, error: ArrayLike, tol: float, rate: ArrayLike = 0.0
-) -> tuple[Array, Array]:
-    """The error, which is infinite if the plan does not suit, and whether all of it meets tol.
+def completed(model: Model, plan: Plan, parts: Parts, rate: ArrayLike = 0.0) -> dict[str, Numbers]:
+    """The parts from a plan's meshes, with those that no mesh can see.
 
     If the errors are those of decay rates, `rate` holds these.
     """
-    values = known((model, plan.model, error, rate))
+    values = known((model, plan.model, parts, rate))
     xp = jnp if values is None else np
-    model, planned, error, rate = values or jax.lax.stop_gradient((model, plan.model, error, rate))
-    unseen = plan.findings.error
-    if plan.findings.laws or plan.findings.moving:
+    model, planned, parts, rate = values or jax.lax.stop_gradient((model, plan.model, parts, rate))
+    findings, suits = plan.findings, model.suits(planned, len(plan.axes))
+    unseen: dict[str, ArrayLike] = {"mesh": np.inf} if plan.unconfirmed else {}
+    if findings.error:
+        unseen["walls" if np.isfinite(findings.error) else "mesh"] = findings.error
+    if findings.laws or findings.moving:
         leaves = zip(jax.tree.leaves(model), jax.tree.leaves(planned), strict=True)
         changed = xp.array([False, *(xp.any(a != b) for a, b in leaves)])
-        for leaf, kind in plan.findings.moving:
-            # A kink within a cell still converges, and the mesh sees what it costs.
-            error = xp.where(changed[1 + leaf] & (kind != "kink"), np.inf, error)
-        slow = any(law.slow for law in plan.findings.laws)
-        if plan.findings.laws and (values is None or slow or changed.any()):
-            now = xp.where(changed.any() | slow, law_error(model, plan.findings.laws, rate, xp), 0)
-            unseen = xp.maximum(unseen, now)
-    error = error + unseen
-    error = xp.where(model.suits(planned, len(plan.axes)) & ~xp.isnan(error), error, np.inf)
-    return jax.device_put((error, xp.all(error <= tol)))
+        # A kink within a cell still converges, and the mesh sees what it costs.
+        for leaf in (leaf for leaf, kind in findings.moving if kind != "kink"):
+            suits &= ~changed[1 + leaf]
+        slow = any(law.slow for law in findings.laws)
+        if findings.laws and (values is None or slow or changed.any()):
+            now = xp.where(changed.any() | slow, law_error(model, findings.laws, rate, xp), 0)
+            unseen["walls"] = xp.maximum(unseen.get("walls", 0.0), now)
+    if values is None or not suits:
+        unseen["plan"] = xp.where(suits, 0, np.inf)
+    return added(parts, unseen)
 
 
 def report(
-    name: str, value: Numbers, error: Numbers, tol: float, plan: Plan, reused: bool = False
+    name: str,
+    value: Numbers,
+    parts: Parts,
+    tol: float,
+    plan: Plan,
+    reused: bool = False,
+    causes: Mapping[str, str] | None = None,
 ) -> None:
     """Outside `jit`, refuse a value that is no number and warn of one that is not good enough.
 
-    `reused` tells that the user passed the plan.
+    `reused` tells that the user passed the plan. `causes` has the cause and the remedy for each
+    part that the analysis has added itself.
     """
-    if (values := known((value, error))) is None:
+    if (values := known((value, parts))) is None:
         return
     if not np.isfinite(values[0]).all():
         raise RangeError(f"The solve gave no valid {name}. {_why_invalid(plan, reused)}")
-    if not (worst := float(np.max(values[1]))) <= tol and plan.gives_error:
+    if not meets(parts := values[1], tol) and plan.gives_error:
+        part, error = main_part(parts), float(total(parts).max())
+        size = f"is {error:.1e}, which misses" if error < np.inf else "is unknown, so it may miss"
+        why = (causes or {}).get(part) or _why_inexact(plan, reused, part, error, tol)
         warn_unconverged(
-            f"The error of {name} is {worst:.1e}, which misses tol = {tol:g} on grids up to "
-            f"{describe(plan.shapes[-1])}. {_why_inexact(plan, reused, worst, tol)}",
+            f"The error of {name} {size} tol = {tol:g} on grids up to "
+            f"{describe(plan.shapes[-1])}. Its largest part is {part!r}. {why}",
             stacklevel=3,
         )
 
@@ -88,7 +102,7 @@ def _why_invalid(plan: Plan, reused: bool) -> str:
     )
 
 
-def _why_inexact(plan: Plan, reused: bool, error: float, tol: float) -> str:
+def _why_inexact(plan: Plan, reused: bool, part: str, error: float, tol: float) -> str:
     if plan.findings.error > tol / 2:
         return plan.findings.cause
     if reused:
@@ -106,6 +120,8 @@ def _why_inexact(plan: Plan, reused: bool, error: float, tol: float) -> str:
             f"The next grid needs {plan.memory_needed / 1e9:.3g} GB. Free that much memory, or "
             "loosen tol."
         )
+    if plan.unconfirmed:
+        return "No finer mesh could confirm the last one. Narrow the box to where the process goes."
     remedy = (
         f"Give tol = {10 ** np.ceil(np.log10(error)):g}"
         if error < 1

@@ -50,11 +50,17 @@ class Treatment(NamedTuple):
 
 
 class Question(NamedTuple):
-    """What is asked of a model. A `timed` answer, unlike a probability, is spoilt by a trap."""
+    """What is asked of a model.
+
+    Attributes:
+        timed: Whether the answer is a time, which unlike a probability is spoilt by a trap.
+        horizon: The time after which nothing matters.
+    """
 
     tol: float
     start: np.ndarray | None = None
     timed: bool = True
+    horizon: float = math.inf
 
 
 def treatment(probe: Probe, axis: int, upper: int, wall: Wall, question: Question) -> Treatment:

@@ -8,7 +8,7 @@ import abc
 import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
@@ -21,6 +21,8 @@ from fpsolver.linalg.operator import Operator
 from fpsolver.models.base import Model, sample
 from fpsolver.models.domain import Side, Survey
 from fpsolver.models.kernels import model_kernel
+from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.floats import SMALLEST_ACCURATE
 from fpsolver.runtime.memory import NoRoomError, free_memory
 from fpsolver.runtime.tracing import Numbers, namespace
 
@@ -338,6 +340,17 @@ def describe(shape: Shape) -> str:
 def trimmed(array: Numbers, shape: Shape) -> Numbers:
     """An array over a mesh's unknowns, without the padding."""
     return array[(slice(None),) * (array.ndim - len(shape)) + tuple(map(slice, shape))]
+
+
+@partial(kernel, static=(3,))
+def distance(other: Numbers, fine: Field, mesh: Mesh, relative: bool) -> Array:
+    """The integral of the difference between two fields, or its mean relative size."""
+    volumes, change = jnp.where(fine.live, mesh.volumes(), 0), jnp.abs(fine.values - other)
+    if relative:
+        size = jnp.abs(fine.values)
+        volumes = jnp.where(size > SMALLEST_ACCURATE, volumes, 0)
+        change = change / jnp.maximum(size, SMALLEST_ACCURATE) / volumes.sum()
+    return jnp.where(volumes > 0, change * volumes, 0).sum()
 
 
 def marginals(mass: Numbers) -> list[Numbers]:

@@ -9,12 +9,13 @@ import numpy as np
 
 from fpsolver.analyses import decay, walls
 from fpsolver.analyses.series import Series
+from fpsolver.budget import meets, total
 from fpsolver.errors import InputError, diverted_warnings
 from fpsolver.models.base import Model
 from fpsolver.paths.instanton import instanton_or_none
 from fpsolver.refinement import moving
 from fpsolver.refinement.plan import Plan, limit
-from fpsolver.refinement.verdict import report, verdict
+from fpsolver.refinement.verdict import completed, report
 from fpsolver.runtime.memory import NoRoomError
 from fpsolver.schemes.contract import Reading
 
@@ -48,14 +49,14 @@ class Outcome(NamedTuple):
 
 def finished(model: Model, plan: Plan, readings: Sequence[Reading]) -> Outcome:
     """The outcome of a refinement whose readings hold summaries. Raises if they give no number."""
-    log_tau, error, _ = limit(plan, readings)
-    error = np.asarray(verdict(model, plan, error, plan.tol, np.exp(-log_tau))[0])
+    log_tau, parts, _ = limit(plan, readings)
+    parts = completed(model, plan, parts, np.exp(-log_tau))
     notes: list[str] = []
     with diverted_warnings(notes.append):
-        report("ln τ", log_tau, error, plan.tol, plan)
+        report("ln τ", log_tau, parts, plan.tol, plan)
     slopes = decay.combined(plan, lambda index: readings[index].detail.slopes)
     gradient = {name: float(value) for name, value in slopes.parameters().items()}
-    status = "ok" if error <= plan.tol else "not converged"
+    status = "ok" if meets(parts, plan.tol) else "not converged"
     notes += _wall_notes(plan, readings)
     notes += decay.undefined(gradient)
     if refused := moving.refused(model, plan.findings):
@@ -64,7 +65,7 @@ def finished(model: Model, plan: Plan, readings: Sequence[Reading]) -> Outcome:
     needed = 0 if status == "ok" else plan.memory_needed
     if needed:
         notes.append(f"Running again with {needed / 1e9:.3g} GB free refines it further.")
-    values = float(log_tau), float(error), gradient, _action(model)
+    values = float(log_tau), float(total(parts)), gradient, _action(model)
     return Outcome(*values, status, " ".join(notes), needed > 0, needed, plan.method)
 
 

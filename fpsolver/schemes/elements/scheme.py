@@ -3,20 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from fpsolver.linalg.lobatto import basis
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Survey
-from fpsolver.runtime.compiling import kernel
-from fpsolver.runtime.floats import SMALLEST_ACCURATE
 from fpsolver.runtime.tracing import Numbers
-from fpsolver.schemes.contract import Field, Limit, Mesh, Scheme, Shape, require_room
+from fpsolver.schemes.contract import Field, Limit, Mesh, Scheme, Shape, distance, require_room
 from fpsolver.schemes.elements import tails
 from fpsolver.schemes.elements.capacities import (
     capacity,
@@ -87,19 +82,9 @@ class Elements(Scheme):
     def field_limit(
         self, shapes: Sequence[Shape], finest: Mesh, fields: Sequence[Field], *, relative: bool
     ) -> Limit:
-        error = _difference(fields[0].values, fields[-1], finest, relative)
+        error = _SAFETY * distance(fields[0].values, fields[-1], finest, relative)
         return Limit(
             fields[-1].values,
             error if len(shapes) > 1 else error + np.inf,
             np.array(basis(len(shapes[0])).nodes),
         )
-
-
-@partial(kernel, static=(3,))
-def _difference(coarse: Array, fine: Field, mesh: Mesh, relative: bool) -> Array:
-    volumes, change = jnp.where(fine.live, mesh.volumes(), 0), jnp.abs(fine.values - coarse)
-    if relative:
-        size = jnp.abs(fine.values)
-        volumes = jnp.where(size > SMALLEST_ACCURATE, volumes, 0)
-        change = change / jnp.maximum(size, SMALLEST_ACCURATE) / volumes.sum()
-    return _SAFETY * jnp.where(volumes > 0, change * volumes, 0).sum()

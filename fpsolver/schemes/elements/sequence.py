@@ -66,7 +66,9 @@ class AdaptiveSequence:
 
     def advance(self) -> Generator[Request, Reading, Stage]:
         if self._pair:
-            spacings = self._next_spacings(self._pair[-1])
+            # Any two meshes in a row may be the last, so each has a wider box than the one before.
+            finer = enumerate(self._next_spacings(self._pair[-1]))
+            spacings = [placement.widened(spacing, self._survey, axis) for axis, spacing in finer]
             self._faces = self._placed(spacings, self._sparing_counts(self._pair[-1]))
         needed = peak_memory(self._capacity, self._periodic)
         if self._pair and ((cramped := needed > self._room) or not within_limits(self._capacity)):
@@ -141,9 +143,7 @@ class AdaptiveSequence:
                 excess *= np.array(self._survey.features_of(axis).lumps) == 0
                 spacing = placement.graded(spacing, excess * self._suspect[axis], len(axes))
                 self._suspect[axis] = excess > 1
-            spacings.append(
-                placement.widened(spacing, self._survey, axis) if confirming else spacing
-            )
+            spacings.append(spacing)
         return spacings
 
     def _sparing_counts(self, solved: _Solved) -> list[int] | None:
