@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
 _LEAK = 1e-12  # This chance per jump ends a stay in a well that has no anchor yet.
+_HARMLESS_LEAK = 1e-3  # Paths that lose this share to the leak still go where the true ones go.
+_STEPS = 16  # So many implicit steps spread a start less than twice as far as the process does.
 # A cell that is visited this often lies in a well. Free diffusion revisits a cell about as often
 # as there are cells in one dimension, but only a few times in more.
 _WELL_VISITS, _WELL_VISITS_PER_CELL_IN_1D = 30, 20
@@ -38,6 +40,7 @@ class Visits:
         self.rates, self.kill, self.live, self.offsets = rates, kill, live, offsets
         self.out = np.maximum(rates.sum(0) + np.maximum(kill, 0), NEGLIGIBLE_RATE)
         self.stop = np.zeros(live.shape, bool)
+        self.has_well = True  # Without one, the sole anchor only marks where the process lingers.
 
     def chances(self, stop: np.ndarray | bool = False) -> "csc_array":
         """The chance of each jump, from a column's cell to a row's. None leaves a stop."""
@@ -72,13 +75,32 @@ class Visits:
             visits = np.where(self.stop, 0, self.after(self.live / self.live.sum()) * counted)
             if wells and visits.max() < often:
                 break
-            for _ in range(settling * (visits.max() < often)):
+            self.has_well = bool(visits.max() >= often)
+            for _ in range(0 if self.has_well else settling):
                 time = np.abs(visits) / self.out
                 visits = self.after(time / time.sum())
             wells.append(int(visits.argmax()))
             self.stop.flat[wells[-1]] = True
             self._factor()
         return wells
+
+    def from_start(self, source: np.ndarray, duration: float) -> list[np.ndarray] | None:
+        """Visits with no anchor, up to about some time: by all paths, and by those that then end.
+
+        None if the time holds so many jumps that the leak would bend them.
+        """
+        rate = _STEPS / duration
+        chain = Visits(self.rates, self.kill + rate, self.live, self.offsets)
+        chain._factor()
+        steps = [chain.after(source)]
+        while rate and len(steps) < _STEPS:
+            steps.append(chain.after(steps[-1] * rate / chain.out))
+        if (visits := np.abs(steps).sum(0)).sum() * _LEAK > _HARMLESS_LEAK:
+            return None
+        risk = Visits(self.rates, self.kill + rate / _STEPS, self.live, self.offsets)
+        risk._factor()
+        visits *= self.out / chain.out
+        return [visits, visits * risk.ending(np.where(self.live, self.kill, 0) / risk.out)]
 
     def after(self, source: np.ndarray) -> np.ndarray:
         """How often each cell is left or stopped at, on the way from a source to a stop."""

@@ -157,6 +157,8 @@ class Survey:
         edge_weight: About how much ln τ depends on the exact edge of an absorbing region.
         features: If the model was examined: per axis, what meshes must follow.
         margins: If known: per axis, how far to move each open side to see what it changes.
+        growth: If a tail is too slow for a margin to show that: the factor by which each side moves
+            away from the middle of the `quartiles` of its axis.
         depth: If known, about how many e-folds rarer than the motion in a well an escape is.
         deep: Whether that is too rare for floating point, so that meshes must use logarithms.
     """
@@ -174,6 +176,8 @@ class Survey:
     features: tuple[Features, ...] = ()
     findings: Findings = field(default_factory=Findings)
     margins: np.ndarray | None = None
+    growth: np.ndarray | None = None
+    quartiles: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
     depth: float = 0.0
     deep: bool = False
 
@@ -187,7 +191,8 @@ class Survey:
 
     @property
     def truncated(self) -> bool:
-        return any(map(any, self.open_sides))
+        """Whether some side is open, and a margin is to show what that costs."""
+        return any(map(any, self.open_sides)) and self.growth is None
 
     def spans(self) -> np.ndarray:
         """Per axis, how many of the solution's length scales it holds."""

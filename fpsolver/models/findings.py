@@ -27,6 +27,11 @@ class Features(NamedTuple):
     def any(self) -> bool:
         return bool(len(self.breaks) or len(self.places))
 
+    def within(self, low: float, high: float) -> "Features":
+        """Those between two limits, which are no singular walls."""
+        breaks, places = ((low < x) & (x < high) for x in (self.breaks, self.places))
+        return Features(self.breaks[breaks], self.places[places], self.widths[places])
+
     def with_limit(self, places: np.ndarray | float, widths: np.ndarray | float) -> "Features":
         places, widths = np.broadcast_arrays(places, widths)
         return self._replace(

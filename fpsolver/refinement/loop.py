@@ -11,7 +11,7 @@ from fpsolver.errors import InputError, RangeError
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Survey
 from fpsolver.models.network import JumpModel
-from fpsolver.refinement.plan import Judge, Plan, limit, make_plan
+from fpsolver.refinement.plan import BOX_CAUTION, Judge, Plan, limit, make_plan
 from fpsolver.refinement.surveying import Surveyor
 from fpsolver.roughness.walls import Question
 from fpsolver.runtime.memory import NoRoomError, free_memory
@@ -28,6 +28,12 @@ _FEWEST_CELLS = 4  # A flux and an interpolation need some cells away from both 
 _BOX_SHARE = 0.8
 # Each new box is surveyed for a tolerance so much smaller, which moves a Gaussian wall by a third.
 _LARGER_BOX, _MOST_BOXES = 1e-5, 3
+# With slow tails, boxes grow so often at most, and while so many of them halve the change.
+_MOST_LARGER_BOXES, _PATIENCE = 12, 3
+# The sum of a geometric series of changes is taken this many times, and as at least this share of
+# the last change, since the ratio itself still drifts.
+_GEOMETRIC_CAUTION, _LEAST_CAUTION = 1.5, 0.5
+_NEGLIGIBLE = 0.01  # A change below this share of the tolerance is that of the meshes.
 
 
 def single(model: Model, shape: Sequence[int], question: Question, method: Method) -> Plan:
@@ -86,6 +92,59 @@ def refinement(
     # Whole numbers have no finer mesh to spare, but they can have a larger box.
     roomy = spare and isinstance(model, JumpModel)
     surveyor = Surveyor(model, question._replace(tol=tol * _LARGER_BOX) if roomy else question)
+    if not surveyor.slow_tails:
+        return (yield from _in_box(model, schemes, surveyor, question, judge, spare))
+
+    halved = question._replace(tol=tol / 2)  # The other half is for the box.
+    inner = yield from _in_box(model, schemes, surveyor, halved, judge, spare)
+    best, least, changes = (replace(inner[0], tol=tol, unmeasured=("box",)), inner[1]), np.inf, []
+    for _ in range(_MOST_LARGER_BOXES):
+        try:
+            surveyor = surveyor.larger()
+            outer = yield from _in_box(model, schemes, surveyor, halved, judge, spare)
+        except RangeError:  # Without a larger box, the last one must do.
+            break
+        plan, readings = _compared(outer, inner)
+        changes.append(float(np.max(judge(plan, readings).get("box", np.inf))))
+        plan = replace(plan, tol=tol, box_caution=_box_caution(changes, tol))
+        if (error := _error(plan, readings, judge)) < least:
+            best, least = (plan, readings), error
+        growing = len(changes) > _PATIENCE and not changes[-1] < changes[-1 - _PATIENCE] / 2
+        if error <= tol or growing or not _error(*outer, judge) <= max(tol, changes[-1]):
+            break
+        inner = outer
+    return best
+
+
+def _compared(outer: Refined, inner: Refined) -> Refined:
+    """One plan for the meshes of two boxes, whose part "box" is the change between them."""
+    (plan, readings), (smaller, others) = outer, inner
+    meshes, box = plan.meshes + smaller.meshes, (smaller.scheme, smaller.shapes)
+    return replace(plan, meshes=meshes, smaller_box=box, box_caution=1.0), readings + others
+
+
+def _box_caution(changes: Sequence[float], tol: float) -> float:
+    """The error of the last box over its change, if the changes go on falling as they do."""
+    if len(changes) == 1 or changes[-1] < _NEGLIGIBLE * tol:
+        return BOX_CAUTION
+    ratio = changes[-1] / changes[-2] if changes[-2] else np.inf
+    return max(_GEOMETRIC_CAUTION * ratio / (1 - ratio), _LEAST_CAUTION) if ratio < 1 else np.inf
+
+
+def _error(plan: Plan, readings: Sequence[Reading], judge: Judge) -> float:
+    return np.inf if plan.unmeasured else float(total(judge(plan, readings)).max())
+
+
+def _in_box(
+    model: Model,
+    schemes: Sequence[Scheme],
+    surveyor: Surveyor,
+    question: Question,
+    judge: Judge,
+    spare: bool,
+) -> Refinement:
+    """Try each scheme in turn, until one meets the tolerance."""
+    tol = question.tol
     attempts: list[tuple[float, Refined]] = []
     for scheme in schemes:
         survey = surveyor.quick if scheme.adaptive else surveyor.thorough
@@ -100,8 +159,7 @@ def refinement(
             if (last or spatial) and not attempts:
                 raise
             continue
-        error = np.inf if found[0].unconfirmed else float(total(judge(*found)).max())
-        if error <= tol:
+        if (error := _error(*found, judge)) <= tol:
             return found
         if spatial and error < 1:  # There, volumes would take far longer and seldom do better.
             return found
@@ -148,7 +206,7 @@ def on_survey(
         if met and spare and scheme.adaptive and not stage.last:
             enough = plan, readings
         elif small_box or stage.last or met:
-            plan = replace(plan, unconfirmed=stage.provisional and error <= tol)
+            plan = replace(plan, unmeasured=("mesh",) * (stage.provisional and error <= tol))
             return replace(plan, memory_needed=0 if met else needed), readings
 
 

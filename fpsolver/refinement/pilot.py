@@ -6,12 +6,13 @@ cannot oscillate.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import jax
 import numpy as np
 
 from fpsolver.errors import InputError
-from fpsolver.linalg.visits import Visits
+from fpsolver.linalg.visits import Excursion, Visits
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Survey
 from fpsolver.refinement.scales import Excursions, axis_scales, proportioned, slopes
@@ -31,6 +32,8 @@ _THINNEST = 1e-6  # However thin its cells, a well that is deeper than this gets
 _RARE = 1e-5  # A cell with fewer visits per escape than this does not matter.
 _SHALLOW = 1e-3  # A well that is left more often than this per excursion is not deep.
 _NO_ESCAPE = 1e-6  # In a well that is never left, excursions matter down to this probability.
+
+Layers = Sequence[Sequence[np.ndarray]]  # Per axis: the shares of some distributions in each layer.
 
 
 class Pilot(Visits):
@@ -54,6 +57,11 @@ class Pilot(Visits):
         index = np.unravel_index(cell, self.out.shape)
         return [float(x[i]) for x, i in zip(self.grid.centres, index, strict=True)]
 
+    @cached_property
+    def _excursions(self) -> list[Excursion]:
+        return [self.excursion(well) for well in self._wells]
+
+    @cached_property
     def _wells(self) -> list[int]:
         counted = np.ones(self.out.shape)
         if self.out.ndim > 1 and any(own.any() for own in self.prior.features):
@@ -77,13 +85,13 @@ class Pilot(Visits):
             weights.append(time[beside].sum() / time.sum() + turning)
         return max(weights)
 
-    def _started(self, start: Numbers) -> np.ndarray:
+    def _source(self, start: Numbers) -> np.ndarray:
         source = np.zeros(self.out.shape)
         nearest = (np.abs(x - s).argmin() for x, s in zip(self.grid.centres, start, strict=True))
         source[tuple(nearest)] = 1
-        return self.after(source)
+        return source
 
-    def _leads_out(self) -> bool:
+    def leads_out(self) -> bool:
         """Whether each well has a way to an exit, through other wells or not."""
         from scipy.sparse.csgraph import dijkstra
 
@@ -93,30 +101,30 @@ class Pilot(Visits):
         steps = dijkstra(self.chances(), indices=exits, unweighted=True, min_only=True)
         return bool(np.isfinite(steps[self.stop.ravel()]).all())
 
-    def layers(self, start: Numbers | None) -> tuple[list[tuple[np.ndarray, ...]], bool]:
-        """Per axis, the share of the time in each layer: in each well, on each way out, and from
-        the start. Last comes whether the exits can be reached.
+    def layers(self, start: Numbers | None, horizon: float) -> tuple[Layers, bool]:
+        """Where the time that matters is spent, and whether an exit was seen to be reached.
+
+        That is in each well, on each way out, and on the way from the start. But up to a finite
+        time, or with no well, only paths from the start count.
         """
-        visits, _, leaving = zip(*map(self.excursion, self._wells()), strict=True)
-        seen = [
-            *visits,
-            *(own / own.max() * chance for own, chance in zip(visits, leaving, strict=True)),
-        ]
-        times = [
-            np.abs(own) / self.out
-            for own in seen + ([] if start is None else [self._started(start)])
-        ]
+        visits, escapes, leaving = zip(*self._excursions, strict=True)
+        seen = None
+        if start is not None and (0 < horizon < np.inf or not self.has_well):
+            seen = self.from_start(self._source(start), horizon or np.inf)
+        if seen is None:
+            ways = (own / own.max() * chance for own, chance in zip(visits, leaving, strict=True))
+            seen = [*visits, *ways] + ([] if start is None else [self.after(self._source(start))])
+        times = [np.abs(own) / self.out for own in seen]
         shares = [time / time.sum() for time in times if time.sum() > SMALLEST_ACCURATE]
-        return list(zip(*map(marginals, shares), strict=True)), self._leads_out()
+        return list(zip(*map(marginals, shares), strict=True)), all(escapes)
 
     def survey(self, start: Numbers | None) -> Survey:
-        wells = self._wells()
-        visits, escapes, leaving = zip(*map(self.excursion, wells), strict=True)
+        wells, (visits, escapes, leaving) = self._wells, zip(*self._excursions, strict=True)
         stuck, escapes = not all(escapes), tuple(chance or _NO_ESCAPE for chance in escapes)
         per_escape = [v / max(e, SMALLEST_ACCURATE) for v, e in zip(visits, escapes, strict=True)]
         escaping = [v * chance for v, chance in zip(per_escape, leaving, strict=True)]
         if start is not None:
-            per_escape.append(self._started(start))
+            per_escape.append(self.after(self._source(start)))
         most = np.max(per_escape, axis=0)
         # With no deep well, the rare exits that a committor asks about may lie anywhere.
         matters = (most > _RARE) | (min(escapes) > _SHALLOW)
@@ -143,7 +151,7 @@ class Pilot(Visits):
             depth=np.inf if stuck and self.model.absorbs() else -np.log(min(escapes)),
             findings=replace(
                 self.prior.findings,
-                cut_off=self.model.absorbs() and stuck and not self._leads_out(),
+                cut_off=self.model.absorbs() and stuck and not self.leads_out(),
             ),
         )
         return proportioned(self.model, found, seen) if self.model.correlated() else found

@@ -37,7 +37,7 @@ FINEST_TOL = 1e-9  # Below this, rounding in the operator itself shows in ln τ.
 SOLVER_CAUTION = 4
 ROUNDING = 1e-12  # The relative error that forming and eliminating an operator leaves in a value.
 # A margin removes at least half of a box's error, so that error is at most twice the change.
-_BOX_CAUTION = 2
+BOX_CAUTION = 2
 # With roughness that no faces follow, the error is at least this multiple of the largest change.
 _WANDERING = {"jump": 2, "narrow": 2, "kink": 0}
 
@@ -63,12 +63,12 @@ class Plan(eqx.Module):
     planned_values: tuple[float, ...] = eqx.field(static=True, default=())
     memory_needed: int = eqx.field(static=True, default=0)
     findings: Findings = eqx.field(static=True, default=Findings())
-    truncated: bool = eqx.field(static=True, default=False)  # Whether some side is open.
-    smaller_box: tuple[Shape, ...] = eqx.field(static=True, default=())
+    truncated: bool = eqx.field(static=True, default=False)  # As in `Survey`.
+    smaller_box: tuple[Scheme, tuple[Shape, ...]] | None = eqx.field(static=True, default=None)
     # The error of the box is at most this multiple of the change from the other box.
-    box_caution: float = eqx.field(static=True, default=_BOX_CAUTION)
-    # Whether the meshes seem to meet `tol`, but are too alike or too coarse to confirm one another.
-    unconfirmed: bool = eqx.field(static=True, default=False)
+    box_caution: float = eqx.field(static=True, default=BOX_CAUTION)
+    # The parts of the error that these meshes cannot show, as when they are too alike.
+    unmeasured: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def method(self) -> str:
@@ -156,7 +156,8 @@ def limit(
         rounding = ROUNDING * (logarithms + xp.abs(value))
         parts["solver"] = caution * solver_errors[:count].max(0) + rounding
         if plan.smaller_box:
-            other = plan.scheme.limit(plan.smaller_box, values[count:], curved=curved).value
+            scheme, shapes = plan.smaller_box
+            other = scheme.limit(shapes, values[count:], curved=curved).value
             parts["box"] = plan.box_caution * xp.abs(value - other)
         elif len(plan.meshes) > count:
             parts["box"] = plan.box_caution * xp.abs(values[count] - values[1])
@@ -196,18 +197,18 @@ def field_limit(
     `indicated` is the finest mesh's own estimate of that error.
     """
 
-    def of(first: int, shapes: Sequence[Shape]) -> Limit:
+    def of(first: int, scheme: Scheme, shapes: Sequence[Shape]) -> Limit:
         meshes = plan.meshes[first : first + len(shapes)]
         moved = on_finest(meshes, fields[first:])
-        return plan.scheme.field_limit(shapes, meshes[-1], moved, relative=relative)
+        return scheme.field_limit(shapes, meshes[-1], moved, relative=relative)
 
-    count, (value, error, order) = len(plan.shapes), of(0, plan.shapes)
+    count, (value, error, order) = len(plan.shapes), of(0, plan.scheme, plan.shapes)
     parts = _of_meshes(plan, error, indicated)
     if len(fields) > count:  # The two fields are compared within the smaller box.
         if plan.smaller_box:
             large, small = plan.finest, plan.meshes[-1]
             outer = Field(jnp.asarray(value), fields[count - 1].live)
-            inner = Field(jnp.asarray(of(count, plan.smaller_box).value), fields[-1].live)
+            inner = Field(jnp.asarray(of(count, *plan.smaller_box).value), fields[-1].live)
         else:
             large, small, outer, inner = plan.meshes[-1], plan.meshes[1], fields[-1], fields[1]
         moved = large.interpolate(outer, small.centres)

@@ -3,12 +3,14 @@
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Survey
 from fpsolver.models.jumps import JumpProcess
 from fpsolver.models.sde import SDE
+from fpsolver.refinement.boxes import boxed, cropped, larger
 from fpsolver.refinement.depth import deepened
-from fpsolver.refinement.open_sides import boxed
 from fpsolver.refinement.pilot import Pilot
 from fpsolver.refinement.plan import DEFAULT_TOL
 from fpsolver.roughness.examination import examined
@@ -21,21 +23,35 @@ _UNEVEN = 2  # A second pilot is worth its time if its smallest cells are this m
 class Surveyor:
     """Completes a model's own survey. Schemes that are tried in turn share the work."""
 
-    def __init__(self, model: Model, question: Question) -> None:
-        self._model, self._start = model, question.start
+    def __init__(self, model: Model, question: Question, box: Survey | None = None) -> None:
+        """`box` is the survey to start from, if that is not the model's own."""
+        self._model, self._question, self._start = model, question, question.start
         with on_host():
-            if isinstance(model, JumpProcess):
-                self._prior: Survey = model.survey(question.tol, question.start, question.timed)
-            elif isinstance(model, SDE) and any(any(axis.open) for axis in model.axes):
-                self._prior = boxed(model, question.tol, question.start)
-            else:
-                self._prior = model.survey(question.tol)
-            self._first = self._prior
-            if not len(self._prior.anchors):
-                self._prior = examined(model, self._prior, question)
-                self._first = Pilot(model, self._prior, self._prior).survey(self._start)
-                if len(self._first.axes) == 1 and (deep := deepened(model, self._first, question)):
-                    self._first = self._prior = deep
+            self._box = self._first = self._prior = box or _own_survey(model, question)
+            if len(self._box.anchors):
+                return
+            pilot = self._examine()
+            if isinstance(model, SDE) and not box and (box := cropped(model, question, pilot)):
+                self._box = box
+                pilot = self._examine()
+            self._first = pilot.survey(self._start)
+            if len(self._first.axes) == 1 and (deep := deepened(model, self._first, question)):
+                self._first = self._prior = deep
+
+    def _examine(self) -> Pilot:
+        self._prior = examined(self._model, self._box, self._question)
+        return Pilot(self._model, self._prior, self._prior)
+
+    @property
+    def slow_tails(self) -> bool:
+        return self._box.growth is not None
+
+    def larger(self) -> "Surveyor":
+        """For slow tails, that of the next box."""
+        assert isinstance(self._model, SDE)
+        box = larger(self._model, self._box)
+        self._model.within(box.axes).check()
+        return Surveyor(self._model, self._question, box)
 
     @cached_property
     def thorough(self) -> Survey:
@@ -53,11 +69,19 @@ class Surveyor:
         return self._first if even and not cheap else self.thorough
 
 
-def closed(sde: SDE) -> SDE:
+def _own_survey(model: Model, question: Question) -> Survey:
+    if isinstance(model, JumpProcess):
+        return model.survey(question.tol, question.start, question.timed)
+    if isinstance(model, SDE) and any(any(axis.open) for axis in model.axes):
+        return boxed(model, question)
+    return model.survey(question.tol)
+
+
+def closed(sde: SDE, start: np.ndarray | None = None, horizon: float = np.inf) -> SDE:
     """The model in a finite box, with a reflecting wall far out on each infinite side."""
     if all(axis.finite for axis in sde.axes):
         return sde
-    found = boxed(sde, DEFAULT_TOL**2, None).axes
+    found = boxed(sde, Question(DEFAULT_TOL**2, start, horizon=horizon)).axes
     return sde.within(
         [replace(a, min=b.min, max=b.max) for a, b in zip(sde.axes, found, strict=True)]
     )

@@ -26,7 +26,7 @@ def completed(model: Model, plan: Plan, parts: Parts, rate: ArrayLike = 0.0) -> 
     xp = jnp if values is None else np
     model, planned, parts, rate = values or jax.lax.stop_gradient((model, plan.model, parts, rate))
     findings, suits = plan.findings, model.suits(planned, len(plan.axes))
-    unseen: dict[str, ArrayLike] = {"mesh": np.inf} if plan.unconfirmed else {}
+    unseen: dict[str, ArrayLike] = dict.fromkeys(plan.unmeasured, np.inf)
     if findings.error:
         unseen["walls" if np.isfinite(findings.error) else "mesh"] = findings.error
     if findings.laws or findings.moving:
@@ -120,10 +120,15 @@ def _why_inexact(plan: Plan, reused: bool, part: str, error: float, tol: float) 
             f"The next grid needs {plan.memory_needed / 1e9:.3g} GB. Free that much memory, or "
             "loosen tol."
         )
-    if plan.unconfirmed:
+    if part == "box" and plan.method != "lattice":
+        return (
+            "The answer still changes as the open sides move out, so it rests on a far tail. Give "
+            f"those sides finite limits{f', or give tol = {_looser(error):g}' * (error < 1)}."
+        )
+    if plan.unmeasured:
         return "No finer mesh could confirm the last one. Narrow the box to where the process goes."
     remedy = (
-        f"Give tol = {10 ** np.ceil(np.log10(error)):g}"
+        f"Give tol = {_looser(error):g}"
         if error < 1
         else "Narrow the box to where the process goes"
     )
@@ -135,3 +140,7 @@ def _why_inexact(plan: Plan, reused: bool, part: str, error: float, tol: float) 
     if plan.model.level() is not None:
         return f"Grids converge slowly along the region's edge. {remedy}, or make the edge a wall."
     return f"Finer grids gain no more, or would be too large. {remedy}."
+
+
+def _looser(error: float) -> float:
+    return 10 ** np.ceil(np.log10(error))

@@ -50,6 +50,8 @@ _PARTS = 8  # A cell is cut into so many intervals, which continue the grading o
 
 def widened(spacing: Spacing, survey: Survey, axis: int) -> Spacing:
     """The spacing with a margin beyond each open side."""
+    if not survey.truncated:
+        return spacing
     widths = np.diff(spacing.ends) / spacing.cells
     widths = np.array([widths[: 2 * _PARTS].max(), widths[-2 * _PARTS :].max()])
     margins = np.minimum(widths / 2, _MARGIN * np.ptp(spacing.ends))
