@@ -84,7 +84,7 @@ def gradient(model: Model, plan: Plan, modes: Sequence[Mode]) -> Model:
 
 def combined(plan: Plan, slope_on: Callable[[int], Model]) -> Model:
     """The limit of the derivatives, from those on each of a plan's meshes that has a weight."""
-    weights = plan.scheme.weights(plan.shapes)
+    weights = plan.weights()
     slopes = [slope_on(int(index)) for index in np.flatnonzero(weights)]
     slopes = slopes if is_traced(slopes) else jax.device_get(slopes)
     xp, weights = namespace(slopes), weights[weights != 0]

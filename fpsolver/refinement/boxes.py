@@ -32,6 +32,7 @@ _MOST_ROUNDS = 40
 # A user's wall is moved in if it stands this many times the process's own range away. Nearer ones
 # cost little, and fields are then given on the whole box.
 _GENEROUS = 10
+_FEW_CELLS = 8  # A range of so few of the pilot's cells may in truth be far smaller.
 # The last third of a tail's decades takes 0.73 times the length of the third before if the tail is
 # Gaussian, as long if it is exponential, and far longer for a power law. By dimension, a tail is
 # slow from this ratio on. The pilot of three axes fattens every tail.
@@ -56,17 +57,28 @@ def cropped(sde: SDE, question: Question, pilot: Pilot) -> Survey | None:
         return None
     layers, escapes = pilot.layers(question.start, question.horizon)
     limits, cuts = _limits(prior.axes), _cuts(pilot, layers, _tail(question, len(layers)))
-    is_open = np.array(prior.open_sides)
-    far = (np.abs(limits - cuts) > _GENEROUS * np.diff(cuts)) & ~is_open
+    is_open, gaps = np.array(prior.open_sides), np.abs(limits - cuts)
+    cells = np.diff([np.searchsorted(*own) for own in zip(pilot.grid.edges, cuts, strict=True)])
+    far = (gaps > np.where(cells > _FEW_CELLS, _GENEROUS, 1) * np.diff(cuts)) & ~is_open
     sides = np.array([axis.sides for axis in prior.axes])
     exits = sides == "absorbing"
     # A far exit can go only if the process is seen to leave by a near one.
     other_way = (exits & ~far).any() or sde.level() is not None
-    far &= (sides == "reflecting") | exits & (question.timed and other_way and escapes)
+    may_move = (sides == "reflecting") | exits & far & (question.timed and other_way and escapes)
+    if not (far & may_move).any():
+        return None
+    # An axis that the pilot does not resolve distorts the others, so all walls move at first.
+    first = np.where(far & may_move, cuts + _OUTWARD * np.diff(cuts) / 4, limits)
+    found = _settled(sde, question, first, may_move | is_open, prior.features)
+    box = _limits(found.axes)
+    far = (np.abs(limits - box) > _GENEROUS * np.diff(box)) & ~is_open
     if not far.any():
         return None
-    first = np.where(far, cuts + _OUTWARD * np.diff(cuts) / 4, limits)
-    return _settled(sde, question, first, far | is_open, prior.features)
+    if ((box == limits) | far | is_open).all():
+        return found
+    return _settled(
+        sde, question, np.where(far | is_open, box, limits), far | is_open, prior.features
+    )
 
 
 def larger(sde: SDE, survey: Survey) -> Survey:

@@ -96,31 +96,37 @@ def refinement(
         return (yield from _in_box(model, schemes, surveyor, question, judge, spare))
 
     halved = question._replace(tol=tol / 2)  # The other half is for the box.
-    inner = yield from _in_box(model, schemes, surveyor, halved, judge, spare)
-    best, least, changes = (replace(inner[0], tol=tol, unmeasured=("box",)), inner[1]), np.inf, []
+    boxes = [(yield from _in_box(model, schemes, surveyor, halved, judge, spare))]
+    best, least = (replace(boxes[0][0], tol=tol, unmeasured=("box",)), boxes[0][1]), np.inf
+    # The changes of the value from box to box, and those of a sole value's extrapolation.
+    plain: list[float] = []
+    series = {2: plain, 3: []} if np.ndim(boxes[0][1][0].value) == 0 else {2: plain}
     for _ in range(_MOST_LARGER_BOXES):
         try:
             surveyor = surveyor.larger()
-            outer = yield from _in_box(model, schemes, surveyor, halved, judge, spare)
+            boxes.insert(0, (yield from _in_box(model, schemes, surveyor, halved, judge, spare)))
         except RangeError:  # Without a larger box, the last one must do.
             break
-        plan, readings = _compared(outer, inner)
-        changes.append(float(np.max(judge(plan, readings).get("box", np.inf))))
-        plan = replace(plan, tol=tol, box_caution=_box_caution(changes, tol))
-        if (error := _error(plan, readings, judge)) < least:
-            best, least = (plan, readings), error
-        growing = len(changes) > _PATIENCE and not changes[-1] < changes[-1 - _PATIENCE] / 2
-        if error <= tol or growing or not _error(*outer, judge) <= max(tol, changes[-1]):
+        for count, changes in series.items():
+            if count <= len(boxes) and least > tol:
+                plan, readings = _joined(boxes[:count])
+                changes.append(float(np.max(judge(plan, readings).get("box", np.inf))))
+                plan = replace(plan, tol=tol, box_caution=_box_caution(changes, tol))
+                if (error := _error(plan, readings, judge)) < least:
+                    best, least = (plan, readings), error
+        growing = len(plain) > _PATIENCE and not plain[-1] < plain[-1 - _PATIENCE] / 2
+        if least <= tol or growing or not _error(*boxes[0], judge) <= max(tol, plain[-1]):
             break
-        inner = outer
     return best
 
 
-def _compared(outer: Refined, inner: Refined) -> Refined:
-    """One plan for the meshes of two boxes, whose part "box" is the change between them."""
-    (plan, readings), (smaller, others) = outer, inner
-    meshes, box = plan.meshes + smaller.meshes, (smaller.scheme, smaller.shapes)
-    return replace(plan, meshes=meshes, smaller_box=box, box_caution=1.0), readings + others
+def _joined(boxes: Sequence[Refined]) -> Refined:
+    """One plan for the meshes of some boxes, whose part "box" is the change between them."""
+    plans, readings = zip(*boxes, strict=True)
+    meshes = tuple(mesh for plan in plans for mesh in plan.meshes)
+    smaller = tuple((plan.scheme, plan.shapes) for plan in plans[1:])
+    joined = replace(plans[0], meshes=meshes, smaller_boxes=smaller, box_caution=1.0)
+    return joined, [reading for own in readings for reading in own]
 
 
 def _box_caution(changes: Sequence[float], tol: float) -> float:

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import equinox as eqx
@@ -40,6 +41,11 @@ ROUNDING = 1e-12  # The relative error that forming and eliminating an operator 
 BOX_CAUTION = 2
 # With roughness that no faces follow, the error is at least this multiple of the largest change.
 _WANDERING = {"jump": 2, "narrow": 2, "kink": 0}
+# Where the spectrum is continuous, a box of length L shifts its edge as 1/L². These weights on a
+# box and on one of half its length cancel that.
+_INVERSE_SQUARE = np.array([4, -1]) / 3
+
+Box = tuple[Scheme, tuple[Shape, ...]]
 
 
 class Plan(eqx.Module):
@@ -52,7 +58,7 @@ class Plan(eqx.Module):
     """
 
     model: Model
-    # There is one mesh per shape. With open sides, those of `smaller_box` may follow; or, for
+    # There is one mesh per shape. With open sides, those of `smaller_boxes` may follow; or, for
     # volumes, the second grid with a margin.
     meshes: tuple[Mesh, ...]
     scheme: Scheme = eqx.field(static=True)
@@ -64,8 +70,9 @@ class Plan(eqx.Module):
     memory_needed: int = eqx.field(static=True, default=0)
     findings: Findings = eqx.field(static=True, default=Findings())
     truncated: bool = eqx.field(static=True, default=False)  # As in `Survey`.
-    smaller_box: tuple[Scheme, tuple[Shape, ...]] | None = eqx.field(static=True, default=None)
-    # The error of the box is at most this multiple of the change from the other box.
+    # The scheme and shapes of each, largest first. With two, the value is extrapolated in the box.
+    smaller_boxes: tuple[Box, ...] = eqx.field(static=True, default=())
+    # The error of the box is at most this multiple of the change from the next smaller one.
     box_caution: float = eqx.field(static=True, default=BOX_CAUTION)
     # The parts of the error that these meshes cannot show, as when they are too alike.
     unmeasured: tuple[str, ...] = eqx.field(static=True, default=())
@@ -82,6 +89,14 @@ class Plan(eqx.Module):
     @property
     def finest(self) -> Mesh:
         return self.meshes[len(self.shapes) - 1]
+
+    def weights(self) -> np.ndarray:
+        """The weights that combine values on the first meshes into their limit."""
+        own = self.scheme.weights(self.shapes)
+        if len(self.smaller_boxes) < 2:
+            return own
+        (scheme, shapes), (large, small) = self.smaller_boxes[0], _INVERSE_SQUARE
+        return np.concatenate([large * own, small * scheme.weights(shapes)])
 
     def __repr__(self) -> str:
         grids = ", ".join(map(describe, self.shapes))
@@ -155,10 +170,16 @@ def limit(
         parts = _of_meshes(plan, error, indicated)
         rounding = ROUNDING * (logarithms + xp.abs(value))
         parts["solver"] = caution * solver_errors[:count].max(0) + rounding
-        if plan.smaller_box:
-            scheme, shapes = plan.smaller_box
-            other = scheme.limit(shapes, values[count:], curved=curved).value
-            parts["box"] = plan.box_caution * xp.abs(value - other)
+        if plan.smaller_boxes:
+            boxes, first = [value], count
+            for scheme, shapes in plan.smaller_boxes:
+                own, first = values[first : first + len(shapes)], first + len(shapes)
+                boxes.append(scheme.limit(shapes, own, curved=curved).value)
+            if len(boxes) == 3:
+                large, small = _INVERSE_SQUARE
+                boxes = [large * a + small * b for a, b in pairwise(boxes)]
+                parts["mesh"] *= large - small
+            value, parts["box"] = boxes[0], plan.box_caution * xp.abs(boxes[0] - boxes[1])
         elif len(plan.meshes) > count:
             parts["box"] = plan.box_caution * xp.abs(values[count] - values[1])
     return Estimate(value, parts, order)
@@ -205,10 +226,11 @@ def field_limit(
     count, (value, error, order) = len(plan.shapes), of(0, plan.scheme, plan.shapes)
     parts = _of_meshes(plan, error, indicated)
     if len(fields) > count:  # The two fields are compared within the smaller box.
-        if plan.smaller_box:
-            large, small = plan.finest, plan.meshes[-1]
+        if plan.smaller_boxes:
+            last = count + len(plan.smaller_boxes[0][1]) - 1
+            large, small = plan.finest, plan.meshes[last]
             outer = Field(jnp.asarray(value), fields[count - 1].live)
-            inner = Field(jnp.asarray(of(count, *plan.smaller_box).value), fields[-1].live)
+            inner = Field(jnp.asarray(of(count, *plan.smaller_boxes[0]).value), fields[last].live)
         else:
             large, small, outer, inner = plan.meshes[-1], plan.meshes[1], fields[-1], fields[1]
         moved = large.interpolate(outer, small.centres)
