@@ -19,6 +19,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from fpsolver.errors import InputError
+from fpsolver.models.tables import table_use, watching_tables
 
 UserFunction = Callable[[Array, PyTree], PyTree]
 
@@ -29,11 +30,19 @@ _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 class Frozen:
-    """A function of (x, params), traced once. Two are equal if they run the same program."""
+    """A function of (x, params), traced once. Two are equal if they run the same program.
 
-    def __init__(self, function: UserFunction, x: np.ndarray, params: PyTree) -> None:
-        self._function, self._layout = function, _layout(x, params)
-        program = _traced(function, x, params)
+    If it reads tables, `second` is the same function with their second interpolants.
+    """
+
+    def __init__(
+        self, function: UserFunction, x: np.ndarray, params: PyTree, *, is_second: bool = False
+    ) -> None:
+        self._function, self._layout, self._is_second = function, _layout(x, params), is_second
+        with watching_tables(second=is_second) as self.tables:
+            program = _traced(function, x, params)
+        twice = self.tables.used and not is_second
+        self.second = Frozen(function, x, params, is_second=True) if twice else None
         self._jaxpr = program.jaxpr
         # Copied, since the user may go on to change an array in place.
         self.constants = [np.array(c) if _is_mutable(c) else c for c in program.consts]
@@ -42,8 +51,13 @@ class Frozen:
         self._hash = hash(self._key)
 
     def __call__(self, x: Array | np.ndarray, params: PyTree) -> Array:
+        if self.second is not None:  # One model's functions may call those of another.
+            table_use().used = True
+            if table_use().second:
+                return self.second(x, params)
         if _layout(x, params) != self._layout:  # The model was rebuilt with other shapes.
-            return jnp.asarray(self._function(jnp.asarray(x), params))
+            with watching_tables(second=self._is_second):
+                return jnp.asarray(self._function(jnp.asarray(x), params))
         inputs = (jnp.asarray(leaf, dtype=float) for leaf in jax.tree.leaves((x, params)))
         return jnp.asarray(jax.core.eval_jaxpr(self._jaxpr, self.constants, *inputs)[0])
 
@@ -67,8 +81,8 @@ def _traced(function: UserFunction, x: np.ndarray, params: PyTree) -> ClosedJaxp
     def trace() -> ClosedJaxpr:
         return jax.make_jaxpr(lambda x, p: jnp.asarray(function(x, p)))(x, params)
 
-    program = trace()
-    if not _calls_own_code(program.jaxpr):
+    # A trace with second interpolants must stay out of the caches that other code reads.
+    if not table_use().second and not _calls_own_code((program := trace()).jaxpr):
         return program
     # JAX may have taken a branch of lax.cond or a jitted helper from its caches. Going round them
     # leaves some 30 kB there for good, so it is not done for every model.

@@ -15,6 +15,8 @@ from fpsolver.models.domain import SAMPLES, Axis
 from fpsolver.models.frozen import Frozen, UserFunction
 from fpsolver.models.kernels import model_kernel
 from fpsolver.models.seasons import AtTime, takes_time
+from fpsolver.models.tables import watching_tables
+from fpsolver.runtime.tracing import known
 
 # Per axis, by dimension: the most points that take a millisecond or so.
 _CHECKED = {1: 4000, 2: 600, 3: 72}
@@ -60,7 +62,7 @@ def freeze(
             + remedy
         ) from error
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), watching_tables():
             jax.eval_shape(lambda p: function(cast(Array, x), p), params)
     except IndexError as error:  # JAX would quietly take the last entry
         raise InputError(f"{name} reads past the end of x. Give an axis for each entry.") from error
@@ -68,6 +70,18 @@ def freeze(
         pass  # It may use methods that only JAX arrays have.
     if any(isinstance(constant, jax.core.Tracer) for constant in frozen.constants):
         raise InputError(f"{name} closes over a traced value. Pass that value in params.")
+    if frozen.tables.periods:
+        with watching_tables(checked_later=False) as shown:
+            if (values := known((params,))) is None:
+                jax.eval_shape(lambda x, p: function(x, p), x, params)
+            else:
+                with jax.core.eval_context():
+                    function(*jax.tree.map(jnp.asarray, (x, *values)))
+        if other := shown.periods - frozen.tables.periods:
+            raise InputError(
+                f"A table in params seems to have the period {min(other):.12g}, which its nodes "
+                "alone do not show. Give the period in place of True."
+            )
     if frozen.result.dtype.kind not in kinds:
         raise InputError(
             f"{name} returns {frozen.result.dtype} values. Make it return real numbers; for a "

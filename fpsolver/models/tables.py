@@ -1,7 +1,15 @@
-"""Smooth functions from tables. SciPy fits the spline, and JAX evaluates it."""
+"""Smooth functions from tables.
+
+Between two nodes the function is the polynomial of degree 7 that has the value and three
+derivatives of each. A second interpolant, through the midpoints, measures what that choice costs.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,23 +18,51 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from fpsolver.errors import InputError
-from fpsolver.runtime.tracing import Numbers, is_traced
+from fpsolver.models.periods import distinct_nodes, period_of
+from fpsolver.models.stencils import TERMS, taylor
+from fpsolver.runtime.tracing import Numbers, is_traced, namespace
 
-# Degree 5 leaves a drift that is the table's derivative smooth enough for cells that ignore the
-# nodes. Each degree is used from so many nodes on.
-_DEGREES = (5, 8), (3, 4), (1, 2)
-_MOST_TRACED = 3000  # Values that are parameters go through a dense matrix, here of 72 MB.
-_ROUNDED = 1e-4  # Nodes and values from a text file may be off by this share.
-_TURNS = 2 * math.pi, 360.0
+# So many Taylor terms are continuous. That leaves a drift that is the table's derivative smooth
+# enough for cells that ignore the nodes.
+_MATCHED = 4
 
 
 class _Line(NamedTuple):
-    """One axis: its nodes, and per interval the first B-spline and the polynomials of all."""
+    """One axis: its nodes, and per interval the first coefficient and the polynomials of all."""
 
     nodes: np.ndarray
     first: np.ndarray
     polynomials: np.ndarray
     period: np.ndarray | None
+
+
+_Interpolant = tuple[tuple[_Line, ...], Numbers]
+
+
+@dataclass
+class TableUse:
+    """Which interpolant some code gets from tables, and what it did with them."""
+
+    second: bool = False
+    checked_later: bool = False  # Whether `freeze` confirms the periods of traced tables.
+    used: bool = False
+    periods: set[float] = field(default_factory=set)  # Those that were not given as numbers.
+
+
+_USE: ContextVar[TableUse | None] = ContextVar("tables", default=None)
+
+
+def table_use() -> TableUse:
+    return _USE.get() or TableUse()
+
+
+@contextmanager
+def watching_tables(*, second: bool = False, checked_later: bool = True) -> Iterator[TableUse]:
+    token = _USE.set(use := TableUse(second, checked_later))
+    try:
+        yield use
+    finally:
+        _USE.reset(token)
 
 
 def tabulated(
@@ -36,21 +72,22 @@ def tabulated(
 ) -> Callable[[ArrayLike], Array]:
     """A smooth function U(x) through a table in one or two dimensions, for drifts and noises.
 
-    It is differentiable in x and in `values`, which may be parameters. More than one step beyond
-    the ends of a table that is not periodic, it is NaN.
+    It is differentiable in x and in `values`, which may be parameters. It does not overshoot beside
+    bins that are filled with a high value. More than one step beyond the ends of a table that is
+    not periodic, it is NaN. What the interpolation may cost a result is `error_parts["table"]`.
 
     Args:
         nodes: Per axis, its coordinates in order, evenly spaced or not.
         values: The table, with one dimension per axis.
-        periodic: Per axis, False, True or the period. With True, the table may repeat its first
-            row at the end or not.
+        periodic: Per axis, False or the period. The table may repeat its first row at the end or
+            not. True serves where the table shows its period, and is refused elsewhere.
 
     Returns:
         The function of a point, which gives one number. `jax.grad` of it gives a force.
 
     Examples:
         >>> angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
-        >>> U = fp.tabulated([angles], np.cos(angles), periodic=[True])
+        >>> U = fp.tabulated([angles], np.cos(angles), periodic=[2 * np.pi])
         >>> print(f"{U(7.0):.5f} {jax.grad(U)(7.0):.5f}")
         0.75390 -0.65699
     """
@@ -68,14 +105,28 @@ def tabulated(
     flags = periodic.tolist() if isinstance(periodic, np.ndarray | np.generic) else periodic
     periods = list(flags) if isinstance(flags, Sequence) else [flags] * len(axes)
     _check(axes, coefficients, len(periods))
-    lines = []
-    for axis, (x, period) in enumerate(zip(axes, periods, strict=True)):
-        order = slice(None, None, 1 if x[0] < x[-1] else -1)
-        xp = jnp if is_traced(coefficients) else np
-        line, fitted = _fitted(x[order], xp.moveaxis(coefficients, axis, 0)[order], period)
-        lines.append(line)
-        coefficients = xp.moveaxis(fitted, 0, axis)
-    return jax.tree_util.Partial(_evaluate, tuple(lines), coefficients)
+    rings: list[float | None] = []
+    for axis, (x, flag) in enumerate(zip(axes, periods, strict=True)):
+        taken, period = np.argsort(x), None
+        if flag:
+            rows = namespace(coefficients).moveaxis(coefficients, axis, 0)[taken]
+            if isinstance(flag, bool | np.bool_):
+                flag = period_of(x[taken], rows, checked_later=table_use().checked_later)
+                table_use().periods.add(flag)
+            taken = taken[: distinct_nodes(x[taken], rows, period := float(flag))]
+        axes[axis], coefficients = x[taken], coefficients.take(taken, axis)
+        rings.append(period)
+    fit = partial(_fitted, axes, rings)
+    if is_traced(coefficients):  # The fit is part of a program, which needs just one interpolant.
+        only = jax.jit(partial(fit, second=table_use().second))(coefficients)
+        return jax.tree_util.Partial(_either, only, only)
+    return jax.tree_util.Partial(_either, *(fit(coefficients, second=x) for x in (False, True)))
+
+
+def _either(first: _Interpolant, second: _Interpolant, x: ArrayLike) -> Array:
+    use = table_use()
+    use.used = True
+    return _evaluate(*(second if use.second else first), x)
 
 
 def _check(axes: Sequence[np.ndarray], table: Numbers, periods: int) -> None:
@@ -101,77 +152,71 @@ def _check(axes: Sequence[np.ndarray], table: Numbers, periods: int) -> None:
             f"values is NaN or infinite at {len(bad)} nodes, first at index {bad[0].tolist()}. "
             "Fill them in; for a free energy, with a value some way above the highest barrier."
         )
-    if is_traced(table) and max(shape) > _MOST_TRACED:
-        raise InputError(
-            f"A table of parameters may have {_MOST_TRACED} nodes per axis. Use fewer, or fix it."
-        )
 
 
-def _period(x: np.ndarray, rows: Numbers) -> float:
-    """The period of a table that may or may not end with its first row."""
-    closed, open_ = x[-1] - x[0], x[-1] - x[0] + (x[1] - x[0] + x[-1] - x[-2]) / 2
-    for period in (closed, open_):
-        for turn in _TURNS:
-            if abs(period / turn - 1) < _ROUNDED:
-                return turn
-    if isinstance(rows, np.ndarray) and not _repeats(rows):
-        return open_
-
-    def digits(period: float) -> int:
-        rounded = (
-            n
-            for n in range(9)
-            for y in (period, period / math.pi)
-            if math.isclose(float(f"{y:.{n}e}"), y)
-        )
-        return next(rounded, 9)
-
-    if digits(closed) == digits(open_) and is_traced(rows):
-        raise InputError(
-            f"The period could be {closed:g} or {open_:g}. Give it in periodic, in place of True."
-        )
-    return closed if digits(closed) <= digits(open_) else open_
+def _fitted(
+    axes: Sequence[np.ndarray], periods: Sequence[float | None], table: Numbers, *, second: bool
+) -> _Interpolant:
+    """The axes, and the Taylor terms at the nodes."""
+    xp, values, nodes = namespace(table), table.reshape(len(table), -1), list(axes)
+    for axis, period in enumerate(periods if second else ()):
+        nodes[axis], rows = _midpoints(axes[axis], period, xp.moveaxis(values, axis, 0))
+        values = xp.moveaxis(rows, 0, axis)
+    terms, line, windows = _along(axes[0], nodes[0], periods[0], values, values)
+    if len(axes) == 1:
+        return (line,), terms[:, 0]
+    terms = terms.T.reshape(values.shape[1], -1, _MATCHED)
+    terms, other, _ = _along(axes[1], nodes[1], periods[1], values[windows].T, terms)
+    return (line, other), terms.reshape(len(terms), -1).T
 
 
-def _repeats(rows: np.ndarray) -> bool:
-    return bool(np.abs(rows[0] - rows[-1]).max() <= _ROUNDED * np.ptp(rows))
+def _along(
+    given: np.ndarray, x: np.ndarray, period: float | None, values: Numbers, fields: Numbers
+) -> tuple[Numbers, _Line, np.ndarray]:
+    """The fields' terms along one axis, node by node; that axis; and the row behind each node."""
+    xp, terms, rows = namespace(values), taylor(x, period, values, fields), np.arange(len(x))
+    if period is None:
+        # Each end gains half of a `given` step, whose polynomial serves for another half.
+        margins = np.array([given[0] - given[1], given[-1] - given[-2]]) / 2
+        low, high = (xp.tensordot(_moved(d), terms[-k], 1)[None] for k, d in enumerate(margins))
+        terms, rows = xp.concatenate([low, terms[:, :_MATCHED], high]), np.pad(rows, 1, "edge")
+        x = np.concatenate([x[:1] + margins[0], x, x[-1:] + margins[1]])
+    else:
+        x, rows = np.append(x, x[0] + period), np.append(rows, 0)
+        terms = terms[rows, :_MATCHED]
+    return terms.reshape(-1, *terms.shape[2:]), _line(x, period), rows
 
 
-def _fitted(x: np.ndarray, rows: Numbers, periodic: bool | float) -> tuple[_Line, Numbers]:
-    """One axis, and the B-spline coefficients along it."""
-    from scipy.interpolate import BSpline, make_interp_spline
+def _midpoints(x: np.ndarray, period: float | None, rows: Numbers) -> tuple[np.ndarray, Numbers]:
+    """The table half a step along, with each value continued from the lower of its two nodes.
 
-    period, taken = None, np.arange(len(x))
-    if periodic:
-        period = _period(x, rows) if isinstance(periodic, bool | np.bool_) else float(periodic)
-        if (spare := 1 - (x[-1] - x[0]) / period) < -_ROUNDED or period < 0:
-            raise InputError(
-                f"The nodes span {x[-1] - x[0]:g}, beyond the period {period:g}. Give one period."
-            )
-        closed = spare < min(_ROUNDED, np.diff(x).min() / period / 2)
-        if closed and isinstance(rows, np.ndarray) and not _repeats(rows):
-            raise InputError(
-                "The first and last nodes are a period apart, but their values differ. Drop one."
-            )
-        taken = np.append(taken[: len(x) - closed], 0)
-        x = np.append(x[taken[:-1]], x[0] + period)
-    degree = next(degree for degree, fewest in _DEGREES if len(x) >= fewest)
-    # The fit is linear, so traced values go through the fit of each unit vector.
-    known = np.eye(len(rows)) if is_traced(rows) else np.asarray(rows)
-    spline = make_interp_spline(x, known[taken], degree, bc_type="periodic" if periodic else None)
-    shares = (np.arange(degree + 1) + 0.5) / (degree + 1)
-    basis = BSpline.design_matrix(
-        (x[:-1, None] + np.diff(x)[:, None] * shares).ravel(), spline.t, degree
+    So the edge of a high plateau moves half a step, and a lone filled bin vanishes.
+    """
+    xp, terms = namespace(rows), taylor(x, period, rows, rows)
+    half = np.diff(x if period is None else np.append(x, x[0] + period)) / 2
+    before, after = np.arange(len(half)), np.arange(1, len(half) + 1) % len(x)
+    forwards, backwards = (
+        xp.einsum("nt,ntm->nm", step[:, None] ** np.arange(TERMS), terms[node])
+        for step, node in ((half, before), (-half, after))
     )
-    shape = len(x) - 1, degree + 1, degree + 1
-    polynomials = np.linalg.inv(np.vander(shares - 0.5)) @ basis.data.reshape(shape)
-    line = _Line(
-        x,
-        basis.indices.reshape(shape)[:, 0, 0],
-        polynomials,
-        None if period is None else np.array(period),
-    )
-    return line, jnp.tensordot(spline.c, rows, 1) if is_traced(rows) else spline.c
+    middles, found = x[before] + half, xp.where(rows[before] <= rows[after], forwards, backwards)
+    if period is not None:
+        return middles, found
+    return np.concatenate([x[:1], middles, x[-1:]]), xp.concatenate([rows[:1], found, rows[-1:]])
+
+
+def _moved(step: float, terms: int = TERMS) -> np.ndarray:
+    """The map from a polynomial's coefficients to its first Taylor terms a step away."""
+    ways = np.array([[math.comb(k, j) for k in range(terms)] for j in range(_MATCHED)])
+    return ways * step ** (np.arange(terms) - np.arange(_MATCHED)[:, None]).clip(0)
+
+
+def _line(x: np.ndarray, period: float | None) -> _Line:
+    """Hermite's polynomials, about the middle of each interval and with the highest power first."""
+    hermite = np.linalg.inv(np.vstack([_moved(end, 2 * _MATCHED) for end in (-0.5, 0.5)]))[::-1]
+    scales = np.diff(x)[:, None, None] ** np.tile(np.arange(_MATCHED), 2)
+    first = _MATCHED * np.arange(len(x) - 1)
+    return _Line(x, first, hermite * scales, None if period is None else np.array(period))
 
 
 @jax.jit
@@ -196,7 +241,7 @@ def _evaluate(lines: tuple[_Line, ...], coefficients: Numbers, x: ArrayLike) -> 
 
 
 def _weights(line: _Line, x: Array) -> tuple[Array, Array]:
-    """The first of the B-splines that reach a coordinate, and their values there."""
+    """The first of the coefficients that reach a coordinate, and their weights there."""
     nodes = jnp.asarray(line.nodes)
     if line.period is not None:
         x = nodes[0] + (x - nodes[0]) % line.period

@@ -17,6 +17,7 @@ from fpsolver.refinement import loop
 from fpsolver.refinement.loop import Progress, Refinement
 from fpsolver.refinement.moving import guarded
 from fpsolver.refinement.plan import Judge, Plan, by_value, checked_tol
+from fpsolver.refinement.tables import with_table_error
 from fpsolver.roughness.walls import Question
 from fpsolver.runtime.live import live_line
 from fpsolver.runtime.placement import suited_to
@@ -82,7 +83,11 @@ def evaluate(
                 steps = options.watch(values, steps) if options.watch else steps
                 plan, readings = loop.run(steps, on_mesh, options.progress or show, quantity)
                 if not (differentiate and is_traced(inputs)):
-                    return plan, readings, tol
+                    return (
+                        with_table_error(plan, readings, read, judge, values, *fixed),
+                        readings,
+                        tol,
+                    )
     elif (values := known(model)) is not None:
         with jax.core.eval_context():
             values.check()
@@ -90,9 +95,11 @@ def evaluate(
     inputs = (guarded(model, plan.findings), *arguments)
     if (concrete := known((inputs, plan.meshes))) is None:
         inputs = inputs if differentiate else jax.lax.stop_gradient(inputs)
-        return plan, _mapped(lambda mesh: read(inputs[0], mesh, *inputs[1:]), plan.meshes), tol
-    inputs = inputs if differentiate else concrete[0]
-    return plan, [_placed(read, mesh, *inputs) for mesh in concrete[1]], tol
+        readings = _mapped(lambda mesh: read(inputs[0], mesh, *inputs[1:]), plan.meshes)
+    else:
+        inputs = inputs if differentiate else concrete[0]
+        readings = [_placed(read, mesh, *inputs) for mesh in concrete[1]]
+    return with_table_error(plan, readings, read, judge, *inputs), readings, tol
 
 
 def _placed(read: Callable[..., Reading], mesh: Mesh, model: Model, *arguments: PyTree) -> Reading:

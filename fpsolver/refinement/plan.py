@@ -76,6 +76,8 @@ class Plan(eqx.Module):
     box_caution: float = eqx.field(static=True, default=BOX_CAUTION)
     # The parts of the error that these meshes cannot show, as when they are too alike.
     unmeasured: tuple[str, ...] = eqx.field(static=True, default=())
+    # If the model reads tables, what their interpolation may cost the answer that was last read.
+    table_error: Numbers | None = None
 
     @property
     def method(self) -> str:

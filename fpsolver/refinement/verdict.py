@@ -41,6 +41,8 @@ def completed(model: Model, plan: Plan, parts: Parts, rate: ArrayLike = 0.0) -> 
             unseen["walls"] = xp.maximum(unseen.get("walls", 0.0), now)
     if values is None or not suits:
         unseen["plan"] = xp.where(suits, 0, np.inf)
+    if plan.table_error is not None:
+        unseen["table"] = plan.table_error
     return added(parts, unseen)
 
 
@@ -103,6 +105,12 @@ def _why_invalid(plan: Plan, reused: bool) -> str:
 
 
 def _why_inexact(plan: Plan, reused: bool, part: str, error: float, tol: float) -> str:
+    if part == "table":
+        return (
+            "The answer depends on how a table is interpolated: where the process goes, the table "
+            "is too coarse or too noisy, or has filled bins. Give a finer and smoother one "
+            f"there{f', or give tol = {_looser(error):g}' if error < 1 else ''}."
+        )
     if plan.findings.error > tol / 2:
         return plan.findings.cause
     if reused:

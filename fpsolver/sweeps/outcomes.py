@@ -14,7 +14,8 @@ from fpsolver.errors import InputError, diverted_warnings
 from fpsolver.models.base import Model
 from fpsolver.paths.instanton import instanton_or_none
 from fpsolver.refinement import moving
-from fpsolver.refinement.plan import Plan, limit
+from fpsolver.refinement.plan import Plan, by_value, limit
+from fpsolver.refinement.tables import with_table_error
 from fpsolver.refinement.verdict import completed, report
 from fpsolver.runtime.memory import NoRoomError
 from fpsolver.schemes.contract import Reading
@@ -49,6 +50,7 @@ class Outcome(NamedTuple):
 
 def finished(model: Model, plan: Plan, readings: Sequence[Reading]) -> Outcome:
     """The outcome of a refinement whose readings hold summaries. Raises if they give no number."""
+    plan = with_table_error(plan, readings, decay.read, by_value, model)
     log_tau, parts, _ = limit(plan, readings)
     parts = completed(model, plan, parts, np.exp(-log_tau))
     notes: list[str] = []
