@@ -140,7 +140,7 @@ def _print(found: "Fit", as_json: bool, data: "Observations") -> None:
         say(f"Read {data.counted()}.")
         fixed = {k: x for k, x in found.model.parameters().items() if k not in found.conditions}
         record["parameters"] = fixed
-        for key in (*keys.split(), "converged", "identifiable", "notes"):
+        for key in (*keys.split(), "error_parts", "converged", "identifiable", "notes"):
             record[key] = getattr(found, key)
         print_json(record)
         return

@@ -25,6 +25,7 @@ def record(
         "parameters": solution.model.parameters(),
         "log_tau": solution.log_tau,
         "error": solution.error,
+        "error_parts": solution.error_parts,
         "tau": solution.tau,
         "converged": bool(solution.converged),
         "tol": solution.tol,

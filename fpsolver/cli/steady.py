@@ -125,6 +125,7 @@ def _finish(result: "Gridded", values: dict[str, object], output: OutputFlags) -
                 "parameters": result.model.parameters(),
                 **values,
                 "error": np.max(result.error),
+                "error_parts": result.error_parts,
                 "converged": bool(result.converged),
                 "tol": result.tol,
                 "method": result.method,

@@ -58,6 +58,16 @@ class Design:
     solution: Solution
     notes: tuple[str, ...]
 
+    @property
+    def error(self) -> float:
+        """The estimated numerical error of `log_tau`."""
+        return float(self.solution.error)
+
+    @property
+    def error_parts(self) -> dict[str, float]:
+        """Its share from each approximation."""
+        return {name: float(part) for name, part in self.solution.error_parts.items()}
+
     def __repr__(self) -> str:
         parts = [f"{name} = {value:.6g}" for name, value in self.values.items()]
         parts.append(f"ln τ = {self.log_tau:.4f}")

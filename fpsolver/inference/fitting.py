@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fpsolver.budget import meets, total
 from fpsolver.errors import RangeError, warn_unconverged
 from fpsolver.inference.descent import End, Local, descend
 from fpsolver.inference.observations import Observations, objections, observe
@@ -43,6 +44,7 @@ class Fit(Result):
         conditions: The distinct conditions, as columns.
         log_tau: The fitted ln τ at each of them.
         error: The largest estimated numerical error of `log_tau`.
+        error_parts: Its share from each approximation. "optimum" is infinite if none was found.
     """
 
     model: Model
@@ -53,6 +55,7 @@ class Fit(Result):
     identifiable: bool
     log_tau: np.ndarray
     error: float
+    error_parts: dict[str, float]
     tol: float
     _data: Observations
     _free: tuple[str, ...] = eqx.field(static=True)
@@ -167,7 +170,9 @@ def estimate(space: Space, data: Observations, tol: float | None, progress: Prog
 def _assess(space: Space, data: Observations, end: End, probes: list[Probe], tol: float) -> Fit:
     z, names, values = end.z, space.names, space.values(end.z)
     log_tau = np.array([probe.log_tau for probe in probes])
-    error = max(float(probe.solution.error) for probe in probes)
+    worst = max((probe.solution for probe in probes), key=lambda solution: float(solution.error))
+    parts = {name: float(part) for name, part in worst.error_parts.items()}
+    parts |= {} if end.converged else {"optimum": np.inf}
     errors, correlation = np.full(len(z), np.inf), np.full((len(z), len(z)), np.nan)
     notes, lost = [], np.ones(len(z), bool)
     if not data.events.any():
@@ -179,8 +184,8 @@ def _assess(space: Space, data: Observations, end: End, probes: list[Probe], tol
     else:
         if not end.converged:
             notes.append(f"No optimum was found. {end.obstacle or 'Try another start, or bounds.'}")
-        if not error <= tol:
-            notes.append(f"The error of ln τ is {error:.1e}, above tol = {tol:g}. Loosen tol.")
+        if not worst.converged:
+            notes.append(f"The error of ln τ is {worst.error:.1e}, above tol. Loosen tol.")
         covariance, flat, lost = _covariance(space, z, probes, data.expected(log_tau))
         notes += [_inseparable(values, direction * space.stretch(z)) for direction in flat]
         spread = np.where(lost, np.inf, np.sqrt(np.diag(covariance)))
@@ -207,10 +212,11 @@ def _assess(space: Space, data: Observations, end: End, probes: list[Probe], tol
         dict(zip(names, errors.tolist(), strict=True)),
         correlation,
         float(-data.events @ log_tau - data.expected(log_tau).sum()),
-        bool(end.converged and error <= tol),
+        bool(meets(parts, tol)),
         not lost.any(),
         log_tau,
-        error,
+        float(total(parts)),
+        parts,
         tol,
         data,
         names,
