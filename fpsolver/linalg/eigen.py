@@ -12,7 +12,9 @@ from fpsolver.linalg.operator import Operator
 _SETTLED = 1e-11  # The iteration stops at this residual, a hundredth of the finest tolerance.
 _STEPS = 14  # So many steps cost about as much as a new factorisation with a closer shift.
 _FEWEST_STEPS = 4  # The rate of convergence cannot be told from fewer.
-_SHIFTS = 12  # Each shift gains two digits or more, so an iteration that needs more has stalled.
+# A shift usually gains two digits. But against a steady drift it carries the vectors only some ten
+# e-folds further, and floating point holds 600.
+_SHIFTS = 60
 # A shift stays this share below the bound, so that rounding cannot take it past the eigenvalue.
 _BELOW_BOUND = 0.995
 # Unknowns with less of the peak weight would hold the bound down, and may carry a flux's wiggles.

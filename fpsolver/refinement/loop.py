@@ -98,20 +98,23 @@ def refinement(
     halved = question._replace(tol=tol / 2)  # The other half is for the box.
     boxes = [(yield from _in_box(model, schemes, surveyor, halved, judge, spare))]
     best, least = (replace(boxes[0][0], tol=tol, unmeasured=("box",)), boxes[0][1]), np.inf
-    # The changes of the value from box to box, and those of a sole value's extrapolation.
+    # The changes from box to box: of the values, and of their extrapolations, which take three.
     plain: list[float] = []
-    series = {2: plain, 3: []} if np.ndim(boxes[0][1][0].value) == 0 else {2: plain}
+    extrapolated: list[float] = []
     for _ in range(_MOST_LARGER_BOXES):
         try:
             surveyor = surveyor.larger()
             boxes.insert(0, (yield from _in_box(model, schemes, surveyor, halved, judge, spare)))
         except RangeError:  # Without a larger box, the last one must do.
             break
-        for count, changes in series.items():
+        for count, changes in (2, plain), (3, extrapolated):
             if count <= len(boxes) and least > tol:
                 plan, readings = _joined(boxes[:count])
                 changes.append(float(np.max(judge(plan, readings).get("box", np.inf))))
-                plan = replace(plan, tol=tol, box_caution=_box_caution(changes, tol))
+                caution = _box_caution(changes, tol)
+                if count == 3 and changes[-1]:  # The limit is an infinite box, beyond any wall.
+                    caution += plain[-1] * surveyor.share_of_walls**2 / changes[-1]
+                plan = replace(plan, tol=tol, box_caution=caution)
                 if (error := _error(plan, readings, judge)) < least:
                     best, least = (plan, readings), error
         growing = len(plain) > _PATIENCE and not plain[-1] < plain[-1 - _PATIENCE] / 2

@@ -46,6 +46,13 @@ class Surveyor:
     def slow_tails(self) -> bool:
         return self._box.growth is not None
 
+    @property
+    def share_of_walls(self) -> float:
+        """The box's length over that between the user's walls, along the axes with slow tails."""
+        assert isinstance(self._model, SDE) and self._box.growth is not None
+        axes = zip(self._box.axes, self._model.axes, self._box.growth.max(1) > 1, strict=True)
+        return max((a.max - a.min) / (b.max - b.min) for a, b, slow in axes if slow)
+
     def larger(self) -> "Surveyor":
         """For slow tails, that of the next box."""
         assert isinstance(self._model, SDE)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import quad
+from scipy.optimize import brentq
 from scipy.stats import norm, t
 
 import fpsolver as fp
@@ -44,6 +45,13 @@ def test_a_constant_drift_decays_at_the_edge_of_its_continuous_spectrum(pull, no
     found = fp.solve(power_drift(pull, 0, noise, above(0)), tol=tol)
     within_error(found, found.log_tau, np.log(2 * noise**2 / pull**2))
     assert found.error_parts["box"] > found.error_parts["mesh"]
+
+
+@pytest.mark.parametrize("length", [150, 400, 1e4])
+def test_a_far_wall_still_shifts_that_edge(length):
+    found = fp.solve(power_drift(1, 0, 1, fp.Axis("x", 0, length, "absorbing")))
+    q = brentq(lambda q: np.tan(q * length) + q, 0.6 * np.pi / length, np.pi / length)
+    within_error(found, found.log_tau, -np.log((1 + q**2) / 2))
 
 
 def test_the_passage_time_under_a_constant_drift():
