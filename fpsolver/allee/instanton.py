@@ -31,7 +31,8 @@ class Instanton(Escape):
         model: The model that was solved.
         action: The action S̄, so that ln τ ≈ N·S̄ at large N.
         error: An estimate of the absolute error of `action`.
-        converged: Whether a minimum was found, with a relative error below 1e-8.
+        error_parts: All of it is from the "path". It is infinite if no minimum was found.
+        converged: Whether the relative error is below 1e-8.
         t: Unevenly spaced times, with q = 0 at t = 0.
         q: The population at those times.
         xi: The environmental noise.
@@ -89,7 +90,8 @@ def instanton(given: Allee | PaperUnits) -> Instanton:
         message = f"The action of {model!r} missed the relative error {TOLERANCE:g}. {remedy}"
         warn_unconverged(message, stacklevel=3)
     fields = {name: value for name, value in values.items() if name not in _SLOPES}
-    return Instanton(model=model, converged=converged, **fields)
+    parts = {"path": values["error"]}
+    return Instanton(model=model, converged=converged, error_parts=parts, **fields)
 
 
 def _evaluate(

@@ -1,5 +1,7 @@
 """The limit of large N of the paper's Fokker–Planck equations."""
 
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 
@@ -9,7 +11,9 @@ from fpsolver.allee.population import Population
 from fpsolver.allee.transport import log_prefactor
 from fpsolver.analyses.series import known_action
 from fpsolver.errors import InputError
-from fpsolver.paths.limits import Louder, WeakNoise, weak_noise
+from fpsolver.models.scaled_noise import Scaled
+from fpsolver.paths.limits import Channel, WeakNoise, weak_noise
+from fpsolver.paths.walls import Wall
 
 
 def _rescaled(model: Allee | Population) -> list[float]:
@@ -38,11 +42,12 @@ def _limit(model: Allee | Population, start: np.ndarray | None = None) -> WeakNo
         slopes = [by_N * delta**3 + by_I * D / 2, by_delta, by_I * K / 2, by_T * delta]
         log_C, powers = log_C - np.log(delta), [-1, 0, 1, 0]
 
-    def louder(gain: float) -> Louder:
+    def with_gain(gain: float, kept: Sequence[Wall]) -> Scaled:
         def scaled(tree: object) -> list:
             return [x * gain**k for x, k in zip(jax.tree.leaves(tree), powers, strict=True)]
 
         return jax.tree.unflatten(jax.tree.structure(model), scaled(model)), scaled
 
     action_error = N * path.error if path.converged else np.inf
-    return WeakNoise(N * path.action, action_error, [*map(np.array, slopes)], louder, log_C, error)
+    channel = Channel(N * path.action, [*map(np.array, slopes)], log_C, error)
+    return WeakNoise([channel], action_error, with_gain)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fpsolver.budget import meets
 from fpsolver.linalg.richardson import weights
 from fpsolver.paths.newton import minimise
 
@@ -208,7 +209,8 @@ def _extrapolate(
     else:
         coarser = (weights(refinements[:-1]) @ integrals[:-1])[0]
         error = abs(action - coarser) + _ROUNDING * action
-        converged &= bool(error <= TOLERANCE * action)
+        error = error if converged else np.inf
+        converged = bool(meets({"path": error}, TOLERANCE * action))
     arrays = np.vstack([grids[0], np.tensordot(weights(refinements), paths, 1)])
     arrays.flags.writeable = False
     t, q, xi, p, P = arrays

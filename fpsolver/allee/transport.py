@@ -29,7 +29,7 @@ def log_prefactor(I: float, T: float) -> tuple[float, float]:
     velocity = np.stack([1 - path.q**2 - path.xi + 4 * path.p, (2 * P - eta) / T], 1)
     along = fluctuations.Along(path.t, np.stack([path.p, P], 1), velocity, jacobian, hessian)
     try:
-        return fluctuations.log_prefactor(along)
+        return fluctuations.log_prefactor(along, np.ones(2))[:2]
     except fluctuations.Declined:  # The formula holds for every I and T, so rounding is to blame.
         return np.nan, np.inf
 

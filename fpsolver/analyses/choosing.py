@@ -10,7 +10,6 @@ from fpsolver.errors import InputError, RangeError
 from fpsolver.models.base import Model
 from fpsolver.models.sde import SDE
 from fpsolver.paths.instanton import instanton_or_none
-from fpsolver.paths.limits import weak_noise
 from fpsolver.refinement.loop import Refinement
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
 
@@ -18,7 +17,7 @@ _DEARER = 200  # From this action on, a direct solve takes longer than the serie
 _FINEST = 2e-6  # The prefactor's own error keeps a series from meeting a smaller tolerance.
 # By dimension, a mesh of more unknowns takes longer than the search for an optimal path.
 _LARGE = {2: 150_000, 3: 400_000}
-_LOST = 3  # So many meshes in a row without a digit suggest a well that they cannot resolve.
+_LOST = 3  # This many meshes in a row without a digit suggest a well that they cannot resolve.
 
 
 class Shortcut(Exception):
@@ -29,15 +28,15 @@ class Shortcut(Exception):
 
 
 def watched(
-    model: Model, steps: Refinement, tol: float, solve: Solver, *, thrifty: bool = True
+    model: Model, steps: Refinement, tol: float, solve: Solver, *, prefer_series: bool = True
 ) -> Refinement:
     """The same refinement, which turns to the series once its meshes look too dear.
 
-    It raises `Shortcut` if the series will do, and `RangeError` if nothing will. Unless `thrifty`,
-    the series serves only beyond the range of a direct solve.
+    It raises `Shortcut` if the series will do, and `RangeError` if nothing will. Without
+    `prefer_series`, the series serves only beyond the range of a direct solve.
     """
     registry.complete()
-    least = _DEARER if thrifty and tol >= _FINEST else LARGEST_LOG_TAU
+    least = _DEARER if prefer_series and tol >= _FINEST else LARGEST_LOG_TAU
     deep, lost = (known_action(model) or 0) > least, 0
     waiting = deep or (isinstance(model, SDE) and len(model.axes) in _LARGE)
 
@@ -75,10 +74,10 @@ def _try_series(model: Model, tol: float, solve: Solver, least: float) -> None:
     if action <= least:
         return
     try:
-        found = series(weak_noise(model), tol, solve)
+        found = series(model, tol, solve)
     except InputError:
         if action > LARGEST_LOG_TAU:
             raise
         return
-    if found.error <= tol or action > LARGEST_LOG_TAU:
+    if not found.complaint or action > LARGEST_LOG_TAU:
         raise Shortcut(found)

@@ -45,6 +45,16 @@ def shares(model: Model, mesh: Mesh, mass: Array) -> Array:
     return jnp.stack([jnp.where(exits == k, flow, 0).sum() for k in numbers]) / flow.sum()
 
 
+def shares_near(
+    model: Model, mesh: Mesh, mass: Array, targets: np.ndarray, width: np.ndarray
+) -> np.ndarray:
+    """The share of the outflow that is nearest to each of some points, given in units of width."""
+    flow, _, points, _ = jax.device_get(_flows(model, mesh, mass))
+    steps = points[flow != 0][:, None] / width - targets
+    nearest = np.linalg.norm(steps, axis=2).argmin(1)
+    return np.bincount(nearest, flow[flow != 0], len(targets)) / flow.sum()
+
+
 @model_kernel
 def by_phase(model: Model, mesh: Mesh, mass: Array) -> Array:
     """In each layer along the last axis, the outflow over the probability that is there."""

@@ -46,7 +46,7 @@ class Sources:
 
     def __getstate__(self) -> dict[str, object]:
         # Functions cannot be pickled, so a stored result has its derivatives and no mesh.
-        limit = self.series.limit._replace(louder=float)  # type: ignore[arg-type]
+        limit = self.series.limit._replace(scaled=float)  # type: ignore[arg-type]
         series = self.series._replace(limit=limit, slopes=tuple)  # type: ignore[arg-type]
         return {"series": series, "slopes": self.slopes, "in_range": False}
 
@@ -73,7 +73,7 @@ class Extended(Solution):
             parts = map(jnp.vdot, sources.slopes[0], jax.tree.leaves(tangents))
             return log_tau(*primals), sum(parts, jnp.zeros(()))
 
-        status, order = assess({"series": sources.series.error}, tol), jax.device_put(np.nan)
+        status, order = assess(sources.series.parts, tol), jax.device_put(np.nan)
         return cls(model, *status, tol, log_tau(model), order, sources)  # type: ignore[call-arg, arg-type]
 
     @property

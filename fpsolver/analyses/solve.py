@@ -1,6 +1,5 @@
 """The mean time to escape."""
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -17,7 +16,6 @@ from fpsolver.budget import assess
 from fpsolver.errors import InputError, RangeError, warn_unconverged
 from fpsolver.models.base import Model
 from fpsolver.models.checks import known_values, require_exit
-from fpsolver.paths.limits import weak_noise
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.moving import guarded
@@ -27,7 +25,7 @@ from fpsolver.runtime.tracing import is_traced, namespace
 from fpsolver.schemes.choice import Method, checked_method
 from fpsolver.schemes.contract import Mesh, Reading
 
-_USABLE = 1e-2  # A series gives its loudest solves so little weight that they may be this far off.
+_USABLE = 1e-2  # A series gives its noisiest solves so little weight that they may be this far off.
 
 
 def solve(
@@ -86,30 +84,25 @@ def solve(
         raise InputError("A series chooses its own meshes. Leave out plan and shape.")
     if not (free and checked_method(options.method) == "auto"):
         return solved(model, options)
-    tol, louder = options.tolerance(model), partial(louder_solve, progress=progress)
+    tol, scaled = options.tolerance(model), partial(scaled_solve, progress=progress)
     if forced:
         with jax.core.eval_context():
-            found = series(weak_noise(*known_values((model,))), tol, louder)
+            found = series(known_values((model,))[0], tol, scaled)
     else:
         # A series has one derivative, so a direct solve serves for more wherever it can.
         twice = any(is_traced(getattr(leaf, "primal", None)) for leaf in jax.tree.leaves(model))
-        watch = partial(watched, tol=tol, solve=louder, thrifty=not twice)
+        watch = partial(watched, tol=tol, solve=scaled, prefer_series=not twice)
         try:
             return solved(model, options._replace(watch=watch))
         except Shortcut as shortcut:
             found = shortcut.found
-    if not found.error <= tol:
-        warn_unconverged(
-            f"The error of ln τ is {found.error:.1e}, which misses tol = {tol:g}, since the "
-            "series in the noise converges slowly here. Give tol = "
-            f"{10 ** math.ceil(math.log10(found.error)):g}.",
-            stacklevel=2,
-        )
+    if found.complaint:
+        warn_unconverged(found.complaint, stacklevel=2)
     (values,) = known_values((model,))
     return Extended.of(model, Sources(found, lambda: solved(values, options)), tol)
 
 
-def louder_solve(
+def scaled_solve(
     model: Model, tol: float, at_edge: bool, progress: Progress | None = None
 ) -> Solution:
     """One of the solves behind a series. Unless the saddle is `at_edge`, the edge lies downhill."""

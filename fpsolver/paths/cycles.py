@@ -17,15 +17,16 @@ from fpsolver.runtime.floats import TINY
 if TYPE_CHECKING:
     from scipy.interpolate import CubicSpline
 
-LANES, _BLOCK = 64, 256  # So many points are followed together, for so many steps at a time.
-_MOST_BLOCKS, _REMEMBERED = 80, 16  # A flow is given up after so many blocks, and keeps so many.
+LANES, _BLOCK = 64, 256  # This many points are followed together, for this many steps at a time.
+# A flow is given up after this many blocks, and keeps this many.
+_MOST_BLOCKS, _REMEMBERED = 80, 16
 # A step is this share of the drift's own time, and crosses at most this share of the box.
 _STEP, _STRIDE = 0.15, 0.01
 _ARRIVED = 5e-3  # Within this share of the box, a flow has reached an attractor.
 # An orbit is closed if it returns to within this share of its own size, and is no smaller than this
 # share of the box. The action feels the square of the first.
 _CLOSED, _SMALLEST = 2e-5, 2e-2
-_SAMPLES = 1024  # So many points along a cycle are much closer together than `_ARRIVED`.
+_SAMPLES = 1024  # This many points along a cycle are much closer together than `_ARRIVED`.
 # Two flows that straddle a boundary start this close, and are followed until they are this far.
 _TOGETHER, _PARTED, _MOST_RESTARTS = 1e-9, 1e-6, 40
 _WALL, _UNDECIDED = -2, -3

@@ -14,12 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fpsolver.errors import RangeError
+from fpsolver.paths.landscape import spread_about
 
 # The integrator's tolerances, and the most error that they were seen to leave in ln C.
 _RTOL, _ATOL, _INTEGRATION_ERROR = 1e-10, 1e-11, 3e-7
 _ONE_INTEGRATION = threading.Lock()  # Older SciPy keeps the state of `odeint` in global variables.
-_STOPS = 8  # It stops at every so many times, or it would leap from a still tail over the climb.
+_STOPS = 8  # It stops at every this many times, or it would leap from a still tail over the ascent.
 _SHIFT = 0.05  # The second section lies this share of the action from the first.
+_SECTIONS = np.linspace(0.05, 0.95, 19)  # At these shares of it, the paths' spread is reported.
 _DEGENERATE = 1e-11  # A variance below this share of the largest is 0 but for rounding.
 _FLAT = 1e-3  # Across the path, curvatures that cancel to this share leave it no Gaussian tube.
 VANISHING = "the noise vanishes at the saddle, as at an extinction. Use fp.solve"
@@ -45,12 +47,22 @@ def unstable_normal(jacobian: np.ndarray) -> tuple[float, np.ndarray]:
     return float(rates.real.max()), vectors[:, rates.real.argmax()].real
 
 
-def log_prefactor(along: Along) -> tuple[float, float]:
-    """ln C, and an estimate of its absolute error."""
-    from scipy.linalg import solve_continuous_lyapunov
+class Fluctuations(NamedTuple):
+    """ln C and its absolute error, and how the escaping paths spread at some of the times.
 
+    The first of `places` is in the well, and the last at the saddle.
+    """
+
+    log_C: float
+    error: float
+    places: np.ndarray
+    covariances: np.ndarray
+
+
+def log_prefactor(along: Along, width: np.ndarray) -> Fluctuations:
+    """`width` is the order of each coordinate's size, so that its unit makes no difference."""
     d = along.p.shape[1]
-    well = solve_continuous_lyapunov(along.jacobian[0], -along.hessian[0, d:, d:])
+    well = spread_about(along.jacobian[0], along.hessian[0, d:, d:], width)
     units = np.sqrt(np.abs(well.diagonal()))
     if (
         not units.all()
@@ -70,16 +82,25 @@ def log_prefactor(along: Along) -> tuple[float, float]:
     first = int(power.argmax())
     shift = np.sign(gained[-1] / 2 - gained[first] + _DEGENERATE) * _SHIFT * gained[-1]
     sections = along.t[[first, np.searchsorted(gained, gained[first] + shift)]]
-    value, moved = _through(sections, scaled, well)
+    between = np.searchsorted(gained, _SECTIONS * gained[-1])
+    (value, moved), tubes = _through(np.append(sections, along.t[between]), scaled, well, 2)
     fewer = np.union1d(np.arange(0, len(along.t), 2), [len(along.t) - 1])
-    (coarse,) = _through(sections[:1], Along(*(part[fewer] for part in scaled)), well)
+    (coarse,), _ = _through(sections[:1], Along(*(part[fewer] for part in scaled)), well, 1)
     # A spline through half of the times has some sixty times the error.
     error = abs(value - coarse) / 4 + 2 * abs(value - moved) + _INTEGRATION_ERROR
-    return value, error if np.isfinite(error) else np.inf
+    top = spread_about(along.jacobian[-1], along.hessian[-1, d:, d:], width)
+    covariances = np.array([*np.array([well, *tubes[2:]]) * np.outer(units, units), top])
+    places = np.array([0, *between, -1])
+    return Fluctuations(value, error if np.isfinite(error) else np.inf, places, covariances)
 
 
-def _through(sections: np.ndarray, along: Along, well: np.ndarray) -> list[float]:
-    """ln C from the sections at some times. `well` is the covariance at the attractor."""
+def _through(
+    sections: np.ndarray, along: Along, well: np.ndarray, count: int
+) -> tuple[list[float], list[np.ndarray]]:
+    """ln C from the first `count` of some sections, and the paths' covariance on each section.
+
+    `well` is the covariance at the attractor.
+    """
     from scipy.integrate import ODEintWarning, odeint
     from scipy.interpolate import make_interp_spline
 
@@ -133,17 +154,20 @@ def _through(sections: np.ndarray, along: Along, well: np.ndarray) -> list[float
         raise Declined(VANISHING)
     densities = carried(np.linalg.inv(well), normal, 1)
     chances = carried(-np.outer(normal, normal) / spread, normal, -1)
-    found = []
+    found, tubes = list[float](), []
     for (p, velocity), density, chance in zip(motion_at(sections), densities, chances, strict=True):
         across = np.linalg.svd(velocity[None])[2][1:]
         own, other = (
             across @ state[: d * d].reshape(d, d) @ across.T for state in (density, chance)
         )
         widths, ways = np.linalg.eigh(own - other)
+        tubes.append(across.T @ (ways / np.abs(widths)) @ ways.T @ across)
+        if len(found) == count:
+            continue
         sizes = sum(np.abs(np.einsum("ik,ij,jk->k", ways, x, ways)) for x in (own, other))
         if not (widths > _FLAT * sizes).all():
             raise Declined("the optimal path is about to split, at a caustic. Use fp.solve")
         squared = 1 / (np.linalg.det(well) * spread * widths.prod())
         amplitude = np.sqrt(squared * (velocity @ velocity) / (p @ p)) / (2 * np.pi)
         found.append(float(-np.log(amplitude) - density[-1] - chance[-1]))
-    return found
+    return found, tubes

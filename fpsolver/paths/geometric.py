@@ -20,12 +20,13 @@ _COARSE, _FINEST = 128, 8192  # The fewest segments that follow a spiral, and th
 _ROUNDING = 1e-13  # The relative rounding error of an action, and of a point on an edge.
 _PROJECTIONS = 30  # Newton's method reaches a smooth edge in far fewer steps, or never.
 _STEEPEST_SLANT = 100  # An edge that the path meets more obliquely is treated as this oblique.
-# The points bunch after a dozen Newton steps, and are then spread anew, for so many rounds.
-_STEPS, _SKETCH_ROUNDS, _ROUNDS = 12, 10, 8
+# The points bunch after a dozen Newton steps, and are then spread anew, for this many rounds.
+_STEPS, _COARSE_ROUNDS, _ROUNDS = 12, 10, 8
 # Levenberg and Marquardt's damping: its start and range, and its factors on failure and success.
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING, _RAISE, _LOWER = 1e-6, 1e-12, 1e6, 5, 20
 _FLAT = 1e-3  # Points with no curvature of their own are damped by this share of the mean.
-_PRESSED = 1e-3  # A wall holds a path back if its force, over the box, is this share of the action.
+# A wall holds a path back if its force, over the box, is this share of the action.
+_CONSTRAINED = 1e-3
 _SETTLED = 1e-10  # A step that lowers the action by a smaller share ends a round.
 _STILL = 0.03 * TOLERANCE  # A round that moves it by a smaller share ends the relaxation.
 _NO_ACTION = 1e-9  # This share of the action there and back counts as none.
@@ -42,7 +43,7 @@ class Curve:
     action: float
     error: float = np.inf
     floor: float = 0.0  # The error that counts as none, where the action is close to zero.
-    pressed: bool = False  # Whether a wall holds the path back.
+    constrained: bool = False  # Whether a wall holds the path back.
 
     @property
     def x(self) -> np.ndarray:
@@ -127,7 +128,7 @@ def _onto(land: Landscape, edge: Edge, point: np.ndarray) -> tuple[np.ndarray, n
         normal = fields.normal[0] * land.width
         step = fields.level[0] * normal / (normal @ normal)
         point = land.clip(point - step * land.width)
-        if np.linalg.norm(step) < _ROUNDING:
+        if np.linalg.norm(step) < _ROUNDING + land.rounding(point):
             return point, normal / np.linalg.norm(normal)
     return point * np.nan, normal
 
@@ -172,7 +173,7 @@ def _descend(land: Landscape, x: np.ndarray, edge: Edge) -> tuple[np.ndarray, fl
         across[-1] -= (across[-1] @ normal) * normal
     across[0] = 0
     across *= land.width
-    damping, fall, pressed = _FIRST_DAMPING, 0.0, False
+    damping, fall, constrained = _FIRST_DAMPING, 0.0, False
     for _ in range(_STEPS):
         slope = np.zeros_like(x)
         slope[:-1] = first[:, :2]
@@ -180,8 +181,8 @@ def _descend(land: Landscape, x: np.ndarray, edge: Edge) -> tuple[np.ndarray, fl
         force = -(across * slope).sum(1)
         push = force[:, None] * across
         held = (((x <= land.floor) & (push < 0)) | ((x >= land.ceiling) & (push > 0))).any(1)
-        pressed = bool(
-            np.abs(force[held][: -1 if edge else None]).sum() > _PRESSED * cost.sum() > 0
+        constrained = bool(
+            np.abs(force[held][: -1 if edge else None]).sum() > _CONSTRAINED * cost.sum() > 0
         )
         free = across * ~held[:, None]
         force[held] = 0
@@ -209,12 +210,12 @@ def _descend(land: Landscape, x: np.ndarray, edge: Edge) -> tuple[np.ndarray, fl
             damping *= _RAISE
         if fall <= _SETTLED * cost.sum():
             break
-    return x, cost.sum(), abs(fall), pressed
+    return x, cost.sum(), abs(fall), constrained
 
 
 def _relax(land: Landscape, curve: Curve, n: int, rounds: int) -> Curve:
     """Each leg's minimum on n segments. `error` is how far the action was still moving."""
-    legs, action, error, pressed = [], 0.0, 0.0, False
+    legs, action, error, constrained = [], 0.0, 0.0, False
     for index, x in enumerate(curve.legs):
         edge = curve.edge if index == len(curve.legs) - 1 else None
         value = np.inf
@@ -225,17 +226,17 @@ def _relax(land: Landscape, curve: Curve, n: int, rounds: int) -> Curve:
             if not moving > _STILL * value + curve.floor or not np.isfinite(value):
                 break
         legs.append(x)
-        action, error, pressed = action + value, error + moving, pressed or held
+        action, error, constrained = action + value, error + moving, constrained or held
     action = max(action, 0.0) if np.isfinite(action) else np.inf
-    return replace(curve, legs=tuple(legs), action=action, error=error, pressed=pressed)
+    return replace(curve, legs=tuple(legs), action=action, error=error, constrained=constrained)
 
 
-def sketch(land: Landscape, guess: np.ndarray, edge: Edge) -> Curve:
+def coarse_path(land: Landscape, guess: np.ndarray, edge: Edge) -> Curve:
     """The local minimum near a guess, on a coarse polygon."""
     x = _spread(land, guess, edge, _COARSE)
     both_ways = _expand(land, x)[0].sum() + _expand(land, x[::-1])[0].sum()
     floor = _NO_ACTION * both_ways if np.isfinite(both_ways) else 0.0
-    return _relax(land, Curve((x,), edge, np.inf, floor=floor), _COARSE, _SKETCH_ROUNDS)
+    return _relax(land, Curve((x,), edge, np.inf, floor=floor), _COARSE, _COARSE_ROUNDS)
 
 
 def _converged(land: Landscape, curve: Curve) -> Curve:
@@ -254,7 +255,7 @@ def _converged(land: Landscape, curve: Curve) -> Curve:
 
 
 def refine(land: Landscape, curve: Curve) -> Curve:
-    """A sketch, refined to the tolerance, with a corner at each fixed point that it crosses."""
+    """A coarse path refined to the tolerance, with a corner at each fixed point on its way."""
     whole = _converged(land, curve)
     x = whole.x
     reach = 3 * land.distance(x[1:], x[:-1]).max()

@@ -15,17 +15,17 @@ OUT = -1  # The absorbing set, as a place that a flow leads to.
 CHUNK = 1024  # Every kernel sees this many rows, so that it compiles once per model.
 _SAME = 1e-5  # Fixed points closer than this share of the box are one.
 _EXACT = 1e-9  # Closer than this share of the box, a point is on a wall or has converged.
-# Newton's steps are cut to this share of the box. So many of them cross it and then converge.
+# Newton's steps are cut to this share of the box. This many of them cross it and then converge.
 _LONGEST_STEP, _NEWTON_STEPS = 0.1, 80
+# Round known points it starts again at most this often, with steps of this share of the distance.
+_ZOOMS, _ZOOM_STEP = 3, 0.3
 _NEUTRAL = 1e-10  # A growth rate below this share of the largest is 0 but for rounding.
 _NEAR = 1e-4  # A flow starts this share of the box from a saddle, and ends so near an attractor.
-# A flow is followed for so many steps, or times of crossing the box. After that it is a cycle.
+# A flow is followed for this many steps, or times of crossing the box. After that it is a cycle.
 _FLOW_STEPS, _FLOW_TIME = 10_000, 1e9
 _FLOW_RTOL, _FLOW_ATOL = 1e-6, 1e-8  # These are well below the distance at which a flow starts.
+_NEAR_A_CYCLE = 5e-3  # A flow ends this share of the box from a cycle, known by its points.
 
-_NEAR_A_CYCLE = (
-    5e-3  # A flow ends this share of the box from a cycle, which is known by its points.
-)
 Descent = tuple[int | None, np.ndarray]  # What `Landscape.flow` returns.
 
 
@@ -82,10 +82,26 @@ def _fields(sde: SDE, points: Array) -> tuple[Array, ...]:
     return jax.vmap(at)(points)
 
 
-class Landscape:
-    """An SDE with known parameters. Lengths are measured as shares of its box.
+def spread_about(jacobian: np.ndarray, noise: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """The covariance of the linearised process at a fixed point, with any growth turned to decay.
 
-    Among the attractors and saddles, a cycle stands as one of its points.
+    It is solved in units of `width`, where rounding cannot swamp a coordinate.
+    """
+    from scipy.linalg import solve_sylvester
+
+    slope, areas = jacobian * width / width[:, None], np.outer(width, width)
+    rates, vectors = np.linalg.eig(slope)
+    if (rates.real > 0).any():
+        slope = slope - 2 * (vectors * np.maximum(rates.real, 0) @ np.linalg.pinv(vectors)).real
+    return solve_sylvester(slope, slope.T, -noise / areas) * areas
+
+
+class Landscape:
+    """An SDE with known parameters. Lengths are measured as shares of a box.
+
+    That box, `low` and `width`, is at first the SDE's, and `focus` may narrow it. The walls are at
+    `floor` and `ceiling`. `rests` are all fixed points. Among the attractors and saddles, a cycle
+    stands as one of its points.
     """
 
     def __init__(self, sde: SDE, start: np.ndarray | None = None) -> None:
@@ -102,9 +118,29 @@ class Landscape:
             for limit, side in ((axis.min, axis.lower), (axis.max, axis.upper))
             if side == "absorbing"
         ]
-        self.attractors, self.saddles = self._fixed_points(start)
         self.cycles: dict[bytes, Orbit] = {}
-        self.sides: dict[bytes, list[Descent]] = {}
+        # In a generous box, the features are often round the start, the origin or the middle.
+        hints = [np.zeros(self.dim), self.low + self.width / 2, *([] if start is None else [start])]
+        self.search(self.low, self.width, self.clip(np.array(hints)))
+
+    def search(self, low: np.ndarray, width: np.ndarray, hints: np.ndarray) -> None:
+        """Take this box, and find the fixed points: all over it, and ever closer to known ones."""
+        self.low, self.width, self.sides = low, width, dict[bytes, list[Descent]]()
+        x = self.lattice(round(CHUNK ** (1 / self.dim))) if self.dim < 4 else self.scatter(CHUNK)
+        self.rests = self._distinct(self._newton(np.vstack([x, hints]), _LONGEST_STEP))
+        for _ in range(_ZOOMS):
+            count = len(self.rests)
+            near, reach = self.around(self.rests if count else hints)
+            found = self._newton(near, _ZOOM_STEP * reach)
+            self.rests = self._distinct(np.vstack([self.rests, found]))
+            if len(self.rests) == count:
+                break
+        self.attractors, self.saddles = self._classified()
+
+    def near_exits(self) -> list[tuple[int, float]]:
+        """The absorbing walls on which a path may end. `focus` leaves out only the others."""
+        middle = self.low + self.width / 2
+        return [(k, at) for k, at in self.exits if abs(at - middle[k]) < 0.51 * self.width[k]]
 
     def cycle_at(self, point: np.ndarray) -> Orbit | None:
         return self.cycles.get(point.tobytes())
@@ -123,8 +159,18 @@ class Landscape:
         return [np.array(image) for image in sorted(found)]
 
     def scatter(self, n: int) -> np.ndarray:
-        """So many points all over the box, as rows."""
+        """`n` points all over the box, as rows."""
         return self.low + np.random.default_rng(0).random((n, self.dim)) * self.width
+
+    def around(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Points at all scales of distance from some centres, and those distances."""
+        random = np.random.default_rng(0)
+        # Half of them have a scale per axis, as the axes may be generous to different degrees.
+        powers = random.random((CHUNK, self.dim))
+        powers[: CHUNK // 2] = powers[: CHUNK // 2, :1]
+        steps = _SAME**powers * random.uniform(-1, 1, powers.shape)
+        points = centres[np.arange(CHUNK) % len(centres)] + steps * self.width
+        return self.clip(points), np.linalg.norm(steps, axis=1)
 
     def at(self, points: np.ndarray) -> Fields:
         return Fields(*in_chunks(_fields, self.sde, points))
@@ -157,34 +203,50 @@ class Landscape:
         on_wall = any(abs(x[k] - limit) < _EXACT * self.width[k] for k, limit in self.exits)
         return on_wall or bool(self.at(x[None]).level[0] <= 0)
 
-    def _fixed_points(self, start: np.ndarray | None) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """Stable points, and points with one unstable direction, by Newton from a lattice."""
-        x = self.lattice(round(CHUNK ** (1 / self.dim))) if self.dim < 4 else self.scatter(CHUNK)
-        if (
-            start is not None and self.dim > 2
-        ):  # The points are then too few to be sure of its well.
-            x = np.vstack([start, x[1:]])
-        for _ in range(_NEWTON_STEPS):
+    def _newton(self, x: np.ndarray, longest: float | np.ndarray) -> np.ndarray:
+        """The fixed points outside the absorbing region that Newton's method finds from some."""
+        found, longest = [], np.broadcast_to(longest, len(x))
+        for left in reversed(range(_NEWTON_STEPS)):
             fields = self.at(x)
-            regular = np.abs(np.linalg.det(fields.jacobian)) > 0
-            slope = np.where(regular[:, None, None], fields.jacobian, np.eye(self.dim))
-            step = np.linalg.solve(slope, -fields.drift[..., None])[..., 0]
-            size = np.linalg.norm(step / self.width, axis=1)
-            x = self.clip(x + np.nan_to_num(step / np.maximum(1, size / _LONGEST_STEP)[:, None]))
-        free = fields.level >= -_EXACT * np.linalg.norm(fields.normal * self.width, axis=1)
-        found = regular & (size < _EXACT) & (free | (fields.level > 0))
-        x, slope = x[found], slope[found]
-        x = np.where(self.periodic, self.low + (x - self.low) % self.width, x)
-        attractors, saddles = [], []
+            slope = fields.jacobian * self.width / self.width[:, None]
+            regular = np.abs(np.linalg.slogdet(slope)[1]) < np.inf
+            slope = np.where(regular[:, None, None], slope, np.eye(self.dim))
+            step = np.linalg.solve(slope, -(fields.drift / self.width)[..., None])[..., 0]
+            size = np.linalg.norm(step, axis=1)
+            step = np.nan_to_num(step / np.maximum(1, size / longest)[:, None])
+            x = self.clip(x + step * self.width)
+            free = fields.level >= -_EXACT * np.linalg.norm(fields.normal * self.width, axis=1)
+            # A double root is approached slowly, and looks simple until the steps are far smaller.
+            arrived = size < (_EXACT**1.5 if left else _EXACT) + self.rounding(x)
+            found.append(x[regular & arrived & (free | (fields.level > 0))])
+            x, longest = x[regular & ~arrived], longest[regular & ~arrived]
+            if not len(x):
+                break
+        x = np.vstack(found)
+        return np.where(self.periodic, self.low + (x - self.low) % self.width, x)
+
+    def rounding(self, x: np.ndarray) -> np.ndarray:
+        """The share of the box to which floating point holds a point far from the origin."""
+        return 4 * np.linalg.norm(np.spacing(x) / self.width, axis=-1)
+
+    def _distinct(self, x: np.ndarray) -> np.ndarray:
+        kept = []
         while len(x):
-            rates = np.linalg.eigvals(slope[0])
+            kept.append(x[0])
+            x = x[self.distance(x, x[0]) > _SAME]
+        return np.reshape(kept, (-1, self.dim))
+
+    def _classified(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The stable points, and the points with one unstable direction."""
+        attractors, saddles = [], []
+        slopes = self.at(self.rests).jacobian if len(self.rests) else ()
+        for x, slope in zip(self.rests, slopes, strict=True):
+            rates = np.linalg.eigvals(np.nan_to_num(slope))
             signs = np.sign(rates.real) * (np.abs(rates.real) > _NEUTRAL * np.abs(rates).max())
-            if (signs < 0).all() and not self.absorbed(x[0]):
-                attractors.append(x[0])
+            if (signs < 0).all() and not self.absorbed(x):
+                attractors.append(x)
             elif (signs > 0).sum() == 1:
-                saddles.append(x[0])
-            others = self.distance(x, x[0]) > _SAME
-            x, slope = x[others], slope[others]
+                saddles.append(x)
         if self.dim == 1 and not self.periodic[0]:  # A wall that the drift presses on is a well.
             for wall, outward in ((self.floor, -1), (self.ceiling, 1)):
                 new = all(self.distance(wall, point) > _SAME for point in attractors + saddles)
@@ -221,14 +283,15 @@ class Landscape:
         """
         from scipy.integrate import LSODA
 
-        def drift(t: float, x: np.ndarray) -> np.ndarray:
-            b = self.at(self.clip(x)[None]).drift[0]
-            blocked = ((x <= self.floor) & (b < 0)) | ((x >= self.ceiling) & (b > 0))
+        # The unknown is the displacement, so that the tolerance does not depend on the origin.
+        def drift(t: float, moved: np.ndarray) -> np.ndarray:
+            b = self.at(self.clip(now := x + moved)[None]).drift[0]
+            blocked = ((now <= self.floor) & (b < 0)) | ((now >= self.ceiling) & (b > 0))
             return np.where(blocked, 0, np.nan_to_num(b))
 
-        speed = np.linalg.norm(drift(0, x) / self.width) or 1.0
+        speed = np.linalg.norm(drift(0, 0 * x) / self.width) or 1.0
         solver = LSODA(
-            drift, 0, x, _FLOW_TIME / speed, rtol=_FLOW_RTOL, atol=_FLOW_ATOL * self.width
+            drift, 0, 0 * x, _FLOW_TIME / speed, rtol=_FLOW_RTOL, atol=_FLOW_ATOL * self.width
         )
         way = [x]
         for _ in range(_FLOW_STEPS):
@@ -241,5 +304,5 @@ class Landscape:
             if solver.status != "running":
                 break
             solver.step()
-            way.append(self.clip(solver.y))
+            way.append(self.clip(x + solver.y))
         return None, np.array(way)

@@ -1,55 +1,124 @@
 """The limit of weak noise of an SDE: its action and its prefactor, where there is one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import singledispatch
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jax.flatten_util import ravel_pytree
 
-from fpsolver.errors import InputError
+from fpsolver.errors import InputError, RangeError
 from fpsolver.models.base import Model
-from fpsolver.models.louder import louder_sde
+from fpsolver.models.scaled_noise import Scaled, with_scaled_noise
 from fpsolver.models.sde import as_sde
 from fpsolver.paths import timed
-from fpsolver.paths.climbs import Climb, TimedRouter, ties
 from fpsolver.paths.fluctuations import VANISHING, Along, Declined, log_prefactor, unstable_normal
+from fpsolver.paths.geometric import Curve
 from fpsolver.paths.landscape import OUT, Landscape
 from fpsolver.paths.path import landscape_of, require_diffusion
 from fpsolver.paths.routes import Router, suits
+from fpsolver.paths.timed_routes import TimedCurve, TimedRouter
+from fpsolver.paths.walls import Tube, Wall, moved, region_effect, walls_near
 from fpsolver.paths.wells import Route, choose, ways_out
+from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.placement import on_host
 
 _BESIDE = 1e-7  # The drift is looked at this share of the box from a fixed point, for a kink.
 _ALONG_EDGE = 0.01  # An edge through a saddle is looked at this share of the box from it.
 _SAME = 1e-4  # Slopes and directions that differ by less than this share are the same.
 _SHORT_OF_A_SADDLE = "the path meets the absorbing edge short of a saddle. Move the edge beyond one"
-_MARGIN = 7  # With more noise, reflecting walls keep so many standard deviations from the path.
+_SHARED = "the process shares its time with another well. Use fp.solve"
+_THROUGH = "a way out leads through another well. Let that well absorb"
+# A rate with no known prefactor is taken to have at most this multiple of that of the best route.
+# Over an edge short of a saddle, it has the root of the action besides.
+_UNKNOWN_PREFACTOR = 10
+# Below this action an escape is not rare, and ln C serves only as the coefficient of the limit.
+# What it leaves out is then weighed at the noise that gives this action.
+_RARE = 5
+USELESS = 0.1  # An assumption that may change ln τ by more than this is a reason to refuse.
+_STEP = 1e-3  # The relative step of differences. It balances their truncation and ln C's error.
+_SMALLEST_STEP = 0.1  # A parameter of 0 is stepped as if it were this large.
 
-# A model with so many times the noise's intensity, and the map from its derivatives to the model's.
-Louder = tuple[Model, Callable[[Model], list[Array]]]
+
+class Channel(NamedTuple):
+    """One route out of the well, with the rate exp(−action − log_C).
+
+    Attributes:
+        slopes: The derivatives of the action, by each leaf of the model.
+        error: That of `log_C`.
+        centre: Where it gains its action, as seen from the well. This tells routes apart.
+        landing: Where the descent from its saddle is absorbed. Both are in units of the box.
+    """
+
+    action: float
+    slopes: list[np.ndarray]
+    log_C: float = np.nan
+    error: float = np.inf
+    centre: np.ndarray = np.zeros(1)
+    landing: np.ndarray = np.zeros(1)
+
+
+class Omission(NamedTuple):
+    """What the formula leaves out: its part of the error, a bound in ln τ, and cause and remedy."""
+
+    part: str
+    size: float
+    reason: str
 
 
 class WeakNoise(NamedTuple):
     """ln τ ≈ action + log_C, in the model's own units.
 
     Attributes:
-        slopes: The derivatives of the action, by each leaf of the model.
+        channels: The routes, with the least action first.
+        scaled: The model with a multiple of the noise's intensity, in which some walls keep their
+            effect. It is None if the model is not defined as far out as those must move.
         declined: If the formula does not hold, why not. `log_C` is then NaN.
-        routes: The number of optimal paths.
-        at_edge: Whether the saddle lies on the absorbing edge.
+        at_edge: Whether a saddle lies on the absorbing edge.
+        walls: Those within reach, which `log_C` leaves out.
+        omitted: What else it leaves out.
+        width: The size of the box that `channels` refer to.
     """
 
-    action: float
+    channels: Sequence[Channel]
     action_error: float
-    slopes: list[np.ndarray]
-    louder: Callable[[float], Louder]
-    log_C: float = np.nan
-    error: float = np.inf
+    scaled: Callable[[float, Sequence[Wall]], Scaled | None]
     declined: str = ""
-    routes: int = 1
     at_edge: bool = False
+    walls: Sequence[Wall] = ()
+    omitted: Sequence[Omission] = ()
+    width: np.ndarray = np.ones(1)
+
+    @property
+    def action(self) -> float:
+        return self.channels[0].action
+
+    @property
+    def log_C(self) -> float:
+        return -float(np.logaddexp.reduce(self.log_rates()))
+
+    @property
+    def error(self) -> float:
+        """That of `log_C`, from the fluctuations alone."""
+        return float(self.shares() @ [route.error for route in self.channels])
+
+    def log_rates(self, gain: float = 1.0) -> np.ndarray:
+        """Per route, ln of its rate at `gain` times the intensity, less the best one's exponent."""
+        return np.array([(self.action - x.action) / gain - x.log_C for x in self.channels])
+
+    def shares(self) -> np.ndarray:
+        return np.exp(self.log_rates() + self.log_C)
+
+    def omissions(self, kept: Sequence[Wall] = ()) -> list[Omission]:
+        """All that `log_C` leaves out, but for some walls. The largest comes first."""
+        reason = "the {} is within reach of the well, the path or the saddle. Move it further out"
+        walls = [
+            Omission("walls", wall.effects().max(), reason.format(wall.name))
+            for wall in self.walls
+            if not any(wall is other for other in kept)
+        ]
+        return sorted([*walls, *self.omitted], key=lambda omission: -omission.size)
 
 
 @singledispatch
@@ -58,34 +127,72 @@ def weak_noise(model: Model, start: np.ndarray | None = None) -> WeakNoise:
     require_diffusion(model)
     sde = as_sde(model)
     with jax.core.eval_context(), np.errstate(all="ignore"), on_host():
-        router = TimedRouter(land := landscape_of(sde, start))
+        router = TimedRouter(land := landscape_of(sde, start), every_route=True)
         # A path in time would settle only slowly where there can be no prefactor anyway.
         reason = _why_none(land)
         search = Router(land) if reason and suits(land) and not land.cycles else router
         route = choose(search, start, None)
-        terms = [[sign * leaf for leaf in search.slopes(curve)] for sign, curve in route.terms]
-        first = route.terms[0][1]
-
-        def louder(gain: float) -> Louder:
-            return louder_sde(sde, gain, _room(land, first.x, gain))
-
-        error, slopes = (
-            sum(curve.error for _, curve in route.terms),
-            [np.sum(parts, 0) for parts in zip(*terms, strict=True)],
-        )
-        found = WeakNoise(route.action, error, slopes, louder)
         if not np.isfinite(route.action):
             raise InputError("The action is not finite: the noise cannot drive the process out.")
         try:
             if search is not router:
                 raise Declined(reason)
-            climbs = _routes(router, route, start is None)
-            parts = [_of_climb(land, climb) for climb in climbs]
-        except Declined as reason:
-            return found._replace(declined=str(reason))
-    logs, errors, edges = np.transpose(parts)
-    log_C = float(-np.logaddexp.reduce(-logs))
-    return found._replace(log_C=log_C, error=errors.max(), routes=len(parts), at_edge=edges.any())
+            curves, omitted = _routes(router, route, start is None)
+            found = [_channel(router, curves[0])]
+        except Declined as why:
+            return WeakNoise([Channel(route.action, [])], np.inf, lambda *_: None, str(why))
+        for curve in curves[1:]:
+            try:
+                found.append(_channel(router, curve))
+            except Declined as why:
+                size = (
+                    _odds(curve.action - route.action, route.action) * max(route.action, 1) ** 0.5
+                )
+                omitted.append(Omission("routes", size, f"on a rival route {why}"))
+        channels, tubes, errors = zip(*found, strict=True)
+
+        def scaled(gain: float, kept: Sequence[Wall]) -> Scaled | None:
+            axes = moved(sde, tubes, kept, gain)
+            return None if axes is None else with_scaled_noise(sde, gain, axes)
+
+        limit = WeakNoise(channels, np.inf, scaled, width=land.width)
+        shares = limit.shares()
+        if size := shares @ [region_effect(land, tube) for tube in tubes]:
+            reason = "the absorbing region is within reach of the saddle. Move it further beyond"
+            omitted.append(Omission("walls", size, reason))
+        return limit._replace(
+            action_error=shares @ errors,
+            at_edge=any(tube.at_edge for tube in tubes),
+            walls=walls_near(land, sde.axes, tubes, shares),
+            omitted=omitted,
+        )
+
+
+def prefactor_slopes(
+    model: Model, start: np.ndarray | None, limit: WeakNoise, leaf: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Per route, the derivatives of its own ln C by one leaf of the model, and their errors."""
+    flat, rebuilt = ravel_pytree(model)
+    slopes = np.array([route.slopes[leaf] for route in limit.channels])
+    first, found, steps = sum(map(np.size, jax.tree.leaves(model)[:leaf])), [], []
+    for index, own in enumerate(slopes.reshape(len(slopes), -1).T, first):
+        # A parameter's size says nothing if its origin is arbitrary, so the action limits the step.
+        size = abs(float(flat[index])) or _SMALLEST_STEP
+        step, logs = _STEP * min(size, limit.action / (np.abs(own).max() + TINY**0.5)), []
+        # The differences are one-sided and of second order, since a parameter may start at 0.
+        for k in range(3):
+            near = limit
+            if k:
+                near = weak_noise(jax.device_get(rebuilt(flat.at[index].add(k * step))), start)
+            if near.declined:
+                raise RangeError(f"The prefactor has no derivative: nearby, {near.declined}.")
+            centres = np.array([route.centre for route in near.channels])
+            same = [np.abs(centres - route.centre).sum(1).argmin() for route in limit.channels]
+            logs.append([near.channels[j].log_C for j in same])
+        found.append(np.array([-1.5, 2, -0.5]) @ logs / step)
+        steps.append(step)
+    errors = np.outer([4 * route.error for route in limit.channels], np.reciprocal(steps))
+    return np.transpose(found).reshape(slopes.shape), errors.reshape(slopes.shape)
 
 
 def _why_none(land: Landscape) -> str:
@@ -100,57 +207,80 @@ def _why_none(land: Landscape) -> str:
     return VANISHING if (across.diagonal() <= _SAME**2 * across.max(1)).all() else ""
 
 
-def _routes(router: TimedRouter, route: Route, whole: bool) -> list[Climb]:
-    """All climbs of the least action. `whole` asks for τ, rather than for leaving one well."""
+def _odds(gap: float, action: float) -> float:
+    """A bound on a rate against that of the best route, if it costs `gap` more than `action`."""
+    return _UNKNOWN_PREFACTOR * float(np.exp(-max(gap, 0) * max(_RARE / action, 1)))
+
+
+def _routes(
+    router: TimedRouter, route: Route, whole: bool
+) -> tuple[list[TimedCurve], list[Omission]]:
+    """All routes by their action, and the other wells. `whole` asks for τ, not to leave a well."""
     land, best = router.land, route.terms[0][1]
     if len(route.pieces) > 1:
         raise Declined("the way out leads through another well. Let that well absorb")
     well = int(np.argmin([land.away(best.x[0], x) for x in land.attractors]))
     if land.cycle_at(land.attractors[well]) is not None:
         raise Declined("the path leaves a limit cycle, and not a fixed point. Use fp.solve")
-    ways = {goal: way.terms[0][1] for goal, way in ways_out(router, well).items()}
+    ways, omitted = {goal: way.terms[0][1] for goal, way in ways_out(router, well).items()}, []
     if whole and land.sde.absorbs():
-        for goal in set(ways) - {OUT, well}:
-            back = ways_out(router, goal).get(well) if goal is not None else None
-            shared = back is None or ties(back.terms[0][1], ways[goal]) or ties(ways[goal], best)
-            if shared and (ways[goal].action < best.action or ties(ways[goal], best)):
-                raise Declined("the process shares its time with another well. Use fp.solve")
-        ways = {OUT: best}
-    climbs = [x for x in ways.values() if isinstance(x, Climb) and ties(x, best)]
-    return [one for climb in climbs for one in (climb, *climb.twins)]
+        omitted, ways = list(_other_wells(router, well, ways, best.action)), {OUT: best}
+    curves = [y for x in ways.values() if isinstance(x, TimedCurve) for y in (x, *x.rivals)]
+    return sorted(curves, key=lambda curve: (curve is not best, curve.action)), omitted
 
 
-def _of_climb(land: Landscape, climb: Climb) -> tuple[float, float, bool]:
-    """ln C of one route, its error, and whether its saddle lies on the absorbing edge."""
-    if climb.edge is not None:
+def _other_wells(
+    router: TimedRouter, well: int, ways: dict[int | None, Curve], action: float
+) -> Iterator[Omission]:
+    """The time that the process spends in each neighbouring well, and the escapes through it."""
+    for goal in set(ways) - {OUT, well}:
+        into = ways[goal].action
+        if goal is None or not (onward := ways_out(router, goal)):
+            yield Omission("routes", _odds(into - action, action), _SHARED)
+            continue
+        stay = min(way.action for way in onward.values())
+        yield Omission("routes", _odds(into - stay, action), _SHARED)
+        # Of the visits, those go on that find another exit before the cheapest one.
+        for way in (way for to, way in onward.items() if to not in (well, goal)):
+            yield Omission("routes", _odds(into + way.action - stay - action, action), _THROUGH)
+
+
+def _channel(router: TimedRouter, curve: TimedCurve) -> tuple[Channel, Tube, float]:
+    """One route with its prefactor, the Gaussians about it, and the error of its action."""
+    land = router.land
+    if curve.edge is not None:
         raise Declined(_SHORT_OF_A_SADDLE)
-    saddle = min(land.saddles, key=lambda x: float(land.away(climb.x[-1], x)))
+    saddle = min(land.saddles, key=lambda x: float(land.away(curve.x[-1], x)))
     if land.cycle_at(saddle) is not None:
         raise Declined("the path crosses an unstable cycle, and not a saddle. Use fp.solve")
-    if climb.pressed:
+    if curve.constrained:
         raise Declined("the path runs into a reflecting wall. Widen the axes")
     steps = np.vstack([np.eye(land.dim), -np.eye(land.dim)]) * land.width
-    for point in (climb.x[0], saddle):
+    for point in (curve.x[0], saddle):
         fields = land.at(land.clip(point + _BESIDE * steps))
         slopes = fields.jacobian * land.width / land.width[:, None]
         size, speed = np.abs(slopes).max(), np.abs(fields.drift / land.width).max()
         if not (np.ptp(slopes, axis=0).max() < _SAME * size and speed < _SAME * size):
             raise Declined(f"the drift has no smooth zero at {land.describe(point)}. Use fp.solve")
-    (x, velocity), path = climb.path.motion(), climb.path
+    (x, velocity), path = curve.path.motion(), curve.path
     x, velocity, p = (part.reshape(-1, land.dim) for part in (x, velocity, path.p))
     along = Along(
         path.times.ravel(), p, velocity, land.at(x).jacobian, timed.expansion(land, x, p)[0]
     )
     at_edge = any(map(land.absorbed, land.clip(saddle + _BESIDE * steps)))
-    value, error = log_prefactor(along)
+    value, error, places, covariances = log_prefactor(along, land.width)
     if not path.resolved:
         raise Declined(
             "the model is not smooth along the path, or that did not settle. Use fp.solve"
         )
     if at_edge:
         _require_separatrix(land, saddle)
+    landing = next((way[-1] for goal, way in land.descents(saddle) if goal == OUT), saddle)
     # Of the paths that reach the separatrix, half would have turned back.
-    return value - at_edge * np.log(2), error, at_edge
+    own = curve.action, router.slopes(curve), value - at_edge * np.log(2), error
+    channel = Channel(*own, (curve.centre - x[0]) / land.width, landing / land.width)
+    tube = Tube(x[places], covariances * min(curve.action / _RARE, 1), at_edge)
+    return channel, tube, curve.error
 
 
 def _require_separatrix(land: Landscape, saddle: np.ndarray) -> None:
@@ -167,13 +297,3 @@ def _require_separatrix(land: Landscape, saddle: np.ndarray) -> None:
                 "the absorbing edge passes through the saddle, but is not the separatrix. Move it "
                 "beyond the saddle"
             )
-
-
-def _room(land: Landscape, points: np.ndarray, gain: float) -> np.ndarray:
-    """Per axis, the limits that a path needs around it under a louder noise."""
-    from scipy.linalg import solve_continuous_lyapunov
-
-    fields = land.at(points[:1])
-    variances = solve_continuous_lyapunov(fields.jacobian[0], -fields.covariance[0]).diagonal()
-    margin = _MARGIN * np.sqrt(gain * np.abs(variances))
-    return np.stack([points.min(0) - margin, points.max(0) + margin], 1)

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import Dataset
 
-_FLOW_POINTS = 96  # Per axis. Streamlines and a region's edge look smooth with so many.
-_ARROWS = 16  # On one axis, the drift's direction is shown at so many places.
+_FLOW_POINTS = 96  # Per axis. Streamlines and a region's edge look smooth with this many.
+_ARROWS = 16  # On one axis, the drift's direction is shown at this many places.
 
 
 def _dataset(path: OptimalPath) -> "Dataset":
@@ -38,7 +38,7 @@ def _dataset(path: OptimalPath) -> "Dataset":
 def _paint(dataset: "Dataset", ax: "Axes") -> None:
     points = dataset["path_x"].values[:, :2]
     names = [symbol(str(name)) for name in dataset["axis"].values]
-    if len(names) == 1:  # The phase plane, in which the area under a climb is its action.
+    if len(names) == 1:  # The phase plane, in which the area under a path is its action.
         points, names = np.hstack([points, dataset["path_p"].values]), [*names, "momentum"]
     has_flow = "drift" in dataset.data_vars
     points = wrapped(dataset, points) if has_flow else points

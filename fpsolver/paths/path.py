@@ -7,17 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from fpsolver.budget import assess
 from fpsolver.errors import InputError, warn_unconverged
 from fpsolver.models.base import Model, Point
 from fpsolver.models.checks import require_steady, require_whole_walls
 from fpsolver.models.domain import MOST_AXES
 from fpsolver.models.jumps import JumpProcess
 from fpsolver.models.sde import SDE
-from fpsolver.paths.climbs import TimedRouter
 from fpsolver.paths.cycles import add_cycles
+from fpsolver.paths.focus import focus
 from fpsolver.paths.geometric import TOLERANCE, Curve
 from fpsolver.paths.landscape import Landscape
 from fpsolver.paths.routes import Router, suits
+from fpsolver.paths.timed_routes import TimedRouter
 from fpsolver.paths.wells import AnyRouter, choose
 from fpsolver.refinement.surveying import closed
 from fpsolver.result import Result
@@ -34,6 +36,7 @@ class Escape(Result):
     action: Float[Array, ""]
     error: Float[Array, ""]
     converged: Bool[Array, ""]
+    error_parts: dict[str, Array]
 
     @property
     @abc.abstractmethod
@@ -53,7 +56,9 @@ class OptimalPath(Escape):
         model: The SDE that was solved.
         action: The exponent of the escape time, for the noise as given.
         error: An estimate of the absolute error of `action`.
-        converged: Whether `error` is below 1e-5 of the action, on a path that no wall holds back.
+        error_parts: Its share from the "path", and from "walls", which is infinite if one holds the
+            path back.
+        converged: Whether `error` is below 1e-5 of the action.
         x: The points of the path. On a periodic axis they run on past the seam.
         p: The momenta (BBᵀ)⁻¹(ẋ − b) there.
         start: The first point.
@@ -92,7 +97,7 @@ def require_diffusion(model: Model) -> None:
         )
 
 
-def landscape_of(sde: SDE, start: np.ndarray | None) -> Landscape:
+def landscape_of(sde: SDE, start: np.ndarray | None, end: np.ndarray | None = None) -> Landscape:
     """The fixed points and cycles of a known SDE, if it has optimal paths."""
     sde.check()
     require_whole_walls(sde, "instanton")
@@ -104,6 +109,7 @@ def landscape_of(sde: SDE, start: np.ndarray | None) -> Landscape:
         )
     _as_point("start", start, sde)
     land = Landscape(closed(sde), start)
+    focus(land, [x for x in (start, end) if x is not None])
     add_cycles(land)
     return land
 
@@ -127,7 +133,7 @@ def sde_instanton(sde: SDE, start: Point | None = None, end: Point | None = None
         )
     with jax.core.eval_context(), np.errstate(all="ignore"), on_host():
         first, last = (None if x is None else np.asarray(x) for x in values[1:])
-        land = landscape_of(values[0], first)
+        land = landscape_of(values[0], first, last)
         router = _router(land, first, last)
         passage = choose(router, first, last)
         action = passage.action
@@ -151,24 +157,22 @@ def sde_instanton(sde: SDE, start: Point | None = None, end: Point | None = None
     curves = [curve for _, curve in passage.terms]
     error = sum(curve.error for curve in curves)
     allowed = sum(TOLERANCE * curve.action + curve.floor for curve in curves)
-    pressed = any(curve.pressed for curve in curves)
-    converged = error <= allowed and not pressed
-    if not converged:
+    constrained = any(curve.constrained for curve in curves)
+    status = assess({"path": error} | ({"walls": np.inf} if constrained else {}), allowed)
+    if not status.converged:
         message = (
             "The path presses against a wall, so its action is only an upper bound. Widen the axes."
-            if pressed
+            if constrained
             else f"The action {action:.6g} ± {error:.0e} missed the relative error {TOLERANCE:g}. "
             "Check that drift and noise are smooth, and fit the axes closely round the path."
         )
         warn_unconverged(message, stacklevel=3)
     fields = {"x": x, "p": p, "start": x[0], "end": x[-1], "_gradient": by_model.parameters()}
-    action, error, converged, fields = jax.device_put(
-        (np.float64(action), np.float64(error), np.bool_(converged), fields)
-    )
+    action, fields = jax.device_put((np.float64(action), fields))
     if is_traced(inputs):
         by_inputs = by_model, None if start is None else -p[0], None if end is None else p[-1]
         action, fields = _with_derivative(inputs, by_inputs, action, fields)
-    return OptimalPath(model=sde, action=action, error=error, converged=converged, **fields)
+    return OptimalPath(model=sde, action=action, **status._asdict(), **fields)
 
 
 def _with_derivative(inputs: PyTree, by_inputs: PyTree, action: Array, fields: PyTree) -> PyTree:

@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from fpsolver import registry
+from fpsolver.budget import added, assess, main_part
 from fpsolver.errors import InputError, RangeError, warn_unconverged
 from fpsolver.models.base import Model, Point
 from fpsolver.models.checks import require_model
-from fpsolver.paths.limits import WeakNoise, weak_noise
+from fpsolver.paths.limits import USELESS, WeakNoise, prefactor_slopes, weak_noise
 from fpsolver.runtime.tracing import is_traced, known
 
 TOLERANCE = 1e-3  # The next term of the series is larger than this wherever ln C is needed.
 _ACTION = 1e-8  # The relative error of the action up to which it counts as converged.
-_STEP = 1e-3  # The relative step of differences. It balances their truncation and ln C's error.
-_SMALLEST_STEP = 0.1  # A parameter of 0 is stepped as if it were this large.
+_COUNTED = 1e-6  # A route with a smaller share of the escapes is not counted in `routes`.
+_REAL_WALL = " If it is real, use fp.solve."
 
 
 class Prefactor(eqx.Module):
@@ -31,15 +31,18 @@ class Prefactor(eqx.Module):
         log_C: ln C. For `fp.Population` it is in rescaled time.
         error: The estimated absolute error of `log_C`. It leaves out the terms of ln τ that vanish
             with the noise.
+        error_parts: The share of `error` from the "fluctuations" about the path, from "walls"
+            within their reach, and from "routes" or wells that `log_C` leaves out.
         converged: Whether both `log_C` and the action met their tolerances.
         log_tau: The action plus ln C, in the model's own time unit.
-        routes: The number of optimal paths, whose rates `log_C` adds up.
+        routes: The number of routes whose rates `log_C` adds up.
     """
 
     model: Model
     log_C: Array
     error: Array
     converged: Array
+    error_parts: dict[str, Array]
     log_tau: Array
     routes: int = eqx.field(static=True, default=1)
 
@@ -70,8 +73,8 @@ def prefactor(model: Model, start: Point | None = None) -> Prefactor:
         An `fp.Prefactor`, with `log_C` and the asymptotic `log_tau`.
 
     Raises:
-        fp.RangeError: The formula does not hold: at a caustic, on a cycle, or with an absorbing
-            edge short of the saddle. The message says which, and gives the action.
+        fp.RangeError: The formula does not hold: at a caustic, on a cycle, beside a wall, or with
+            an absorbing edge short of the saddle. The message says which, and gives the action.
 
     Examples:
         >>> print(f"{fp.prefactor(fp.Allee(N=1e6, I=1, T=1)).log_tau:.2f}")
@@ -84,30 +87,29 @@ def prefactor(model: Model, start: Point | None = None) -> Prefactor:
             "The prefactor is found on the host. Call it outside jax.jit and jax.vmap."
         )
     point = None if start is None else np.asarray(values[1], float)
-    found = _limit(values[0], point)
-    converged = found.error <= TOLERANCE and found.action_error <= _ACTION * found.action
-    if not converged:
-        warn_unconverged(
-            f"ln C has an error of {found.error:.1g}, and the action one of "
-            f"{found.action_error:.1g}. "
-            "Bring the model's time scales closer together, or use the action alone.",
-            stacklevel=2,
-        )
-    action, log_C, error = jax.device_put((found.action, found.log_C, float(found.error)))
+    found = weak_noise(values[0], point)
+    if reason := found.declined:
+        raise RangeError(f"There is no prefactor: {reason}. The action is {found.action:.7g}.")
+    omitted = found.omissions()
+    reason = "".join(f"{x.reason}.{_REAL_WALL * (x.part == 'walls')}" for x in omitted[:1])
+    if omitted and omitted[0].size > USELESS:
+        raise RangeError(f"There is no prefactor: {reason} The action is {found.action:.7g}.")
+    parts = added({"fluctuations": found.error}, *({x.part: x.size} for x in omitted))
+    if not found.action_error <= _ACTION * found.action:
+        parts = added(parts, {"action": np.inf})
+    status = assess(parts, TOLERANCE)
+    if not status.converged:
+        if (part := main_part(parts)) in ("fluctuations", "action"):
+            reason = (
+                f"the {part} did not settle. Bring the model's time scales closer together, or "
+                "use fp.instanton."
+            )
+        warn_unconverged(f"ln C has an error of {status.error:.1g}, as {reason}", stacklevel=2)
+    action, log_C = jax.device_put((found.action, found.log_C))
     if is_traced(model):
         action, log_C = _with_derivatives(found, point, model)
-    log_unit = model.log_time_scale()
-    return Prefactor(
-        model, log_C - log_unit, error, jnp.asarray(converged), action + log_C, found.routes
-    )
-
-
-def _limit(model: Model, start: np.ndarray | None) -> WeakNoise:
-    if (found := weak_noise(model, start)).declined:
-        raise RangeError(
-            f"There is no prefactor: {found.declined}. The action is {found.action:.7g}."
-        )
-    return found
+    routes = int((found.shares() > _COUNTED).sum())
+    return Prefactor(model, log_C - model.log_time_scale(), *status, action + log_C, routes)
 
 
 def _with_derivatives(found: WeakNoise, start: np.ndarray | None, model: Model) -> PyTree:
@@ -119,22 +121,15 @@ def _with_derivatives(found: WeakNoise, start: np.ndarray | None, model: Model) 
     def rule(primals: PyTree, tangents: PyTree) -> PyTree:
         if is_traced(primals):
             raise InputError("The prefactor has one derivative, outside jax.jit and jax.vmap.")
-        (flat, rebuilt), used = ravel_pytree(primals[0]), 0
-        by_action = by_prefactor = jnp.zeros(())
-        for slope, tangent in zip(found.slopes, jax.tree.leaves(tangents), strict=True):
-            own, used = range(used, used + np.size(slope)), used + np.size(slope)
+        by_action = by_all = jnp.zeros(())
+        # Where routes tie, the least action has a kink, and takes the mean of their slopes.
+        tied = [x.action <= (1 + _ACTION) * found.action for x in found.channels]
+        for leaf, tangent in enumerate(jax.tree.leaves(tangents)):
             if not isinstance(tangent, SymbolicZero):
-                differences = []
-                for index in own:
-                    # They are one-sided and of second order, since a parameter may start at 0.
-                    step = _STEP * (abs(float(flat[index])) or _SMALLEST_STEP)
-                    near, far = (
-                        _limit(jax.device_get(rebuilt(flat.at[index].add(k * step))), start).log_C
-                        for k in (1, 2)
-                    )
-                    differences.append((4 * near - 3 * found.log_C - far) / (2 * step))
-                by_action += jnp.vdot(slope, tangent)
-                by_prefactor += jnp.vdot(np.array(differences), tangent)
-        return attached(*primals), (by_action, by_prefactor)
+                slopes = np.array([route.slopes[leaf] for route in found.channels])
+                both = slopes + prefactor_slopes(primals[0], start, found, leaf)[0]
+                by_action += jnp.vdot(slopes[tied].mean(0), tangent)
+                by_all += jnp.vdot(np.tensordot(found.shares(), both, 1), tangent)
+        return attached(*primals), (by_action, by_all - by_action)
 
     return attached(model)

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from fpsolver.errors import InputError
-from fpsolver.paths.geometric import TOLERANCE, Curve, Edge, momenta, refine, sketch, slopes
+from fpsolver.paths.geometric import TOLERANCE, Curve, Edge, coarse_path, momenta, refine, slopes
 from fpsolver.paths.landscape import Fields, Landscape
 from fpsolver.runtime.floats import TINY
 
@@ -16,7 +16,7 @@ _SINGULAR = 1e-12  # A noise whose correlation matrix has a smaller determinant 
 _ISOLATED = 0.02  # It may be so on this share of the box, which holds the lines where it vanishes.
 _LEAST_COST = 1e-9  # Dijkstra's method needs positive costs, so each gets this share of the mean.
 _NO_PREDECESSOR = -9999  # This is SciPy's mark for the root.
-_RIVAL = 1.02  # Sketches are good to a percent, so any within this factor of the best may win.
+_RIVAL = 1.02  # Coarse paths are good to a percent, so any within this factor of the best may win.
 _BENDS = (0.02, 0.3, -0.3)  # Never 0: a symmetric path stays so even where it is no minimum.
 
 
@@ -94,14 +94,14 @@ class Router:
                 guesses.append(land.clip(a * (1 - s) + z * s + 4 * bend * s * (1 - s) * side))
             route = self._route(start, np.array([land.distance(self.points, end).argmin()]))
             guesses.append(land.unwrap(np.vstack([route[:-1], end])))
-        return [sketch(land, guess, None) for guess in guesses]
+        return [coarse_path(land, guess, None) for guess in guesses]
 
     def to_exits(self, start: np.ndarray) -> list[Curve]:
         """Local minima that end on each absorbing wall and each absorbing region."""
         from scipy.ndimage import label
 
         goals: list[tuple[Edge, np.ndarray]] = []
-        for k, limit in self.land.exits:
+        for k, limit in self.land.near_exits():
             away = np.abs(self.points[:, k] - limit)
             goals.append(((k, limit), away == away.min()))
         labels, count = label(self.inside.reshape(self.shape))
@@ -112,12 +112,12 @@ class Router:
                 "axes, or give end."
             )
         return [
-            sketch(self.land, self._route(start, np.flatnonzero(nodes)), edge)
+            coarse_path(self.land, self._route(start, np.flatnonzero(nodes)), edge)
             for edge, nodes in goals
         ]
 
-    def least(self, sketches: list[Curve]) -> Curve:
-        return _least(self.land, sketches)
+    def least(self, candidates: list[Curve]) -> Curve:
+        return _least(self.land, candidates)
 
     def momenta(self, curve: Curve) -> np.ndarray:
         return momenta(self.land, curve.x)
@@ -126,12 +126,12 @@ class Router:
         return slopes(self.land, curve)
 
 
-def _least(land: Landscape, sketches: list[Curve]) -> Curve:
-    """The least of the sketches after refinement. A tie goes to one with a fixed end."""
-    sketches = sorted(sketches, key=lambda curve: curve.action)
-    rivals = [sketches[0]]
-    for curve in sketches[1:]:
-        close = curve.action <= _RIVAL * sketches[0].action + curve.floor
+def _least(land: Landscape, candidates: list[Curve]) -> Curve:
+    """The least of the candidates after refinement. A tie goes to one with a fixed end."""
+    candidates = sorted(candidates, key=lambda curve: curve.action)
+    rivals = [candidates[0]]
+    for curve in candidates[1:]:
+        close = curve.action <= _RIVAL * candidates[0].action + curve.floor
         if close and not any(
             curve.edge == rival.edge
             and abs(curve.action - rival.action) <= TOLERANCE * rival.action

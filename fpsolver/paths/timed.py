@@ -28,14 +28,14 @@ _OF_GAUSS = np.linalg.inv(legendre.legvander(_GAUSS, _DEGREE - 1))
 _VALUES = legendre.legvander(_GAUSS, _DEGREE) @ _OF_NODES
 _SLOPES = legendre.legvander(_GAUSS, _DEGREE - 1) @ legendre.legder(_OF_NODES)
 _MOST_CELLS = 4000  # A path that needs more does not settle.
-_PATIENCE = 5  # Nor does one whose error has not halved in so many rounds.
+_PATIENCE = 5  # Nor does one whose error has not halved in this many rounds.
 _ROUNDING = 1e-13  # The relative rounding error of an action.
 _HOLD = 300  # An end that is off by the whole box costs this multiple of the action.
 # The added noise shrinks by this factor in a round that does not bring the path as much closer to
 # its constraint, down to this share of the real noise.
-_TIGHTER, _LEAST_SLACK = 5, 1e-7
+_TIGHTER, _LEAST_ADDED_NOISE = 5, 1e-7
 # Newton's matrix is blended with Gauss–Newton's, whose share moves by this factor, down to this.
-_CAUTION, _LEAST_CAUTION = 4, 1e-7
+_DAMPING, _LEAST_DAMPING = 4, 1e-7
 
 End = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # What must vanish, and its Jacobian.
 
@@ -49,7 +49,7 @@ class Precision(NamedTuple):
     rounds: int
 
 
-SKETCH, EXACT = Precision(1e-3, 1e-4, 40, 12), Precision(3e-8, 1e-11, 100, 40)
+COARSE, EXACT = Precision(1e-3, 1e-4, 40, 12), Precision(3e-8, 1e-11, 100, 40)
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Path:
         nodes: The points, of which neighbouring cells share one.
         p: The momenta at each cell's Gauss points.
         ends: The conditions, each by the time at which it holds. `forces` are their multipliers.
-        slack: The variance of the added noise along each axis.
+        added: The variance of the added noise along each axis.
         resolved: Whether the cells follow both the points and the momenta.
     """
 
@@ -70,7 +70,7 @@ class Path:
     p: np.ndarray
     ends: dict[float, End]
     forces: dict[float, np.ndarray | float]
-    slack: np.ndarray
+    added: np.ndarray
     action: float = np.inf
     error: float = np.inf
     resolved: bool = False
@@ -105,11 +105,11 @@ def first_path(
     edges: np.ndarray,
     guess: Callable[[np.ndarray], np.ndarray],
     ends: dict[float, End],
-    slack: np.ndarray,
+    added: np.ndarray,
 ) -> Path:
     nodes = guess(np.append(_times(edges, _NODES[:-1]), edges[-1]))
     p = np.zeros((len(edges) - 1, _DEGREE, nodes.shape[1]))
-    return Path(edges, nodes, p, ends, dict.fromkeys(ends, 0.0), slack)
+    return Path(edges, nodes, p, ends, dict.fromkeys(ends, 0.0), added)
 
 
 def _hamiltonian(sde: SDE, z: Array) -> Array:
@@ -159,7 +159,7 @@ def slopes(land: Landscape, path: Path, pull: float) -> list[np.ndarray]:
 
 class _Trial(NamedTuple):
     cost: float
-    action: float  # The Lagrangian with no slack, whose error is of second order.
+    action: float  # The Lagrangian with no added noise, whose error is of second order.
     p: np.ndarray
     metric: np.ndarray
     forces: dict[float, np.ndarray | float]
@@ -169,11 +169,11 @@ def _weigh(land: Landscape, path: Path, hold: float) -> _Trial:
     x, v = path.motion()
     fields, weights = land.at(x.reshape(-1, land.dim)), path.weights
     noise, gap = fields.covariance.reshape(*x.shape, -1), v - fields.drift.reshape(x.shape)
-    metric = np.linalg.inv(np.nan_to_num(noise) + np.diag(path.slack))
-    p = (metric @ (gap + path.slack * path.p)[..., None])[..., 0]
+    metric = np.linalg.inv(np.nan_to_num(noise) + np.diag(path.added))
+    p = (metric @ (gap + path.added * path.p)[..., None])[..., 0]
     push = (noise @ p[..., None])[..., 0]
     action = (weights * (p * (gap - push / 2)).sum(2)).sum()
-    cost = action - (weights * (path.slack * (p - path.p) ** 2).sum(2)).sum() / 2
+    cost = action - (weights * (path.added * (p - path.p) ** 2).sum(2)).sum() / 2
     forces: dict[float, np.ndarray | float] = {}
     for time, end in path.ends.items():
         miss = end(path.nodes[path.index(time)])[0]
@@ -226,15 +226,15 @@ def _descend(
     """One round's minimum, and how far its cost was still falling."""
     from scipy.linalg import solveh_banded
 
-    trial, caution, fall = _weigh(land, path, hold), 1.0 if np.isinf(path.action) else 0.01, np.inf
+    trial, damping, fall = _weigh(land, path, hold), 1.0 if np.isinf(path.action) else 0.01, np.inf
     for _ in range(wanted.steps * int(np.isfinite(trial.cost))):
         gradient, sure, rest = _newton_system(land, path, trial, hold)
         sure[0] *= 1 + _ROUNDING
         while True:
             try:
                 step = solveh_banded(
-                    sure + max(1 - caution, 0) * rest, -gradient, lower=True
-                ) / max(caution, 1)
+                    sure + max(1 - damping, 0) * rest, -gradient, lower=True
+                ) / max(damping, 1)
                 moved = replace(path, nodes=path.nodes + step.reshape(path.nodes.shape))
                 if (new := _weigh(land, moved, hold)).cost <= trial.cost + _ROUNDING * abs(
                     trial.cost
@@ -242,10 +242,10 @@ def _descend(
                     break
             except (np.linalg.LinAlgError, ValueError):
                 pass
-            if (caution := caution * _CAUTION) > 1 / _LEAST_CAUTION:
+            if (damping := damping * _DAMPING) > 1 / _LEAST_DAMPING:
                 return path, trial, fall
-        path, trial, fall = moved, new, abs(gradient @ step) * max(caution, 1)
-        caution = max(caution / _CAUTION, _LEAST_CAUTION)
+        path, trial, fall = moved, new, abs(gradient @ step) * max(damping, 1)
+        damping = max(damping / _DAMPING, _LEAST_DAMPING)
         if fall < wanted.action * abs(trial.cost) / 100:
             break
     return path, trial, fall
@@ -276,19 +276,19 @@ def minimised(land: Landscape, path: Path, wanted: Precision) -> Path:
     scale, missed = path.action if np.isfinite(path.action) else _weigh(land, path, 0).cost, np.inf
     errors: list[float] = []
     for _ in range(wanted.rounds * int(np.isfinite(scale))):
-        before, slack = path, path.slack
+        before, added = path, path.added
         path, trial, fall = _descend(land, path, _HOLD * scale, wanted)
         if not np.isfinite(trial.cost):
             return replace(path, action=np.inf)
         scale = max(abs(trial.action), TINY)
-        # The constraint is missed by slack·(change of p), which costs about this much action.
-        miss = (path.weights * (slack * (trial.p - path.p) ** 2).sum(2)).sum()
+        # The constraint is missed by (added noise)·(change of p), which costs about this action.
+        miss = (path.weights * (added * (trial.p - path.p) ** 2).sum(2)).sum()
         slow = miss > max(missed / _TIGHTER**2, wanted.action * scale / 100)
-        if slow and (slack / land.width**2).max() > _LEAST_SLACK * noise:
-            slack = slack / _TIGHTER
+        if slow and (added / land.width**2).max() > _LEAST_ADDED_NOISE * noise:
+            added = added / _TIGHTER
         error = abs(trial.action - before.action) + fall + miss + _ROUNDING * scale
         path = replace(
-            path, p=trial.p, forces=trial.forces, slack=slack, action=trial.action, error=error
+            path, p=trial.p, forces=trial.forces, added=added, action=trial.action, error=error
         )
         momenta = trial.p * land.width
         modes = (

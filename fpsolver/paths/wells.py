@@ -6,10 +6,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fpsolver.errors import InputError
-from fpsolver.paths.climbs import TimedRouter
 from fpsolver.paths.geometric import Curve
 from fpsolver.paths.landscape import OUT, Landscape
 from fpsolver.paths.routes import Router
+from fpsolver.paths.timed_routes import TimedRouter
 
 _SAME_POINT = 1e-12  # Ends closer than this share of the box differ only by rounding.
 _TIE = 1 + 1e-6  # Actions within this factor are equal, as far as they are known.
@@ -20,9 +20,9 @@ class Route:
     """A way from one well to another, perhaps through further ones.
 
     Attributes:
-        terms: The climbs whose actions, with these signs, add up to the exponent of its time.
-        pieces: Its climbs, and the free descents between them, in order.
-        descent: The free descent that follows its last climb.
+        terms: The curves whose actions, with these signs, add up to the exponent of its time.
+        pieces: Its curves, and the free descents between them, in order.
+        descent: The free descent that follows its last curve.
     """
 
     terms: tuple[tuple[int, Curve], ...]
@@ -94,18 +94,18 @@ def ways_out(router: AnyRouter, well: int, start: np.ndarray | None = None) -> W
 
 def _search(router: AnyRouter, well: int, start: np.ndarray) -> Ways:
     land = router.land
-    sketches: dict[int | None, list[tuple[Curve, np.ndarray | None]]] = {}
+    candidates: dict[int | None, list[tuple[Curve, np.ndarray | None]]] = {}
     for saddle in land.saddles:
         if len(sides := land.descents(saddle)) == 2:
             for (origin, _), (goal, way) in (sides, sides[::-1]):
                 # Both sides may lead back to the well. That is a way out only round a ring.
                 if origin == well and (goal != well or land.periodic.any()):
                     found = router.to_point(start, saddle)
-                    sketches.setdefault(goal, []).extend((curve, way) for curve in found)
+                    candidates.setdefault(goal, []).extend((curve, way) for curve in found)
     for curve in router.to_exits(start):
-        sketches.setdefault(OUT, []).append((curve, None))
+        candidates.setdefault(OUT, []).append((curve, None))
     ways = {}
-    for goal, options in sketches.items():
+    for goal, options in candidates.items():
         best = router.least([curve for curve, _ in options])
         descent = min(options, key=lambda o: float(land.distance(o[0].x[-1], best.x[-1])))[1]
         ways[goal] = Route(((1, best),), (best,), descent)
@@ -148,7 +148,7 @@ def _deepest(router: AnyRouter) -> tuple[int, Route]:
                     between = () if into.descent is None else (into.descent,)
                     terms = into.terms + (() if out is exits[gone] else out.terms + back)
                     way = Route(terms, into.pieces + between + out.pieces, out.descent)
-                    # A direct climb across the same well ties with this one, and ends later.
+                    # A direct curve across the same well ties with this one, and ends later.
                     if j != i and (j not in ways or way.action <= ways[j].action * _TIE):
                         ways[j] = way
     (well,) = chain

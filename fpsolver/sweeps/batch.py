@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from fpsolver.analyses.choosing import Shortcut, watched
-from fpsolver.analyses.solve import louder_solve
+from fpsolver.analyses.solve import scaled_solve
 from fpsolver.models.base import Model
 from fpsolver.models.checks import require_exit, require_few_axes
 from fpsolver.refinement.loop import Refinement, refinement
@@ -134,7 +134,7 @@ def _steps(model: Model, tol: float, method: Method) -> Refinement:
     require_few_axes(model)
     model.check()
     steps = refinement(model, Question(tol), by_value, method)
-    return (yield from watched(model, steps, tol, louder_solve) if method == "auto" else steps)
+    return (yield from watched(model, steps, tol, scaled_solve) if method == "auto" else steps)
 
 
 def _advance(point: _Point, answer: Reading | Exception | None) -> Request | Outcome:

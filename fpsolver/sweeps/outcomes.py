@@ -74,11 +74,8 @@ def finished(model: Model, plan: Plan, readings: Sequence[Reading]) -> Outcome:
 def extended(model: Model, series: Series) -> Outcome:
     """The outcome of a point that is too deep for a mesh."""
     slopes = jax.tree.unflatten(jax.tree.structure(model), series.slopes()[0]).parameters()
-    gradient, good = (
-        {name: float(value) for name, value in slopes.items()},
-        series.error <= series.tol,
-    )
-    status = ("ok", "") if good else ("not converged", "The series in the noise converges slowly.")
+    gradient = {name: float(value) for name, value in slopes.items()}
+    status = ("not converged", series.complaint) if series.complaint else ("ok", "")
     return Outcome(series.log_tau, series.error, gradient, _action(model), *status, method="series")
 
 

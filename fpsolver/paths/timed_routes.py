@@ -9,51 +9,54 @@ from fpsolver.errors import InputError
 from fpsolver.paths import timed
 from fpsolver.paths.cycles import LANES, fates
 from fpsolver.paths.geometric import Curve, Edge
-from fpsolver.paths.landscape import OUT, Landscape
-from fpsolver.paths.timed import EXACT, SKETCH, End, Path
+from fpsolver.paths.landscape import OUT, Landscape, spread_about
+from fpsolver.paths.timed import COARSE, EXACT, End, Path
 from fpsolver.runtime.floats import TINY
 
-# A path rests for so many decay times at a fixed point, and on a cycle. The action loses the square
-# of what is left, and the prefactor, which only a fixed point has, loses that itself.
+# The decay times for which a path rests at a fixed point, and on a cycle. The action loses the
+# square of what is left, and the prefactor, which only a fixed point has, loses that itself.
 _AT_POINT, _ON_CYCLE = 17, 11
-_GROWTH = 0.25  # Away from the climb, a cell is at most this share of the time since.
-_PER_CELL = 3  # It also holds at most so many radians of a turn.
+_GROWTH = 0.25  # Away from the ascent, a cell is at most this share of the time since.
+_PER_CELL = 3  # It also holds at most this many radians of a turn.
 _MOST_CELLS = 1000  # A path with more turns starts too coarse, and ends unconverged.
-_SLACK = 0.03  # At first, each axis gets this share of the mean noise added.
+_ADDED_NOISE = 0.03  # At first, each axis gets this share of the mean noise added.
 _BENDS = (0.02, 0.3)  # Never 0: a symmetric path stays so even where it is no minimum.
-_RIVAL = 1.01  # Sketches are good to about 1e-3, so any within this factor of the best may win.
+_RIVAL = 1.01  # Coarse paths are good to about 1e-3, so any within this factor of the best may win.
 _SHORT = 0.998  # An edge beyond a pass costs as much as the pass, so it must be this much cheaper.
 _ALIKE = 3e-3  # Paths are one if their centres of action are within this share of the box.
-_TIE = 1e-8  # Actions within this share are equal by a symmetry.
+# A route adds nothing to the rate if its action is larger than the best by this much. Nor does it
+# with the stronger noise of a series, if it is also this multiple of the best.
+_NEGLIGIBLE, _NEGLIGIBLE_RATIO = 25, 2
+_PAST = 0.02  # A path that comes within this share of its own length of a saddle goes over it.
+_PUSHED = 1e-3  # The noise drives a path at its end if it has this share of its greatest power.
+_SMALL = 1e-8  # A rate or a variance below this share of the largest counts as none.
 _ON = 1e-3  # Within this share of the box, a given point is a saddle or lies on a cycle.
-_SCATTER = 4096  # So many points find the near sides of an absorbing region.
-_ALONG = 128  # So many along a line find where it enters one.
-_OF_A_CYCLE = (
-    1e-7  # A cycle is known well enough to leave at most this relative error in an action.
-)
+_SCATTER = 4096  # This many points find the near sides of an absorbing region.
+_ALONG = 128  # This many along a line find where it enters one.
+_OF_A_CYCLE = 1e-7  # A cycle is known well enough to leave this relative error in an action.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Climb(Curve):
-    """A path in time. `twins` are the other routes of the same action."""
+class TimedCurve(Curve):
+    """A path in time. `rivals` are the other local minima that lead to the same place."""
 
     path: Path
     centre: np.ndarray
-    twins: tuple["Climb", ...] = ()
+    rivals: tuple["TimedCurve", ...] = ()
 
 
 class TimedRouter:
     """Like `Router`, for singular noise, cycles and any number of axes. Paths start at rest."""
 
-    def __init__(self, land: Landscape) -> None:
-        self.land = land
+    def __init__(self, land: Landscape, *, every_route: bool = False) -> None:
+        self.land, self.every_route = land, every_route
 
     def _home(self, start: np.ndarray) -> np.ndarray:
         """The attractor that the drift takes a point to."""
         if (home := self.land.flow(start)[0]) is None or home == OUT:
             raise InputError(
                 f"The drift takes start ({self.land.describe(start)}) to no attractor. With this "
-                "noise or so many axes, a path must begin in a well: give a start in one."
+                "noise or over two axes, a path must begin in a well: give a start in one."
             )
         return self.land.attractors[home]
 
@@ -62,7 +65,7 @@ class TimedRouter:
         if (cycle := self.land.cycle_at(point)) is not None:
             return cycle.rate, _ON_CYCLE / cycle.rate, 2 * np.pi / cycle.period
         rates = np.linalg.eigvals(self.land.at(point[None]).jacobian[0])
-        slowest = max(np.abs(rates.real).min(), np.abs(rates).max() * _TIE, TINY)
+        slowest = max(np.abs(rates.real).min(), np.abs(rates).max() * _SMALL, TINY)
         lasting = np.abs(rates.real) < _AT_POINT * slowest
         return slowest, _AT_POINT / slowest, np.abs(rates.imag * lasting).max()
 
@@ -85,13 +88,13 @@ class TimedRouter:
 
         return on_cycle, lambda t: cycle.curve(t + cycle.phase(near, width))
 
-    def _sketch(
+    def _coarse_path(
         self,
         edges: np.ndarray,
         guess: Callable[[np.ndarray], np.ndarray],
         ends: dict[float, End],
         edge: Edge,
-    ) -> Climb:
+    ) -> TimedCurve:
         land = self.land
         noise = np.nan_to_num(land.at(guess(edges)).covariance / np.outer(land.width, land.width))
         levels = np.linalg.eigvalsh(noise.mean(0))
@@ -99,19 +102,21 @@ class TimedRouter:
             raise InputError(
                 "The noise is singular: it is 0 on the whole way. Give some axis a noise."
             )
-        share = _SLACK if levels[0] < _SLACK * levels[-1] else _TIE
+        share = _ADDED_NOISE if levels[0] < _ADDED_NOISE * levels[-1] else _SMALL
         path = timed.first_path(edges, guess, ends, share * levels[-1] * land.width**2)
-        return self._climb(timed.minimised(land, path, SKETCH), edge)
+        return self._curve(timed.minimised(land, path, COARSE), edge)
 
-    def _climb(self, path: Path, edge: Edge) -> Climb:
+    def _curve(self, path: Path, edge: Edge) -> TimedCurve:
         land, (x, v) = self.land, path.motion()
         gained = path.weights * np.abs((path.p * v).sum(2))
         centre = np.tensordot(gained, x, 2) / (gained.sum() + TINY)
         points = np.vstack([path.nodes[0], *x, path.nodes[-1]])
-        pressed = bool((land.distance(points, land.clip(points)) > _ON).any())
+        constrained = bool((land.distance(points, land.clip(points)) > _ON).any())
         action = max(path.action, 0.0) if np.isfinite(path.action + path.error) else np.inf
         error = path.error + _OF_A_CYCLE * action * bool(land.cycles)
-        return Climb((points,), edge, action, error, pressed=pressed, path=path, centre=centre)
+        return TimedCurve(
+            (points,), edge, action, error, constrained=constrained, path=path, centre=centre
+        )
 
     def to_point(self, start: np.ndarray, end: np.ndarray) -> list[Curve]:
         """Local minima from the attractor of `start` to a saddle, a cycle or any other point."""
@@ -150,10 +155,10 @@ class TimedRouter:
                 x = leaving(t) * (1 - s) + arriving(t) * s + 4 * s * (1 - s) * bend
                 return land.clip(x)
 
-            yield self._sketch(edges, guess, ends, None)
+            yield self._coarse_path(edges, guess, ends, None)
 
-    def _to_edge(self, home: np.ndarray, aim: np.ndarray, edge: Edge) -> Climb:
-        """A climb that ends at t = 0: at `aim`, or anywhere on an edge near it."""
+    def _to_edge(self, home: np.ndarray, aim: np.ndarray, edge: Edge) -> TimedCurve:
+        """A curve that ends at t = 0: at `aim`, or anywhere on an edge near it."""
         land = self.land
         (first, leaving), (rate, before, turning) = self._held(home, aim), self._resting(home)
         last = self._held(aim, aim)[0]
@@ -171,17 +176,15 @@ class TimedRouter:
             return leaving(t) + np.exp(rate * t[:, None]) * (aim - leaving(np.zeros(1)))
 
         edges = -_cuts(before, 1 / rate / 2, turning)[::-1]
-        return self._sketch(edges, guess, {edges[0]: first, 0.0: last}, edge)
+        return self._coarse_path(edges, guess, {edges[0]: first, 0.0: last}, edge)
 
     def to_exits(self, start: np.ndarray) -> list[Curve]:
         """Local minima that end on each absorbing wall, and on the near sides of any region."""
-        from scipy.linalg import solve_continuous_lyapunov
-
         land, home = self.land, self._home(start)
         fields, spread = land.at(home[None]), np.diag(land.width**2)
         if land.cycle_at(home) is None:
-            own = solve_continuous_lyapunov(fields.jacobian[0], -fields.covariance[0])
-            spread = own + _TIE * spread * (np.trace(own / spread.diagonal()) or 1)
+            own = spread_about(fields.jacobian[0], fields.covariance[0], land.width)
+            spread = own + _SMALL * spread * (np.trace(own / spread.diagonal()) or 1)
         well = [point is home for point in land.attractors].index(True)
         passes = any(well in dict(land.descents(saddle)) for saddle in land.saddles)
         found: list[Curve] = []
@@ -198,7 +201,7 @@ class TimedRouter:
     def _edges(self, home: np.ndarray, spread: np.ndarray) -> Iterator[tuple[Edge, np.ndarray]]:
         """Points just short of each absorbing edge, the likeliest for a linear drift among them."""
         land = self.land
-        for k, limit in land.exits:
+        for k, limit in land.near_exits():
             points = land.scatter(LANES)
             points[0] = land.clip(home + spread[k] * (limit - home[k]) / spread[k, k])
             points[:, k] = limit + _ON * (home[k] - limit)
@@ -211,45 +214,57 @@ class TimedRouter:
             inside = land.at((home + shares * ways).reshape(-1, land.dim)).level <= 0
             yield "region", home + shares[inside.reshape(_ALONG, -1).argmax(0) - 1, 0] * ways
 
-    def least(self, sketches: list[Curve]) -> Curve:
-        """The least of the sketches after refinement, with any others of the same action."""
-        land, rivals = self.land, list[Climb]()
-        passes = min((curve.action for curve in sketches if curve.edge is None), default=np.inf)
-        kept = [
-            x for x in sketches if x.edge is None or x.action + x.error < _SHORT * passes
-        ] or sketches
+    def least(self, candidates: list[Curve]) -> Curve:
+        """The least of some coarse paths after refinement, with its rivals."""
+        land, passes = self.land, [curve for curve in candidates if curve.edge is None]
+        lowest = min((curve.action for curve in passes), default=np.inf)
+        kept, edges = list[TimedCurve](), []
+        for curve in sorted(candidates, key=lambda curve: curve.action + curve.error):
+            assert isinstance(curve, TimedCurve)
+            if curve.edge is None or not curve.action + curve.error >= _SHORT * lowest < np.inf:
+                kept.append(curve)
+            elif self.every_route and self._own_way(curve, passes):
+                edges.append(curve)
 
-        def is_new(climb: Climb, others: list[Climb]) -> bool:
-            return all(land.distance(climb.centre, other.centre) > _ALIKE for other in others)
+        def distinct(curves: list[TimedCurve]) -> list[TimedCurve]:
+            found = curves[:1]
+            for curve in curves[1:]:
+                new = all(land.distance(curve.centre, other.centre) > _ALIKE for other in found)
+                found += [curve] * (new and bool(np.isfinite(curve.action)))
+            return found
 
-        for curve in sorted(kept, key=lambda curve: curve.action + curve.error):
-            assert isinstance(curve, Climb)
-            if not rivals or (curve.action <= _RIVAL * rivals[0].action and is_new(curve, rivals)):
-                rivals.append(curve)
-        refined = [self._climb(timed.minimised(land, x.path, EXACT), x.edge) for x in rivals]
-        best, *others = sorted(refined, key=lambda climb: climb.action + climb.error)
-        twins: list[Climb] = []
-        for climb in others:
-            twins += [climb] * (ties(climb, best) and is_new(climb, [best, *twins]))
-        return replace(best, twins=tuple(twins))
+        first, refined = kept[0].action, []
+        most = max(first + _NEGLIGIBLE, _NEGLIGIBLE_RATIO * first)
+        for curve in distinct(kept):
+            # Only a route over a saddle has a prefactor. Of the others, a rough action will do.
+            if self.every_route and curve.edge is not None and curve.action > _RIVAL * first:
+                edges.append(curve)
+            elif curve.action <= (most if self.every_route else _RIVAL * first):
+                refined.append(self._curve(timed.minimised(land, curve.path, EXACT), curve.edge))
+        best, *rivals = distinct(sorted(refined, key=lambda curve: curve.action + curve.error))
+        return replace(best, rivals=(*rivals, *edges))
+
+    def _own_way(self, curve: TimedCurve, passes: list[Curve]) -> bool:
+        """Whether a path reaches an edge against the drift, and not by way of a saddle."""
+        land, path = self.land, curve.path
+        power = np.abs((path.p * path.motion()[1]).sum(2)).ravel()
+        near = _PAST * land.distance(curve.x[0], curve.x[-1])
+        over = any(land.distance(curve.x, other.x[-1]).min() < near for other in passes)
+        return bool(power[-1] > _PUSHED * power.max()) and not over
 
     def momenta(self, curve: Curve) -> np.ndarray:
-        assert isinstance(curve, Climb)
+        assert isinstance(curve, TimedCurve)
         path, last = curve.path, curve.path.edges[-1]
         at_end = -(path.forces[last] @ path.ends[last](path.nodes[-1])[1])
         return np.vstack([0 * at_end, *path.p, at_end])
 
     def slopes(self, curve: Curve) -> list[np.ndarray]:
-        assert isinstance(curve, Climb)
+        assert isinstance(curve, TimedCurve)
         pull = 0.0
         if curve.edge == "region":
             normal = self.land.at(curve.x[-1:]).normal[0]
             pull = -(self.momenta(curve)[-1] @ normal) / (normal @ normal)
         return timed.slopes(self.land, curve.path, pull)
-
-
-def ties(one: Curve, other: Curve) -> bool:
-    return bool(abs(one.action - other.action) <= _TIE * other.action + one.error + other.error)
 
 
 def _cuts(length: float, first: float, frequency: float) -> np.ndarray:
