@@ -34,14 +34,15 @@ def events(process: JumpProcess, start: np.ndarray, t_max: float, dt: float) -> 
 
 
 def exit_times(
-    process: JumpProcess, start: Array, n: int, t_max: float, dt: float, seed: int
+    process: JumpProcess, start: Array, n: int, t_max: float, dt: float, seed: int, stride: int
 ) -> np.ndarray:
+    """The exit times, if the rates see a new value of the noises once in `stride` steps."""
     keys, count = draws.keys(seed, 2 + len(process.network.noises)), draws.lanes(n)
     lanes = np.tile(start, (count, 1)), np.zeros(count), np.zeros(count, int), np.arange(count)
-    state = *lanes, np.full(n, np.inf), np.zeros(count, bool)
+    state = *lanes, np.full(n, np.inf), np.zeros(count, bool), lanes[0]
     while np.min(state[3]) < n:
-        state = _burst(process, start, dt or np.inf, t_max, keys, state)
-        for x in np.asarray(state[0])[np.asarray(state[5])]:
+        state = _burst(process, start, dt or np.inf, t_max, stride, keys, state)
+        for x in np.asarray(state[6])[np.asarray(state[5])]:
             _refuse(process, x)
         if np.max(state[2]) > draws.MOST_STEPS:
             raise RangeError(
@@ -57,22 +58,30 @@ def _refuse(process: JumpProcess, x: np.ndarray) -> None:
 
 @partial(kernel, hot=True)
 def _burst(
-    process: JumpProcess, start: Array, dt: Array, t_max: Array, keys: Array, state: tuple
+    process: JumpProcess,
+    start: Array,
+    dt: Array,
+    t_max: Array,
+    stride: Array,
+    keys: Array,
+    state: tuple,
 ) -> tuple:
     n = len(state[4])
+    counted = np.arange(len(start)) < len(process.network.species)
 
     def advance(carry: tuple) -> tuple:
-        count, (x, t, age, path, times, _) = carry
+        count, (x, t, age, path, times, _, seen) = carry
+        seen = jnp.where((age % stride == 0)[:, None] | counted[None], x, seen)
         drawn = draws.uniforms(keys, path, age).T
-        after, wait, faulty = jax.vmap(partial(_step, process, dt))(x, drawn)
+        after, wait, faulty = jax.vmap(partial(_step, process, dt))(x, seen, drawn)
         t, faulty = t + wait, faulty & (path < n)
         left = (jax.vmap(process.exit_at)(after) != NO_EXIT) & (t <= t_max)
         ended = (left | ~(t <= t_max)) & ~faulty
         times = times.at[jnp.where(left, path, n)].set(t, mode="drop")
-        x = jnp.where(ended[:, None], start[None], jnp.where(faulty[:, None], x, after))
+        x = jnp.where(ended[:, None], start[None], after)
         path = jnp.where(ended, path.max() + jnp.cumsum(ended), path)
         t, age = jnp.where(ended, 0, t), jnp.where(ended | (path >= n), 0, age + 1)
-        return count + 1, (x, t, age, path, times, faulty)
+        return count + 1, (x, t, age, path, times, faulty, seen)
 
     def busy(carry: tuple) -> Array:
         return (carry[0] < draws.BURST) & (carry[1][3].min() < n) & ~carry[1][5].any()
@@ -80,9 +89,14 @@ def _burst(
     return jax.lax.while_loop(busy, advance, (0, state))[1]
 
 
-def _step(process: JumpProcess, dt: Array, x: Array, drawn: Array) -> tuple[Array, Array, Array]:
-    """The state after the next event or after dt, the time until then, and whether it is faulty."""
-    network, rates = process.network, process.jump_rates(x)
+def _step(
+    process: JumpProcess, dt: Array, x: Array, seen: Array, drawn: Array
+) -> tuple[Array, Array, Array]:
+    """The state after the next event or after dt, the time until then, and whether it is faulty.
+
+    The rates are those of the state `seen`.
+    """
+    network, rates = process.network, process.jump_rates(seen)
     count, sums = len(network.species), jnp.cumsum(rates)
     wait = -jnp.log(drawn[0]) / sums[-1]
     change = jnp.asarray(network.changes)[jnp.sum(sums[:-1] < drawn[1] * sums[-1])]

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from fpsolver.analyses import draws, gillespie
+from fpsolver.budget import assess
 from fpsolver.errors import InputError, warn_unconverged
 from fpsolver.models import checks
 from fpsolver.models.base import Model, Point
@@ -35,6 +36,8 @@ _BELOW_ONE = np.nextafter(np.float32(1), np.float32(0))
 _PER_DRIFT, _PER_NOISE, _PER_RUN = 10, 200, 100
 _PER_BOX = 40  # It also spreads a path by at most one over this of the box.
 _SAMPLES = {1: 256, 2: 48, 3: 16}  # By dimension: points per axis that give those scales.
+_CLEAR_BIAS = 4  # Two runs seldom differ by so many standard errors by chance.
+_FIRST_ORDER = 0.05  # If the mean changes by a larger share, its bias no longer grows as the step.
 
 
 class Simulation(Result):
@@ -47,6 +50,10 @@ class Simulation(Result):
         start: Where each path began.
         t_max: How long each path was followed.
         seed: The seed of the random numbers.
+        error: The error of `mean`, which is the sum of `error_parts`.
+        error_parts: Its standard error, "sampling", and the bias of the time step, "time". That is
+            the change of the mean when the same random numbers are taken at twice the step.
+        converged: Whether every path was absorbed, and both parts could be measured.
     """
 
     model: Model
@@ -55,6 +62,9 @@ class Simulation(Result):
     t_max: float = eqx.field(static=True)
     dt: float = eqx.field(static=True)
     seed: int = eqx.field(static=True)
+    error: Array
+    converged: Array
+    error_parts: dict[str, Array]
 
     @property
     def censored(self) -> Array:
@@ -67,24 +77,21 @@ class Simulation(Result):
         return jnp.where(self.censored.any(), np.nan, self.times.mean())
 
     @property
-    def error(self) -> Array:
-        """The standard error of `mean`. It leaves out the bias of the time step."""
-        return self.times.std(ddof=1) / math.sqrt(len(self.times))
-
-    @property
-    def converged(self) -> Array:
-        """Whether every path was absorbed."""
-        return ~self.censored.any()
-
-    @property
     def notes(self) -> tuple[str, ...]:
         """Things to know about this result."""
-        if self.converged:
-            return ()
-        return (
-            f"{self.censored.sum()} of {len(self.times)} paths were still alive at t_max = "
-            f"{self.t_max:g}, so there is no mean. Raise t_max, or use survival(t).",
-        )
+        if self.censored.any():
+            return (
+                f"{self.censored.sum()} of {len(self.times)} paths were still alive at t_max = "
+                f"{self.t_max:g}, so there is no mean. Raise t_max, or use survival(t).",
+            )
+        if not self.converged:
+            return (
+                "The time step is too long for its bias to be measured: twice the step gives quite "
+                f"another mean, or none. Give dt = {self.dt / 10:.2g} or less.",
+            )
+        if self.error_parts.get("time", 0) > _CLEAR_BIAS * self.error_parts["sampling"]:
+            return (f"Most of the error is from the time step. Give a dt below {self.dt:.2g}.",)
+        return ()
 
     def survival(self, t: Point) -> Array:
         """The share of paths alive at each time. Beyond `t_max` it is NaN, if any were censored."""
@@ -120,14 +127,14 @@ def simulate(
         start: One number per axis.
         n: The number of paths.
         t_max: How long each path is followed.
-        dt: The time step. The default resolves the drift, the noise and the box. Halve it to see
-            its bias. Of a jump process, only a coloured noise has steps.
+        dt: The time step. The default resolves the drift, the noise and the box. Its bias is
+            part of `error`. Of a jump process, only a coloured noise has steps.
         seed: The same seed gives the same times.
         start_time: Under periodic forcing, the time at which the process starts. Exit times count
             from then.
 
     Returns:
-        An `fp.Simulation`, with each path's exit time, their `mean` and its standard `error`.
+        An `fp.Simulation`, with each path's exit time, their `mean` and the `error` of that.
 
     Examples:
         >>> axis = fp.Axis("x", -1, 1, lower="absorbing", upper="absorbing")
@@ -151,33 +158,47 @@ def simulate(
     with on_host() if n < draws.FEWEST_FOR_A_GPU else nullcontext():
         if isinstance(own, SDE):
             checks.require_whole_walls(own, "simulate")
-            dt = dt or min(_time_step(closed(own)), t_max / _PER_RUN)
+            dt = dt or min(_time_step(closed(own, np.asarray(start), t_max)), t_max / _PER_RUN)
             draws.require_feasible(n, t_max / dt)
             steps = math.ceil(t_max / dt)
-            times, dt = _exit_times(own, start, n, steps, t_max / steps, int(seed)), t_max / steps
+            dt = t_max / steps
+            run = partial(_exit_times, own, start, n, steps, dt, int(seed))
         else:
             dt = (dt or gillespie.noise_step(own)) * bool(own.network.noises)
             draws.require_feasible(n, gillespie.events(own, np.asarray(start), t_max, dt))
-            times = gillespie.exit_times(own, start, n, t_max, dt, int(seed))
-    result = Simulation(own, start, jnp.asarray(times), t_max, dt, int(seed))
-    for note in result.notes:
-        warn_unconverged(note, stacklevel=2)
-    return result
-
-
-def _exit_times(sde: SDE, start: Array, n: int, steps: int, dt: float, seed: int) -> np.ndarray:
-    keys, count = (
-        draws.keys(seed, jax.eval_shape(sde.amplitude, start).shape[1] + 1),
-        draws.lanes(n),
-    )
-    state = np.tile(start, (count, 1)), np.zeros(count, int), np.arange(count), np.full(n, np.inf)
-    while np.min(state[2]) < n:
-        state = _burst(sde, start, dt, steps, keys, state)
-        if np.isnan(state[3]).any():
+            run = partial(gillespie.exit_times, own, start, n, t_max, dt, int(seed))
+        if np.isnan(times := run(1)).any():
             raise InputError(
                 f"A path became NaN or infinite with dt = {dt:g}. Give a smaller dt, and check "
                 "that drift and noise are finite on the whole box."
             )
+        ended = np.isfinite(times).all()
+        parts = {"sampling": times.std(ddof=1) / math.sqrt(n) if ended else np.inf}
+        if dt:
+            parts["time"] = _bias(times, np.minimum(run(2), t_max)) if ended else np.inf
+    # There is no tolerance to meet, so any finite error will do.
+    status = assess(parts, np.finfo(float).max)
+    result = Simulation(own, start, jnp.asarray(times), t_max, dt, int(seed), *status)
+    if not result.converged:
+        warn_unconverged(result.notes[0], stacklevel=2)
+    return result
+
+
+def _bias(times: np.ndarray, doubled: np.ndarray) -> float:
+    """A bias of first order changes the mean by as much again when the step is doubled."""
+    change, chance = abs(np.mean(doubled - times)), np.std(doubled - times) / math.sqrt(len(times))
+    return change if change <= _FIRST_ORDER * times.mean() + _CLEAR_BIAS * chance else np.inf
+
+
+def _exit_times(
+    sde: SDE, start: Array, n: int, steps: int, dt: float, seed: int, stride: int
+) -> np.ndarray:
+    """The exit times, taking `stride` steps as one. They end early if a path has become NaN."""
+    keys = draws.keys(seed, jax.eval_shape(sde.amplitude, start).shape[1] + 1)
+    count = draws.lanes(n)
+    state = np.tile(start, (count, 1)), np.zeros(count, int), np.arange(count), np.full(n, np.inf)
+    while np.min(state[2]) < n and not np.isnan(state[3]).any():
+        state = _burst(sde, start, dt, steps, keys, state, stride)
     return np.asarray(state[3])
 
 
@@ -212,23 +233,25 @@ def _rates(sde: SDE, points: Array, lengths: Array) -> tuple[Array, Array]:
     return jax.vmap(rate)(points), jax.vmap(partial(checks.inside, sde))(points)
 
 
-@partial(kernel, hot=True)
-def _burst(sde: SDE, start: Array, dt: Array, steps: Array, keys: Array, state: tuple) -> tuple:
+@partial(kernel, static=(6,), hot=True)
+def _burst(
+    sde: SDE, start: Array, dt: Array, steps: Array, keys: Array, state: tuple, stride: int
+) -> tuple:
     n, noises = len(state[3]), jax.eval_shape(sde.amplitude, start).shape[1]
 
     def advance(carry: tuple) -> tuple:
         count, (x, age, path, times) = carry
-        drawn = draws.uniforms(keys, path, age)
+        drawn = jnp.stack([draws.uniforms(keys, path, age + k).T for k in range(stride)], 1)
         # Single precision is several times quicker, and cuts off only tails beyond 5.3 deviations.
-        signed = jnp.clip((2 * drawn[:noises].T - 1).astype(jnp.float32), -_BELOW_ONE, _BELOW_ONE)
-        kicks = jax.lax.erf_inv(signed) * jnp.sqrt(2 * dt)
+        signed = (2 * drawn[..., :noises] - 1).astype(jnp.float32)
+        kicks = jax.lax.erf_inv(jnp.clip(signed, -_BELOW_ONE, _BELOW_ONE)) * jnp.sqrt(2 * dt)
         x, missed = jax.vmap(partial(_step, sde, dt))(x, kicks)
-        broken = ~jnp.isfinite(x).all(1) | jnp.isnan(missed)
-        left = drawn[noises] >= missed
-        time = jnp.where(broken, np.nan, jnp.where(left, (age + 0.5) * dt, np.inf))
-        ended = broken | left | (age + 1 >= steps)
+        broken = ~jnp.isfinite(x).all(1) | jnp.isnan(missed).any(1)
+        left = (drawn[..., noises] >= missed).any(1)
+        time = jnp.where(broken, np.nan, jnp.where(left, (age + stride / 2) * dt, np.inf))
+        ended = broken | left | (age + stride >= steps)
         times = times.at[jnp.where(ended, path, n)].set(time, mode="drop")
-        x, age = jnp.where(ended[:, None], start[None], x), jnp.where(ended, 0, age + 1)
+        x, age = jnp.where(ended[:, None], start[None], x), jnp.where(ended, 0, age + stride)
         path = jnp.where(ended, path.max() + jnp.cumsum(ended), path)
         return count + 1, (x, age, path, times)
 
@@ -238,30 +261,37 @@ def _burst(sde: SDE, start: Array, dt: Array, steps: Array, keys: Array, state: 
     return jax.lax.while_loop(busy, advance, (0, state))[1]
 
 
-def _step(sde: SDE, dt: Array, x: Array, kick: Array) -> tuple[Array, Array]:
-    """The next point, by Heun's rule for the Itô drift, and the chance of no exit on the way."""
-    noise, drift = sde.amplitude(x), sde.velocity(x)
-    covariance = (noise[:, None] * noise[None]).sum(2) * dt
-    shaken = x + (noise * kick[None]).sum(1)
-    ahead = sde.velocity(_confined(sde, shaken + drift * dt, covariance))
-    # The drift need not exist in an absorbing region.
-    free = shaken + (drift + jnp.where(jnp.isfinite(ahead), ahead, drift)) * dt / 2
-    end = _confined(sde, free, covariance)
+def _step(sde: SDE, dt: Array, x: Array, kicks: Array) -> tuple[Array, Array]:
+    """The next point, by Heun's rule for the Itô drift, and per kick the chance of no exit.
 
-    def clear(before: Array, after: Array, variance: Array) -> Array:
+    Each kick stands for a time dt, and all make one step. Testing for an exit after each keeps a
+    path of long steps close to the one of short steps that has the same random numbers.
+    """
+    noise, drift, count = sde.amplitude(x), sde.velocity(x), len(kicks)
+    covariance = (noise[:, None] * noise[None]).sum(2) * dt
+    shaken = [x + (noise * kicks[: k + 1].sum(0)[None]).sum(1) for k in range(count)]
+    ahead = sde.velocity(_confined(sde, shaken[-1] + drift * count * dt, covariance))
+    # The drift need not exist in an absorbing region.
+    pushed = (drift + jnp.where(jnp.isfinite(ahead), ahead, drift)) * dt / 2
+    free = jnp.stack([x, *(point + (k + 1) * pushed for k, point in enumerate(shaken))])
+    ends = [_confined(sde, point, covariance) for point in free[1:]]
+
+    def clear(distances: Array, variance: Array) -> Array:
         """The chance that a Brownian bridge between two distances from an edge avoids it."""
+        before, after = jnp.maximum(distances[:-1], 0), distances[1:]
         return jnp.where(after > 0, -jnp.expm1(-2 * before * after / (variance + TINY)), 0)
 
-    missed = jnp.ones(())
+    missed = jnp.ones(count)
     for k, axis in enumerate(sde.axes):
         for side, wall, sign in ((axis.lower, axis.min, 1), (axis.upper, axis.max, -1)):
             if side == "absorbing":
-                missed *= clear(sign * (x[k] - wall), sign * (free[k] - wall), covariance[k, k])
+                missed *= clear(sign * (free[:, k] - wall), covariance[k, k])
     if (level := sde.level()) is not None:
         height, normal = jax.value_and_grad(level)(x)
         normal = jnp.nan_to_num(normal)
-        missed *= clear(height, level(end), (normal[:, None] * covariance * normal[None]).sum())
-    return end, missed
+        heights = jnp.nan_to_num(jnp.stack([height, *map(level, ends)]))
+        missed *= clear(heights, (normal[:, None] * covariance * normal[None]).sum())
+    return ends[-1], missed
 
 
 def _confined(sde: SDE, x: Array, covariance: Array) -> Array:

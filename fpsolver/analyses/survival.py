@@ -12,10 +12,10 @@ from jaxtyping import Array
 
 from fpsolver.analyses.gridded import Gridded, batched
 from fpsolver.analyses.plans import on_definite_box
-from fpsolver.budget import Parts, added, assess
+from fpsolver.budget import Parts, added, assess, meets, total
 from fpsolver.errors import InputError, RangeError
-from fpsolver.linalg.anchored import Anchored
-from fpsolver.linalg.evolution import State, evolve
+from fpsolver.linalg import laplace
+from fpsolver.linalg.evolution import MOST_STEPS, State, evolve
 from fpsolver.linalg.operator import Operator, totals
 from fpsolver.models.base import Model, Point
 from fpsolver.models.checks import (
@@ -27,25 +27,21 @@ from fpsolver.models.checks import (
 )
 from fpsolver.refinement import driver
 from fpsolver.refinement.loop import Progress
-from fpsolver.refinement.plan import ROUNDING, SOLVER_CAUTION, Plan, field_limit
+from fpsolver.refinement.plan import SOLVER_CAUTION, Plan, field_limit, limit
 from fpsolver.refinement.verdict import completed, report
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
-from fpsolver.runtime.tracing import Numbers, known
+from fpsolver.runtime.tracing import Numbers, known, namespace
 from fpsolver.runtime.underived import without_derivatives
 from fpsolver.schemes.choice import Method
-from fpsolver.schemes.contract import Field, Goal, Mesh, Reading, operator_on, trimmed
+from fpsolver.schemes.contract import Field, Goal, Mesh, Reading, Resolution, operator_on, trimmed
 
 _MOST_TIMES = 500  # A density is kept for each time on each mesh.
 _LONGEST = 1e280  # A time and its inverse must leave room for the rates that multiply them.
-# The time integration gets this share of the tolerance, but no less than it can reach.
-_TIME_SHARE, _FINEST_IN_TIME = 1 / 300, 1e-11
+# A step in time gets this share of the tolerance, which leaves room for hundreds of them, but no
+# less than it can reach.
+_STEP_SHARE, _FINEST_STEP = 1 / 3000, 1e-11
 _ONE_DIGIT = 0.3  # With a larger error in its logarithm, a hazard has no valid digit.
-_SPREAD_CAUTION = 3  # Even a first-order error is at most this multiple of the meshes' spread.
-# A risk counts as steady once it rises more slowly than this power of t, with this relative error
-# of the time integration. Before that it is a far tail, whose relative error converges slowly.
-_STEADY_POWER, _STEADY_ERROR = 3, 1e-3
-_SMALLEST_EARLY_RISK = 1e-12  # An earlier, smaller risk is given no share of the tolerance.
 
 
 class _Evolution(NamedTuple):
@@ -56,8 +52,18 @@ class _Evolution(NamedTuple):
     mass_error: Array
     hazard: Array  # This is ln(−ln S), which is smooth in h for a tiny risk and far beyond τ.
     hazard_error: Array
-    steady: Array  # Whether the risk has left its first steep rise.
+    negligible: Array  # Whether the risk is too early and small to be refined for.
     indicated: Numbers | float = 0.0  # The error that the mesh sees in itself.
+
+
+class _Curves(NamedTuple):
+    """S and 1 − S, the absolute and the relative errors of the latter, and those held to `tol`."""
+
+    kept: Numbers
+    lost: Numbers
+    absolute: dict[str, Numbers]
+    relative: Numbers
+    judged: dict[str, Numbers]
 
 
 class Survival(Gridded):
@@ -84,18 +90,17 @@ class Survival(Gridded):
     @batched
     def density(self) -> Array:
         """The density at each time, which is the first axis. Its integral is S."""
-        return self._outside_region(
-            _densities(self.plan, self._evolutions)[0][np.array(self._order)]
-        )
+        density = _densities(self.plan, self._evolutions)[0]
+        return self._outside_region(density[np.array(self._order)])
 
     @property
     @batched
     def density_error(self) -> Array:
         """Per time, the estimated integral of the density's absolute error."""
-        return _densities(self.plan, self._evolutions)[1][np.array(self._order)]
+        return jnp.asarray(total(_densities(self.plan, self._evolutions)[1])[np.array(self._order)])
 
     def _density(self) -> Numbers:
-        return trimmed(self._evolutions[-1].density[-1], self.shapes[-1])
+        return trimmed(self._evolutions[len(self.shapes) - 1].density[-1], self.shapes[-1])
 
     def _headline(self) -> str:
         last = self.times.argmax()
@@ -127,9 +132,9 @@ def survival(
         start: One number per axis.
         times: Up to 500 times from 0 to 1e280, in any order.
         plan: Meshes from `fp.plan` or from an earlier result, for `jax.jit` and `jax.vmap`.
-        tol: It bounds the absolute error of S, and the relative error of 1 − S. While 1 − S still
-            rises faster than t³, that second bound is √tol, and holds above 1e-12 only. If nothing
-            absorbs, it bounds `density_error`.
+        tol: It bounds the absolute error of S, and the relative error of 1 − S. If nothing absorbs,
+            it bounds `density_error`. Only a risk in its first steep rise that is also far below
+            the largest one asked for (by 1e-12 or more) may be left out.
         shape: As for `fp.solve`.
         progress: As for `fp.solve`.
         method: As for `fp.solve`.
@@ -160,96 +165,116 @@ def survival(
     absorbs = sde.absorbs()
 
     def judge(plan: Plan, readings: Sequence[Reading]) -> Parts:
-        # Finer meshes do not cure an error of the time integration, so it is left out here.
-        return {"mesh": _limit(plan, [r.detail for r in readings], ordered, absorbs, 0)[-1]}
+        # Finer meshes do not cure an error of the steps in time, nor help steps that fell short.
+        parts = _limit(plan, [r.detail for r in readings], ordered, absorbs).judged
+        reached = np.isfinite(readings[-1].detail.mass_error).all()
+        return {name: np.where(reached, x, 0) for name, x in parts.items() if name != "time"}
 
-    target = max(_TIME_SHARE * options.tolerance(sde), _FINEST_IN_TIME)
+    target = max(_STEP_SHARE * options.tolerance(sde), _FINEST_STEP)
     read = partial(_read, times=ordered, target=target)
     plan, readings, tol = driver.evaluate(read, sde, options, point, start=point, judge=judge)
     evolutions = tuple(reading.detail for reading in readings)
-    *curves, error, worst = _limit(plan, evolutions, ordered, absorbs, SOLVER_CAUTION)
+    curves = _limit(plan, evolutions, ordered, absorbs)
     unseen = completed(sde, plan, if_outside(sde, plan.axes, point))
-    parts = added({"mesh": worst}, unseen)
-    report("survival", curves[0], parts, tol, plan, options.plan is not None)
-    status = assess(parts, tol, added({"mesh": jnp.where(jnp.isinf(worst), np.inf, error)}, unseen))
-    kept, lost, relative = (jnp.asarray(curve[order]) for curve in curves)
-    found = (
-        point,
-        jnp.asarray(times.ravel()),
-        kept,
-        lost,
-        relative,
-        evolutions,
-        tuple(order.tolist()),
+    parts, absolute = added(curves.judged, unseen), added(curves.absolute, unseen)
+    causes = _causes(curves, ordered, tol)
+    report("survival", curves.kept, parts, tol, plan, options.plan is not None, causes)
+    kept, lost, errors = (
+        jnp.asarray(x[order]) for x in (curves.kept, curves.lost, curves.relative)
     )
-    return Survival(sde, status.error, status.converged, status.error_parts, tol, plan, *found)
+    found = point, jnp.asarray(times.ravel()), kept, lost, errors, evolutions, tuple(order.tolist())
+    error, converged, shown = assess(parts, tol, absolute)
+    return Survival(sde, error, converged, shown, tol, plan, *found)
+
+
+def _causes(curves: _Curves, times: np.ndarray, tol: float) -> dict[str, str]:
+    """Why each part misses `tol`, and what to do, where that is peculiar to a law over time."""
+    if (own := known(curves)) is None or meets(own.judged, tol):
+        return {}
+    if np.isinf(own.absolute["time"]).any():
+        first = times[np.isinf(own.absolute["time"]).argmax()]
+        return {
+            "time": f"The density travels too far for its width: {MOST_STEPS} steps did not reach "
+            f"t = {first:g}. Ask for earlier times, or use fp.simulate."
+        }
+    if meets(own.absolute, tol):
+        last = np.flatnonzero(total(own.judged) > tol)[-1]
+        why = (
+            f"S meets tol, but the risk of about {own.lost[last]:.0e} by t = {times[last]:g} does "
+            "not in relative terms. Ask only for later times, or loosen tol."
+        )
+        return {"time": why, "mesh": why}
+    return {"time": "Rounding in the steps in time allows no less. Loosen tol."}
 
 
 def _limit(
-    plan: Plan,
-    evolutions: Sequence[_Evolution],
-    times: np.ndarray,
-    absorbs: bool,
-    caution: float,
-) -> tuple[Numbers, ...]:
-    """S, 1 − S, the relative error of that, the result's error, and what must meet `tol`.
+    plan: Plan, evolutions: Sequence[_Evolution], times: np.ndarray, absorbs: bool
+) -> _Curves:
+    def later(parts: Parts) -> dict[str, Numbers]:
+        return {name: namespace(x).where(times > 0, x, 0) for name, x in parts.items()}
 
-    `caution` multiplies the errors of the time integration.
-    """
     if not absorbs:
-        error = jnp.where(times > 0, _densities(plan, evolutions, caution)[1], 0).max()
-        error += evolutions[-1].indicated
-        return np.ones(len(times)), 0 * times, 0 * times, error, error
-    parts = [(one.hazard, one.hazard_error, one.steady) for one in evolutions]
-    values = known((parts, evolutions[-1].indicated))
-    xp = jnp if values is None else np
-    parts, indicated = values or (parts, evolutions[-1].indicated)
-    hazards, in_time, steady = (xp.stack(part) for part in zip(*parts, strict=True))
+        parts = later(_densities(plan, evolutions)[1])
+        return _Curves(np.ones(len(times)), 0 * times, parts, 0 * times, parts)
+    own = [one._replace(density=None, live=None) for one in evolutions]  # type: ignore[arg-type]
+    own = known(own) or own
+    xp, finest = namespace(own), own[len(plan.shapes) - 1]
+    seen = Resolution(xp.asarray(finest.indicated), xp.zeros(()), None)
+
+    def shares(log_hazard: Numbers) -> Numbers:
+        return xp.stack([xp.exp(-xp.exp(log_hazard)), -xp.expm1(-xp.exp(log_hazard))])
+
     with np.errstate(all="ignore"):
-        best, log_error, _ = plan.scheme.limit(plan.shapes, hazards)
-        log_error = log_error + caution * in_time.max(0) + ROUNDING + indicated
-        # Where the meshes agree on no digit of the hazard, they still bound S by their spread.
-        sound = log_error < _ONE_DIGIT
-        best = xp.where(sound, best, hazards[-1])
-        hazard = xp.where(times > 0, xp.exp(best), 0)
-        kept, lost = xp.exp(-hazard), -xp.expm1(-hazard)
-        error = kept * xp.expm1(-hazard * xp.expm1(-log_error))
-        curves = xp.exp(-xp.exp(hazards[-3:]))
-        spread = _SPREAD_CAUTION * xp.abs(curves - curves[-1:]).max(0)
-        spread += 0 if plan.gives_error else np.inf
-        spread += caution * xp.stack([one.mass_error for one in evolutions]).max(0)
-        spread = spread + xp.minimum(kept, lost)
-        error = xp.where(times > 0, xp.where(sound & (kept > 0), error, spread), 0)
-        relative = xp.where(sound | (lost > 0.5), error / xp.maximum(lost, TINY), np.inf)
-        relative = xp.where(times > 0, xp.where(lost > 10 * TINY, relative, np.inf), 0)
-        early = xp.where(lost > _SMALLEST_EARLY_RISK, relative**2, 0)
-        watched = xp.where(steady.all(0), relative, early)
-    return kept, lost, relative, error.max(), xp.maximum(error, watched).max()
+        log = limit(plan, [Reading(x.hazard, x.hazard_error, None, seen) for x in own])
+        # Where the meshes agree on no digit of the hazard, they still bound S itself.
+        readings = [Reading(shares(x.hazard), x.mass_error[None], None, seen) for x in own]
+        plain = limit(plan, readings, logarithms=False)
+        sound = log.error < _ONE_DIGIT
+        kept, lost = xp.where(sound[None], shares(log.value), xp.clip(plain.value, 0, 1))
+        # This is the most by which S changes per change of that logarithm.
+        slope = xp.exp(log.value + log.error - xp.exp(log.value - log.error))
+        absolute, relative = {}, {}
+        for key, part in log.parts.items():
+            name = "time" if key == "solver" else key
+            bound = xp.broadcast_to(plain.parts[key], plain.value.shape).max(0)
+            bound = bound + (key == "mesh") * xp.minimum(kept, lost)
+            absolute[name] = xp.where(sound, slope * part, bound)
+            # Meshes that are too coarse can agree on a risk of 0.
+            rough = xp.where((key == "mesh") & (lost <= 10 * TINY), np.inf, part / _ONE_DIGIT)
+            relative[name] = xp.where(sound | (lost > 0.5), absolute[name] / lost, rough)
+        # A risk that was taken for negligible counts after all if it turns out not to be.
+        spared = finest.negligible & ~(sound & (lost > laplace.NEGLIGIBLE * lost.max()))
+        judged = {name: xp.where(spared, x, relative[name]) for name, x in absolute.items()}
+        in_all = xp.where(lost > 10 * TINY, total(relative), np.inf)
+    kept, (lost, in_all) = (
+        xp.where(times > 0, kept, 1),
+        (xp.where(times > 0, x, 0) for x in (lost, in_all)),
+    )
+    return _Curves(kept, lost, later(absolute), in_all, later(judged))
 
 
-def _densities(
-    plan: Plan, evolutions: Sequence[_Evolution], caution: float = SOLVER_CAUTION
-) -> tuple[Array, Array]:
-    limits = [
-        field_limit(plan, [Field(one.density[i], one.live) for one in evolutions], relative=False)
-        for i in range(len(evolutions[0].hazard))
-    ]
-    in_time = jnp.stack([one.mass_error for one in evolutions]).max(0)
-    density = jnp.maximum(jnp.stack([limit.value for limit in limits]), 0)
-    return density, jnp.stack([limit.error for limit in limits]) + caution * in_time
+def _densities(plan: Plan, evolutions: Sequence[_Evolution]) -> tuple[Array, Parts]:
+    """The density at each time, and the parts of its error."""
+    indicated = evolutions[len(plan.shapes) - 1].indicated
+    fields = (
+        [Field(x.density[i], x.live) for x in evolutions] for i in range(len(evolutions[0].hazard))
+    )
+    limits = [field_limit(plan, own, relative=False, indicated=indicated) for own in fields]
+    parts = {name: jnp.stack([x.parts[name] for x in limits]) for name in limits[0].parts}
+    parts["time"] = SOLVER_CAUTION * jnp.stack([one.mass_error for one in evolutions]).max(0)
+    return jnp.maximum(jnp.stack([x.value for x in limits]), 0), parts
 
 
 def _read(model: Model, mesh: Mesh, start: Array, *, times: np.ndarray, target: float) -> Reading:
     operator = operator_on(model, mesh)
     anchors, mass = jnp.asarray(mesh.anchors), _unit_mass(mesh, operator.live, start)
-    state = evolve(operator, anchors, mass, times, target)
+    state, risks = evolve(operator, anchors, mass, times, target, model.absorbs())
 
     def goal() -> Goal:
         later = state.mass[np.flatnonzero(times > 0) if times[-1] > 0 else np.array([0])]
-        if not model.absorbs():
+        if risks is None:
             return Goal(masses=later * (times[-1] > 0))
-        ends = np.array([times[times > 0][0], times[-1]] if times[-1] > 0 else [1.0, 1.0])
-        return _risks(operator, anchors, mass, _STEADY_POWER / ends)._replace(shown=later)
+        return _goal(risks)._replace(shown=later)
 
     reading = _reading(operator, mesh, state, times, model.absorbs())
     resolution = mesh.resolution(operator, goal)
@@ -258,21 +283,11 @@ def _read(model: Model, mesh: Mesh, start: Array, *, times: np.ndarray, target: 
 
 
 @kernel
-def _risks(operator: Operator, anchors: Array, mass: Array, rates: Array) -> Goal:
-    """The goal of the risks within exponential times, which stand in for those by given times."""
-
-    def within(rate: Array) -> Goal:
-        factors = Anchored(operator.shifted(-rate), anchors, differentiable=False)
-        reduced = factors.reduce(jnp.where(operator.live, operator.kill, 0))
-        risk = reduced.extend(reduced.values())
-        occupation, scale = factors.solve_transposed(mass, reduced), (risk * mass).sum()
-        # A risk that is mostly gathered after the time itself is still in its first steep rise.
-        early = rate * (occupation * risk).sum() > _STEADY_POWER * scale
-        ignored = (jnp.abs(scale) < _SMALLEST_EARLY_RISK) & (early | (scale <= 0))
-        sinks, offsets = jnp.full(risk.shape, rate), reduced.offsets(reduced.values())
-        return Goal(occupation, risk, jnp.where(ignored, jnp.inf, scale), sinks, offsets)
-
-    return jax.lax.map(within, rates)
+def _goal(risks: laplace.Risks) -> Goal:
+    """The goal of some Laplace transforms, which stand in for the risks by given times."""
+    rate, value, _, _, forward, backward, offsets = risks.transforms
+    sinks = jax.vmap(jnp.full_like)(backward, rate)
+    return Goal(forward, backward, jnp.where(risks.negligible, jnp.inf, value), sinks, offsets)
 
 
 @kernel
@@ -287,17 +302,14 @@ def _reading(operator: Operator, mesh: Mesh, state: State, times: Array, absorbs
     early = lost < 0.5
     hazard = jnp.where(early, -jnp.log1p(-lost), -jnp.log(kept))
     error = jnp.where(early, 2 * state.absorbed_error, state.mass_error / kept) / hazard
-    growth = times * totals(state.mass * operator.kill[None]) / lost
-    steady = (jnp.abs(growth) < _STEADY_POWER) & (error < _STEADY_ERROR)
-    steady &= (lost > TINY) & (times > 0)
     masses = jax.vmap(mesh.masses)(state.mass)
     density = masses / mesh.volumes()[None]
-    one = _Evolution(density, operator.live, state.mass_error, jnp.log(hazard), error, steady)
+    one = _Evolution(
+        density, operator.live, state.mass_error, jnp.log(hazard), error, state.negligible
+    )
     # The value only serves to share the cells between the axes.
     if absorbs:
-        value = jnp.append(
-            kept, jnp.where(steady[-1], jnp.log(lost[-1]), jnp.log(lost[-1] + _SMALLEST_EARLY_RISK))
-        )
+        value = jnp.append(kept, jnp.where(state.negligible[-1], 0, jnp.log(lost[-1])))
     else:
         value = jnp.log(totals(density * masses)) * (times > 0)
     return Reading(value, jnp.zeros_like(value), one)

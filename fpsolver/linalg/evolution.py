@@ -1,4 +1,4 @@
-"""exp(−tAᵀ) times a vector, for times of any size, by shift-invert Arnoldi."""
+"""exp(−tAᵀ) times a vector, for times of any size, by adaptive steps of shift-invert Arnoldi."""
 
 from functools import cache, partial
 from math import comb, perm
@@ -8,49 +8,81 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from fpsolver.linalg import laplace
 from fpsolver.linalg.anchored import accurate_factors
 from fpsolver.linalg.krylov import ARNOLDI_ROUNDING, arnoldi
-from fpsolver.linalg.operator import Operator, totals
+from fpsolver.linalg.laplace import Risks, Transform
+from fpsolver.linalg.operator import Factors, Operator, totals
 from fpsolver.runtime.compiling import kernel
+from fpsolver.runtime.floats import TINY
 
-# One Krylov space serves times within this ratio, and so many of them share a factorisation.
+# One Krylov space serves times within this ratio, and so many of them share their steps.
 _WINDOW = 8
 _SHIFT = 24.0  # The shift times the length of a step. This needed the fewest Krylov vectors.
 # The Krylov vectors and the squarings of the Padé approximant. With the first pair a diffusive
 # step is exact to about 1e-12, and the second is enough worse to show that error.
 _FINE, _ROUGH = (40, 6), (33, 5)
-# Each attempt takes so many times the steps of the last, so that the failed ones cost little.
-_MORE_STEPS, _MOST_STEPS = 4, 256
+# The next step aims at this share of the allowed error, which grows as about this power of a step.
+_AIM, _ORDER = 0.1, 14
+# The least and the most by which a step grows after a success, and after a failure.
+_AFTER_SUCCESS, _AFTER_FAILURE = (1.02, 2.0), (0.25, 0.8)
+MOST_STEPS = 2000  # A step carries a front some five times its width. More would take too long.
+# The bound on a risk's error is some hundred times the error of a step, which sets the least that
+# it can reach. A risk gets a march of its own if it has the error of so many steps.
+_FINEST_IN_TAILS, _ROUGH_RISK = 3e-10, 10
+# The first step of that march spans so many e-folds of growth. The march is given up if a step
+# falls below this share of it, which tells of a mesh that is too coarse for the tail.
+_LONGEST_TILT, _SHORTEST_IN_TAILS = 64, 1e-4
+_GROWTH = 3  # The squarings suit so many e-folds of growth, and twice as many take one more.
 
 
 class State(NamedTuple):
-    """Per time. The errors are absolute, and those of the time integration alone."""
+    """Per time. The errors are absolute, and infinite at a time that the steps did not reach."""
 
     mass: Float[Array, "t *box"]
     absorbed: Float[Array, " t"]
     mass_error: Float[Array, " t"]  # This is summed over the unknowns.
     absorbed_error: Float[Array, " t"]
+    negligible: Bool[Array, " t"]  # Whether the risk was too early and small to be followed.
+
+
+class _Weighted(NamedTuple):
+    """The factors of a forward problem whose unknowns are multiplied by weights."""
+
+    factors: Factors
+    weights: Float[Array, "1 *box"]
+
+    def solve(self, f: Array, transpose: bool = False) -> Array:
+        return self.weights * self.factors.solve(f / self.weights, transpose)
 
 
 def evolve(
-    operator: Operator, anchors: Array, mass: Array, times: np.ndarray, target: float
-) -> State:
-    """The state at each of some increasing times, with `mass_error` below `target` if possible.
+    operator: Operator, anchors: Array, mass: Array, times: np.ndarray, target: float, absorbs: bool
+) -> tuple[State, Risks | None]:
+    """The state at some increasing times, and the first and last risks that are not negligible.
 
+    `target` is the error allowed per step: absolute in the mass, and relative in each risk.
     Every window of times starts afresh from 0. The error that an early one leaves in the tails,
     however small, could outweigh the true escape from a deep well.
     """
-    parts, first = [], 0
+    windows, first = [], 0
     while first < len(times):
         window = times[first : first + _WINDOW]
-        window = window[window <= _WINDOW * window[0]]
+        windows.append(window[window <= _WINDOW * window[0]])
+        first += len(windows[-1])
+    states: list[State] = []
+    later: tuple[Transform, Array] = laplace.no_transform(operator, anchors), np.array(-np.inf)  # type: ignore[assignment]
+    risks = ends = None
+    for window in windows[::-1]:
         padded = np.pad(window, (0, _WINDOW - len(window)), mode="edge")
-        parts.append((_window(operator, anchors, mass, padded, target), len(window)))
-        first += len(window)
-    rows = np.concatenate([_WINDOW * i + np.arange(count) for i, (_, count) in enumerate(parts)])
-    return _joined([state for state, _ in parts], rows)
+        if absorbs:
+            risks, later = laplace.risks(operator, anchors, mass, operator.kill, padded, later)
+            ends = _ends(risks, ends)
+        states.insert(0, _window(operator, anchors, mass, padded, risks, target))
+    rows = np.concatenate([_WINDOW * i + np.arange(len(own)) for i, own in enumerate(windows)])
+    return _joined(states, rows), ends
 
 
 @kernel
@@ -59,55 +91,128 @@ def _joined(states: list[State], rows: Array) -> State:
 
 
 @kernel
-def _window(operator: Operator, anchors: Array, mass: Array, times: Array, target: Array) -> State:
-    """One step to the last time, or as many as it takes where drift carries the density far."""
-    none = jnp.zeros(len(times))
-    alive = jnp.where(operator.live, mass, 0)
-    start = State(jnp.stack([alive] * len(times)), none + (mass - alive).sum(), none, none)
-
-    def attempt(previous: tuple[Array, State]) -> tuple[Array, State]:
-        return _MORE_STEPS * previous[0], _march(operator, anchors, start, times, previous[0])
-
-    def unsettled(previous: tuple[Array, State]) -> Array:
-        count, state = previous
-        good = (count > 1) & (state.mass_error.max() <= target)
-        return ~good & (count <= _MOST_STEPS) & (times[-1] > 0)
-
-    return lax.while_loop(unsettled, attempt, (jnp.asarray(1), start))[1]
+def _ends(risks: Risks, later: Risks | None) -> Risks:
+    """The first risk that is not negligible and the last one, among these and `later`."""
+    if later is not None:
+        risks = jax.tree.map(lambda *parts: jnp.concatenate(parts), risks, later)
+    return jax.tree.map(lambda x: x[jnp.array([risks.negligible.argmin(), -1])], risks)
 
 
-def _march(operator: Operator, anchors: Array, start: State, times: Array, count: Array) -> State:
-    shift = _SHIFT * count / times[-1]
+@kernel
+def _window(
+    operator: Operator,
+    anchors: Array,
+    mass: Array,
+    times: Array,
+    risks: Risks | None,
+    target: Array,
+) -> State:
+    """The state at some times, from one march for the mass and one more per steep risk.
+
+    A risk that the first leaves too rough is made by a far tail of the density. A march in which
+    each unknown is weighted by its h follows that tail as if it were the bulk.
+    """
+    none, alive = jnp.zeros(len(times)), jnp.where(operator.live, mass, 0)
+    negligible, rates, scales = none == 0, none, none + 1
+    log_h, log_values = jnp.zeros((len(times), mass.size)), none
+    if risks is not None:
+        negligible, rates, scales = risks.negligible, risks.transforms.rate, jnp.exp(risks.log_risk)
+        log_h = jnp.log(jnp.abs(risks.transforms.backward) + TINY).reshape(len(times), -1)
+        log_values = jnp.log(risks.transforms.value)
+    start = State(
+        jnp.stack([alive] * len(times)), none + (mass - alive).sum(), none, none, negligible
+    )
+    allowed = jnp.maximum(target, _FINEST_IN_TAILS) * scales
+
+    def march(carry: tuple) -> tuple:
+        pending, best, first = carry
+        k = jnp.where(pending, times, -1).argmax()
+        wanted, tilt = pending & (first | (rates == rates[k])), jnp.where(first, 0, rates[k])
+        until = jnp.minimum(times, times[k])
+
+        def attempt(carry: tuple) -> tuple:
+            count, now, length, state = carry
+            end = jnp.minimum(now + length, times[k])
+            # From each unknown, this bounds the chance of absorption between then and each time.
+            chances = jnp.exp(jnp.minimum(log_h + (rates * (until - end))[:, None], 0))
+            # The weights go as that chance, between the values for the bulk and for a sure end.
+            left = jnp.maximum(jnp.where(wanted & (until > now), until, np.inf).min() - end, 0)
+            log_weights = jnp.minimum(log_h[k], -tilt * left) - log_values[k] - tilt * now
+            weights = 1 + jnp.where(first, 0, jnp.exp(log_weights)).reshape(1, *mass.shape)
+            spans = jnp.clip(until - now, 0, end - now)
+            moved, change, risk_change = _step(operator, anchors, state, spans, tilt, weights)
+            risk_change += (until > end) * (change * chances).sum(1)
+            moved = moved._replace(
+                mass_error=state.mass_error + totals(change),
+                absorbed_error=state.absorbed_error + risk_change,
+            )
+            errors = jnp.where(first, totals(change) / target, risk_change / allowed)
+            excess = jnp.nan_to_num(jnp.where(wanted & (spans > 0), errors, 0).max(), nan=np.inf)
+            good = excess <= 1
+            limits = jnp.where(good, np.array(_AFTER_SUCCESS), np.array(_AFTER_FAILURE))
+            length = (end - now) * jnp.clip((_AIM / excess) ** (1 / _ORDER), *limits)
+            state = _where(good & (spans > 0), moved, state)
+            return count + 1, jnp.where(good, end, now), length, state
+
+        def unfinished(carry: tuple) -> Array:
+            count, now, length, _ = carry
+            hopeless = ~first & (length < _SHORTEST_IN_TAILS * times[k])
+            return (count < MOST_STEPS) & (now < times[k]) & ~hopeless
+
+        _, now, _, state = lax.while_loop(
+            unfinished, attempt, (0, 0.0, _LONGEST_TILT / tilt, start)
+        )
+        missed = jnp.where(times > now, np.inf, 0)
+        state = state._replace(
+            mass=jnp.where(first, state.mass, best.mass),
+            mass_error=jnp.where(first, state.mass_error + missed, best.mass_error),
+            absorbed_error=state.absorbed_error + missed,
+        )
+        best = _where(first | wanted & (state.absorbed_error < best.absorbed_error), state, best)
+        rough = (best.absorbed_error > _ROUGH_RISK * allowed) & ~negligible
+        rough &= jnp.isfinite(log_values + best.mass_error)
+        return rough & (first | pending & ~wanted), best, jnp.asarray(False)
+
+    everything = none == 0, start, jnp.asarray(True)
+    return lax.while_loop(lambda carry: carry[0].any(), march, everything)[1]
+
+
+def _where(chosen: Bool[Array, " t"], new: State, old: State) -> State:
+    return jax.vmap(lambda c, *pair: jax.tree.map(partial(jnp.where, c), *pair))(chosen, new, old)
+
+
+def _step(
+    operator: Operator, anchors: Array, state: State, spans: Array, tilt: Array, weights: Array
+) -> tuple[State, Float[Array, "t n"], Float[Array, " t"]]:
+    """The state after each span, and the errors of its mass and of the probability absorbed.
+
+    The last span is the longest. The weighted mass grows at a rate of up to `tilt`. The errors are
+    differences between two Krylov spaces.
+    """
+    shift = tilt + _SHIFT / spans[-1]
     factors = accurate_factors(operator.shifted(-shift), anchors)
     # The chance of absorption within an exponential time of rate `shift`. Being a sum of positive
     # terms, it carries the absorbed probability with relative accuracy.
-    risk = factors.solve(jnp.where(operator.live, operator.kill, 0)[None])[0]
-
-    def step(index: Array, state: State) -> State:
-        mass = state.mass[-1]
-        basis, matrix = arnoldi(factors, shift, mass[None], _FINE[0])
-        basis, norm = basis[:-1], (basis[0] * mass).sum()
-        spans = _SHIFT * jnp.clip(times / times[-1] * count - index, 0, 1)
-        (kept, lost), (rough_kept, rough_lost) = (
-            norm * _propagate(matrix, spans, *order) for order in (_FINE, _ROUGH)
-        )
-        risks = totals(basis * risk[None])
-        change = totals(jnp.abs(jnp.tensordot(kept - rough_kept, basis, 1)))
-        rounding = ARNOLDI_ROUNDING * jnp.abs(lost) @ totals(jnp.abs(basis * risk[None]))
-        moved = State(
-            jnp.tensordot(kept, basis, 1),
-            state.absorbed + lost @ risks,
-            state.mass_error + change,
-            state.absorbed_error + jnp.abs((lost - rough_lost) @ risks) + rounding,
-        )
-        return jax.vmap(partial(jax.tree.map, jnp.where))(
-            State(*[spans > 0] * len(state)), moved, state
-        )
-
-    return lax.fori_loop(0, count, step, start)
+    risk = factors.solve(jnp.where(operator.live, operator.kill, 0)[None]).ravel()
+    weighted = weights * state.mass[-1:]
+    basis, matrix = arnoldi(_Weighted(factors, weights), shift, weighted, _FINE[0])
+    basis = (basis[:-1] * (basis[:1] * weighted).sum() / weights).reshape(_FINE[0], -1)
+    more = jnp.ceil(jnp.log2(1 + tilt * spans[-1] / _GROWTH)).astype(int)
+    (kept, lost), (rough_kept, rough_lost) = (
+        _propagate(matrix, shift * spans, size, squarings + more)
+        for size, squarings in (_FINE, _ROUGH)
+    )
+    gathered = basis @ risk
+    rounding = ARNOLDI_ROUNDING * jnp.abs(lost) @ (jnp.abs(basis) @ jnp.abs(risk))
+    mass, absorbed = (kept @ basis).reshape(state.mass.shape), state.absorbed + lost @ gathered
+    errors = (
+        jnp.abs((kept - rough_kept) @ basis),
+        jnp.abs((lost - rough_lost) @ gathered) + rounding,
+    )
+    return state._replace(mass=mass, absorbed=absorbed), *errors
 
 
-def _propagate(matrix: Array, spans: Array, size: int, squarings: int) -> Array:
+def _propagate(matrix: Array, spans: Array, size: int, squarings: Array) -> Array:
     """f(H)e₁ and (1 − H)⁻¹(1 − f(H))e₁ for f(θ) = exp(span (1 − 1/θ)), per span.
 
     Neither H nor 1 − H is inverted: beside a deep well's time, rounding makes both singular.
@@ -116,7 +221,7 @@ def _propagate(matrix: Array, spans: Array, size: int, squarings: int) -> Array:
     poles, weights = _pade()
 
     def over(span: Array) -> Array:
-        c = (span / 2**squarings / poles)[:, None, None]
+        c = (span / 2.0**squarings / poles)[:, None, None]
         lost = (
             2
             * (weights[:, None, None] * c * jnp.linalg.inv(H[None] + c * (one - H)[None]))
@@ -130,7 +235,12 @@ def _propagate(matrix: Array, spans: Array, size: int, squarings: int) -> Array:
         kept, gone = lax.fori_loop(0, squarings, doubled, (one - (one - H) @ lost, lost[:, 0]))
         return jnp.pad(jnp.stack([kept[:, 0], gone]), ((0, 0), (0, matrix.shape[1] - size)))
 
-    return lax.map(over, spans).swapaxes(0, 1)
+    def next_span(last: tuple[Array, Array], span: Array) -> tuple[tuple[Array, Array], Array]:
+        found = lax.cond(span == last[0], lambda _: last[1], over, span)  # Most spans repeat.
+        return (span, found), found
+
+    unmoved = jnp.zeros(()), jnp.zeros((2, matrix.shape[1])).at[0, 0].set(1)
+    return lax.scan(next_span, unmoved, spans)[1].swapaxes(0, 1)
 
 
 @cache

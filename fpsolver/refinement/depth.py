@@ -47,6 +47,8 @@ def deepened(model: Model, survey: Survey, question: Question) -> Survey | None:
         return None
     potential, points = np.cumsum(slope) * h, list(wells)
     if question.start is not None:
+        if exits.any() and question.horizon < np.inf:  # What falls into a deep well stays there.
+            points.clear()
         points.append(
             min(np.searchsorted(x, question.start[0]), _POINTS - 1) + _POINTS * axis.periodic
         )

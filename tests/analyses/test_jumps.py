@@ -192,7 +192,7 @@ def test_a_coloured_environment_by_simulation_and_in_the_limit():
         fp.mean_first_passage(model, [12, 0.1]),
         fp.simulate(model, [12, 0.1], n=8000, t_max=1e6),
     )
-    assert abs(runs.mean - passage.tau) < 4 * runs.error
+    assert abs(runs.mean - passage.tau) < 4 * runs.error_parts["sampling"]
     assert fp.solve(model.to_sde()).log_tau == pytest.approx(float(passage.log_tau), abs=0.3)
 
 

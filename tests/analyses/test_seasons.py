@@ -55,7 +55,7 @@ def test_the_hazard_and_the_passage_time_follow_the_seasons():
     passage = fp.mean_first_passage(BREATHING, [np.pi / 2], start_time=2 + 4 * np.pi)
     assert passage.tau == pytest.approx(right, rel=1e-4)
     runs = fp.simulate(BREATHING, [np.pi / 2], n=3000, t_max=30, start_time=2)
-    assert abs(runs.mean - right) < 4 * runs.error
+    assert abs(runs.mean - right) < 4 * runs.error_parts["sampling"]
 
 
 @pytest.mark.study

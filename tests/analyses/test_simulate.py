@@ -15,7 +15,7 @@ def test_agrees_with_the_grids_for_the_allee_model():
     runs = fp.simulate(model, start, n=3000, t_max=1000)
     assert (
         abs(runs.mean - fp.mean_first_passage(model, start, tol=1e-2).tau)
-        < 3 * runs.error
+        < 3 * runs.error_parts["sampling"]
         < runs.mean / 3
     )
     exact = fp.survival(model, start, times, tol=1e-2).probability
@@ -26,7 +26,7 @@ def test_agrees_with_the_grids_for_the_allee_model():
 def test_coarse_steps_miss_no_crossing():
     # Without the bridge, the mean would be 17% too long.
     runs = fp.simulate(BROWNIAN, [0.0], n=8000, t_max=50, dt=0.02)
-    assert abs(runs.mean - 1) < 3 * runs.error < runs.mean / 3
+    assert abs(runs.mean - 1) < 3 * runs.error_parts["sampling"] < runs.mean / 3
 
 
 @pytest.mark.large
@@ -34,7 +34,7 @@ def test_region_on_a_ring():
     axis = fp.Axis("x", 0, 2 * np.pi, "periodic", "periodic")
     ring = fp.SDE(lambda x, p: 0 * x, lambda x, p: 1.0, None, [axis], lambda x, p: jnp.cos(x))
     runs = fp.simulate(ring, [0.0], n=8000, t_max=100)
-    assert abs(runs.mean - np.pi**2 / 4) < 3 * runs.error < runs.mean / 3
+    assert abs(runs.mean - np.pi**2 / 4) < 3 * runs.error_parts["sampling"] < runs.mean / 3
 
 
 @pytest.mark.large
@@ -42,7 +42,28 @@ def test_stratonovich_noise():
     axis = fp.Axis("x", 1 / np.e, np.e, "absorbing", "absorbing")
     sde = fp.SDE(lambda x, p: 0 * x, lambda x, p: x, axes=[axis], stratonovich=True)
     runs = fp.simulate(sde, [np.exp(0.5)], n=8000, t_max=50)
-    assert abs(runs.mean - 0.75) < 3 * runs.error < runs.mean / 3
+    assert abs(runs.mean - 0.75) < 3 * runs.error_parts["sampling"] < runs.mean / 3
+
+
+@pytest.mark.large
+def test_the_bias_of_a_long_step_is_in_the_error_or_is_refused():
+    axis = fp.Axis("x", np.exp(-2), np.exp(2), "absorbing", "absorbing")
+    sde = fp.SDE(lambda x, p: 0 * x, lambda x, p: x, axes=[axis], stratonovich=True)
+    with pytest.warns(fp.ConvergenceWarning, match="Give dt = 0.02 or less"):
+        assert not fp.simulate(sde, [1.0], n=40_000, t_max=200, dt=0.2).converged
+    runs = fp.simulate(sde, [1.0], n=40_000, t_max=200, dt=0.02)
+    sampling, time = runs.error_parts["sampling"], runs.error_parts["time"]
+    assert runs.converged and runs.error == sampling + time and "dt below" in runs.notes[0]
+    assert 5 * sampling < abs(runs.mean - 4) < runs.error + 3 * sampling
+
+
+@pytest.mark.large
+def test_paths_that_run_away_need_no_well():
+    axis = fp.Axis("x", 0, np.inf, lower="absorbing")
+    growing = fp.SDE(lambda x, p: 0.02 + 0 * x, lambda x, p: 0.2, axes=[axis])
+    with pytest.warns(fp.ConvergenceWarning, match="still alive"):
+        runs = fp.simulate(growing, [1.0], n=8000, t_max=50)
+    assert 1 - runs.survival(50) == pytest.approx(0.26258932, abs=0.015)
 
 
 def test_censored_paths_are_not_averaged_and_seeds_repeat():

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from scipy.special import erfc, log_ndtr, ndtr
+from scipy.stats import poisson
 
 import fpsolver as fp
 
@@ -18,7 +19,9 @@ def test_brownian_motion_from_a_risk_of_1e_9_on():
     assert found.converged
     assert np.abs(found.probability - (1 - exact)).max() <= found.error < 1e-4
     assert np.all(np.abs(found.absorbed - exact) <= found.absorbed_error * exact)
-    assert exact[2] < 2e-9 and found.absorbed_error.max() < 1e-2
+    assert exact[2] < 2e-9 and found.absorbed_error.max() < 1e-4
+    assert sum(found.error_parts.values()) == pytest.approx(found.error)
+    assert found.error_parts["time"] > 0
 
 
 @pytest.mark.large
@@ -28,6 +31,38 @@ def test_a_front_carried_by_strong_drift():
     width = s * np.sqrt(t)
     exact = ndtr((t - 1.5) / width) + np.exp(3 / s**2 + log_ndtr(-(t + 1.5) / width))
     assert np.abs(found.absorbed - exact).max() <= found.error < 1e-3
+
+
+@pytest.mark.large
+@pytest.mark.parametrize(
+    ("v", "s", "t", "tol"),
+    [(1, 0.01, [0.97, 1.0, 1.02], 1e-4), (0, 1, [0.008, 0.02], 1e-6), (-1, 0.2, [0.2, 0.5], 1e-5)],
+    ids=["sharp", "early", "against the drift"],
+)
+def test_every_risk_meets_tol_in_relative_terms(v, s, t, tol):
+    axis, t = fp.Axis("x", -6, 1, upper="absorbing"), np.array(t)
+    model = fp.SDE(lambda x, p: p["v"] + 0 * x, lambda x, p: p["s"], {"v": v, "s": s}, [axis])
+    found, width = fp.survival(model, [0.0], t, tol=tol), s * np.sqrt(t)
+    exact = ndtr((v * t - 1) / width) + np.exp(2 * v / s**2 + log_ndtr(-(v * t + 1) / width))
+    assert found.converged and found.absorbed_error.max() <= tol
+    assert np.all(np.abs(found.absorbed / exact - 1) <= found.absorbed_error)
+
+
+@pytest.mark.large
+def test_the_last_of_many_molecules():
+    decay = fp.JumpProcess(["n"], [({"n": -1}, lambda n, p: n[0])], extinct=["n"])
+    t = np.array([5.0, 9.2])
+    found, exact = fp.survival(decay, [8000], t), (-np.expm1(-t)) ** 8000
+    assert found.converged and exact[0] < 1e-23
+    assert np.all(np.abs(found.absorbed / exact - 1) <= found.absorbed_error)
+
+
+@pytest.mark.large
+def test_a_law_that_travels_a_hundred_times_its_width():
+    model = fp.JumpProcess(["n"], [({"n": 1}, 1e4), ({"n": -1}, lambda n, p: n[0])])
+    found = fp.survival(model, [0], [3.0])
+    exact = poisson.pmf(found.coords[0], -1e4 * np.expm1(-3))
+    assert found.converged and np.abs(found.density[0] - exact).sum() <= found.error
 
 
 @pytest.mark.large
