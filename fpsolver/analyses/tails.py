@@ -34,6 +34,8 @@ _WALL_REACH = 10
 # The search ends after so many meshes in a row that have not gained a decade, as at a ridge that is
 # far narrower than any cell.
 _PATIENCE = 3
+# It also ends if a mesh of this many unknowns misses even the peak. The next would take minutes.
+_LARGE = 250_000
 
 
 class Tails(NamedTuple):
@@ -111,7 +113,7 @@ def resolved(
             if floor < best.floor or unsettled and np.isfinite(floor):
                 best = Tails(np.where(np.abs(own - now) < _KEPT * now, own, now), floor)
             last, unsettled = now, False
-            if exact:
+            if exact or (best.floor >= 1 / _AGREEMENT and density.size > _LARGE):
                 break
     return best._replace(floor=np.clip(best.floor, SMALLEST_ACCURATE, 1))
 
