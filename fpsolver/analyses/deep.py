@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from fpsolver.linalg import logarithmic
 from fpsolver.linalg.logarithmic import NOTHING, LogAnchored, log
-from fpsolver.linalg.modes import Found
 from fpsolver.linalg.operator import Operator
+from fpsolver.linalg.ritz import Found
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
 from fpsolver.schemes.contract import Field, Goal, Mesh, Reading, Resolution

@@ -15,8 +15,9 @@ from fpsolver.analyses.plans import on_definite_box
 from fpsolver.budget import Parts, added, assess, total
 from fpsolver.errors import InputError, RangeError
 from fpsolver.linalg.anchored import Anchored
-from fpsolver.linalg.modes import log_of_real_part, slowest_modes
+from fpsolver.linalg.modes import slowest_modes
 from fpsolver.linalg.operator import Operator
+from fpsolver.linalg.oscillations import log_of_real_part
 from fpsolver.messages import from_log
 from fpsolver.models.base import Model
 from fpsolver.models.checks import require_model, require_steady
@@ -32,10 +33,10 @@ from fpsolver.schemes.choice import Method
 from fpsolver.schemes.contract import Goal, Mesh, Reading, operator_on, trimmed
 
 _MOST = 16  # Higher modes need finer meshes than the slowest ones are planned on.
-_SPARE = 6  # So many further modes are found, since their order may differ from mesh to mesh.
 _CLEAR_GAP = 10  # With a smaller gap, the second mode still holds a third of its weight at τ/10.
 _SEPARATE_WELL = 1e3  # A gap this wide after a later mode comes only from a barrier.
-_OSCILLATING = 3  # A real shift finds a mode late if it turns this much faster than it decays.
+_DAMPING = 2  # A grid damps a mode by at most this multiple of what first order would give.
+_SAME_WAVE = 0.1  # Grids with eight cells to a wave agree this well on its frequency.
 _CLUSTER = 0.03  # Rates this close in the logarithm may swap places between meshes.
 _STATIONARY = -1e12  # It stands for ln 0 while modes are matched.
 _LARGER_BOX = 2  # A larger box removes at least half of the error, so this covers what is left.
@@ -48,7 +49,7 @@ class Spectrum(Gridded):
     Attributes:
         rates: In order of their real parts. The array is complex if one of them is.
         log_rates: The logarithm of each real part, which is right where a rate underflows.
-        errors: The estimated relative error of each. `error` is the largest.
+        errors: The estimated relative error of each, and of its real part. `error` is the largest.
         modes: The densities on the finest mesh, not extrapolated, with the mode as the first axis.
             The modulus of each integrates to 1.
     """
@@ -67,8 +68,7 @@ class Spectrum(Gridded):
     @property
     def notes(self) -> tuple[str, ...]:
         """Things to know about this result, such as a gap of under 10."""
-        notes, rates = list(super().notes), np.asarray(self.rates)
-        decay = np.asarray(self.log_rates)
+        notes, decay = list(super().notes), np.asarray(self.log_rates)
         if self.gap < _CLEAR_GAP and not self.model.absorbs():
             notes.append(
                 f"The second rate of relaxation is only {self.gap:.3g} times the first, so one "
@@ -83,11 +83,6 @@ class Spectrum(Gridded):
             notes.append(
                 "More than one mode is slow, so there are several wells, and one τ does not "
                 "describe every start. Use fp.mean_first_passage or fp.survival."
-            )
-        if np.any(np.abs(rates.imag) > _OSCILLATING * rates.real):
-            notes.append(
-                "Modes oscillate faster than they decay. One that decays as slowly but oscillates "
-                "much faster still may be missing: a larger k searches further."
             )
         return tuple(notes)
 
@@ -112,7 +107,8 @@ def spectrum(
 ) -> Spectrum:
     """The slowest rates at which a density relaxes or decays, and their modes.
 
-    They are the lowest eigenvalues of minus the Fokker–Planck operator:
+    They are the eigenvalues of minus the Fokker–Planck operator with the least real parts, however
+    fast they oscillate:
 
         L Pₙ = −λₙ Pₙ.
 
@@ -148,7 +144,8 @@ def spectrum(
         # Finer meshes do not cure an iteration's residual, or a failure on all of them.
         if not any(len(reading.detail.logs) for reading in readings):
             return {"mesh": 0.0, "box": 0.0}
-        return _limit(plan, readings, k, 0)[1]
+        sure = np.arange(k) < max(reading.detail.sure for reading in readings)
+        return {name: np.where(sure, x, 0) for name, x in _limit(plan, readings, k, 0)[1].items()}
 
     options = driver.Options(plan, tol, shape, progress, method)
     plan, readings, tol = driver.evaluate(partial(_read, k=k), sde, options, judge=judge)
@@ -159,9 +156,12 @@ def spectrum(
             f"Only {len(chosen)} of {k} modes were found. Ask for fewer or use more cells, and "
             f"check that no barrier is beyond e^{LARGEST_LOG_TAU} and that every well can be left."
         )
-    parts = completed(sde, plan, parts, rates.real)
+    sure, cause = _complete(plan, readings, rates)
+    parts = completed(
+        sde, plan, added(parts, {"modes": np.where(np.arange(k) < sure, 0, np.inf)}), rates.real
+    )
     errors, finest = jnp.asarray(total(parts)), readings[len(plan.shapes) - 1]
-    report("spectrum", rates, parts, tol, plan, options.plan is not None)
+    report("spectrum", rates, parts, tol, plan, options.plan is not None, {"modes": cause})
 
     shown = plan.shapes[-1]
     masses = trimmed(jax.vmap(plan.finest.masses)(finest.detail.masses[chosen]), shown)
@@ -178,7 +178,7 @@ def spectrum(
 def _read(model: Model, mesh: Mesh, *, k: int) -> Reading:
     operator = operator_on(model, mesh)
     known = deep.slow_modes(operator, mesh, model.absorbs()) if mesh.deep else ()
-    modes = slowest_modes(operator, np.asarray(mesh.anchors), k + _SPARE, model.absorbs(), known)
+    modes = slowest_modes(operator, np.asarray(mesh.anchors), k, model.absorbs(), known)
     # The value only serves to share the cells between the axes.
     value = np.append(np.nan_to_num(modes.logs.real, neginf=0), np.full(k, np.nan))[:k]
 
@@ -200,6 +200,29 @@ def _escapes(operator: Operator, anchors: Array) -> Goal:
     return Goal(*factors.escapes(factors.reduce(jnp.zeros_like(operator.kill))))
 
 
+def _complete(plan: Plan, readings: Sequence[Reading], rates: np.ndarray) -> tuple[int, str]:
+    """Among how many of the first rates none is missing; and for the rest, why and what to do."""
+    count = len(plan.shapes)
+    fine = readings[count - 1].detail
+    sure, cause = int(fine.sure), "Too many modes decay at nearly the same rate to search them all"
+    circulates = len(plan.axes) > 1 or plan.axes[0].periodic
+    if count > 1 and circulates and not (plan.scheme.adaptive or plan.scheme.exact):
+        # Volumes damp a travelling wave, so its true rate may be far lower than on any grid.
+        last = np.exp(log_of_real_part(fine.logs[len(rates) - 1]) + _CLUSTER)
+        waves = fine.seen[(fine.seen.real > last) & (fine.seen.imag > fine.seen.real)]
+        before = readings[count - 2].detail.seen
+        for wave in np.sort(waves)[:1] if len(before) else ():
+            change = before[np.abs(before - wave).argmin()] - wave
+            finer = np.divide(*plan.shapes[:-3:-1]).max() - 1
+            clear = max(np.sum(rates.real <= wave.real - _DAMPING * abs(change.real) / finer), 1)
+            if clear < sure and abs(change.imag) < _SAME_WAVE * wave.imag:
+                sure, cause = clear, f"The grids damp a mode of frequency {wave.imag:.3g} too much"
+    return sure, (
+        f"{cause}, so a slow one may be missing after the first {sure}. Ask for k = {sure}, or "
+        "follow the decay with fp.survival."
+    )
+
+
 def _limit(
     plan: Plan, readings: Sequence[Reading], k: int, caution: float
 ) -> tuple[np.ndarray, Parts, np.ndarray]:
@@ -214,14 +237,19 @@ def _limit(
     if len(logs[-1]) < k:
         return np.full(k, np.nan), dict.fromkeys(("mesh", "box"), np.inf), np.arange(len(logs[-1]))
     # A cluster is followed whole, which keeps the order of its members.
-    followed = np.flatnonzero(np.abs(logs[-1][:, None] - logs[-1][:k]).min(1) < _CLUSTER)
+    decay = log_of_real_part(logs[-1])
+    followed = np.flatnonzero(decay < decay[k - 1] + _CLUSTER)
     current, matched = logs[-1][followed], []
     for modes, candidates in zip(solved[::-1], logs[::-1], strict=True):
         rows, columns = linear_sum_assignment(np.abs(current[:, None] - candidates) ** 2)
         current, residual = current.copy(), np.full(len(current), np.inf)
         current[rows], residual[rows] = candidates[columns], modes.residuals[columns]
         residual = np.where(np.isinf(residual), np.inf, caution * np.minimum(residual, 1))
-        matched.append(Reading(np.stack([current.real, current.imag]), residual))
+        # A fast oscillation magnifies the error of the real part, so that is followed too.
+        value = np.stack([current.real, current.imag, log_of_real_part(current)])
+        gains = np.ones_like(value)
+        gains[2] = np.exp(value[0] - value[2])
+        matched.append(Reading(value, gains * residual))
     matched[0] = matched[0]._replace(resolution=readings[-1].resolution)
     # The residual bounds each mesh's error generously, so it needs no further caution.
     value, parts, _ = limit(plan, [*matched[:count][::-1], *matched[count:]], caution=1)
@@ -229,8 +257,10 @@ def _limit(
         change = np.abs(matched[0].value - matched[-1].value)
         parts = added(parts, {"box": _LARGER_BOX * change if len(matched) > 1 else np.inf})
     zero = np.isinf(solved[-1].logs[followed])
-    limits = np.where(zero, -np.inf, value[0] + 1j * value[1])
-    moduli = {name: np.hypot(*np.broadcast_to(x, value.shape)) for name, x in parts.items()}
+    turned = np.log(np.exp(value[2] - value[0]) + 1j * np.sin(value[1]))
+    limits = np.where(zero, -np.inf, value[0] + turned)
+    full = {name: np.broadcast_to(x, value.shape) for name, x in parts.items()}
+    moduli = {name: np.maximum(np.hypot(x[0], x[1]), x[2]) for name, x in full.items()}
     # Rounded, so that the two of a conjugate pair always come in the same order.
     order = np.lexsort((-limits.imag, log_of_real_part(limits).round(_SAME_DIGITS)))[:k]
     return (

@@ -1,30 +1,27 @@
 """The slowest few modes of an operator, however far apart their rates lie.
 
 A shift s resolves rates within a few decades of it. The first shift is the rate of relaxation
-within the wells, and lower ones follow until no mode is left below.
+within the wells, and lower ones follow until no mode is left below. Higher ones then look for modes
+that oscillate.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fpsolver.linalg.anchored import accurate_factors
-from fpsolver.linalg.krylov import ARNOLDI_ROUNDING, arnoldi
-from fpsolver.linalg.operator import Operator
+from fpsolver.linalg.operator import Factors, Operator
+from fpsolver.linalg.oscillations import with_oscillations
+from fpsolver.linalg.ritz import BELOW, CONVERGED, Found, fastest_rate, ritz_pairs, shifted_factors
 from fpsolver.runtime.compiling import kernel
-from fpsolver.runtime.floats import SMALLEST_ACCURATE, TINY
+from fpsolver.runtime.floats import SMALLEST_ACCURATE
 
 _BLOCK = 4  # So many starts see the multiple eigenvalues that the symmetries of a plane give.
 # Six Krylov vectors per mode converge it. They are added in large groups, for few compilations.
 _VECTORS, _MODES_PER_GROUP = 48, 8
-_BELOW, _ABOVE = 1e-3, 1e6  # Rates between these multiples of a shift keep ten digits or more.
+_SPARE = 6  # So many further modes are found, since their order may differ from mesh to mesh.
 _LEAP = 1e-12  # When the rates below a shift are lost in rounding, the next is this much lower.
-_CONVERGED = 1e-3  # A Ritz value with a larger residual may belong to no mode at all.
 _CERTAIN_STOP = 1e30  # An anchor with this multiple of the largest rate stops every visit.
 
 
@@ -34,81 +31,56 @@ class Modes(NamedTuple):
     logs: np.ndarray  # The complex logarithm of each rate. It is −∞ for a stationary state.
     residuals: np.ndarray  # The relative error that may be left in each rate.
     masses: np.ndarray  # The forward eigenvectors.
-
-
-Found = tuple[complex, float, np.ndarray]  # One of `Modes`.
-
-
-def log_of_real_part(logs: np.ndarray | complex) -> np.ndarray:
-    return np.real(logs) + np.log(np.maximum(np.cos(np.imag(logs)), TINY))
+    sure: int  # `Search` describes these two.
+    seen: np.ndarray
 
 
 def slowest_modes(
-    operator: Operator, anchors: np.ndarray, count: int, absorbs: bool, known: Sequence[Found] = ()
+    operator: Operator, anchors: np.ndarray, wanted: int, absorbs: bool, known: Sequence[Found] = ()
 ) -> Modes:
-    """Up to `count` modes. They are fewer if the grid holds no more, or no more converge.
+    """The modes `wanted`, and some to spare. They are fewer if no more exist or converge.
 
     `known` holds any that lie far below all the others, a stationary state included.
     """
-    live = np.asarray(operator.live)
+    live, count = np.asarray(operator.live), wanted + _SPARE
     starts = np.random.default_rng(0).standard_normal((_BLOCK, *live.shape)) * live
     steps = _VECTORS * -(-(count + _BLOCK) // _MODES_PER_GROUP)
-    shift, lowest = map(float, _scales(operator, anchors))
-    found = list(known)
-    ceiling = np.inf
+    stops = np.zeros(live.shape)
+    stops.flat[anchors] = _CERTAIN_STOP * float(fastest_rate(operator))
+    # These are the rates of reaching an anchor or an exit, and of reaching an exit.
+    first, lowest = (
+        float(_least_rate(shifted_factors(operator, anchors, x), live)) for x in (stops, 0.0)
+    )
+    found, shift, ceiling = list(known), first, np.inf
     while shift > SMALLEST_ACCURATE:
-        basis, matrix = map(np.asarray, _space(operator, anchors, shift, starts, steps))
-        if not np.isfinite(matrix).all():
+        ritz = ritz_pairs(shifted_factors(operator, anchors, shift), shift, starts, steps)
+        if ritz is None:
             break
-        theta, vectors = np.linalg.eig(matrix[:steps])
-        seen = np.abs(theta) > 1 / _ABOVE
-        theta, vectors = theta[seen].astype(complex), vectors[:, seen]
-        misfit = np.linalg.norm(matrix[steps:] @ vectors, axis=0) + ARNOLDI_ROUNDING
-        rates = shift * (1 / theta - 1)
-        sizes = np.abs(rates)
-        below = sizes < _BELOW * shift
-        residuals = misfit / np.maximum(np.abs(theta * (1 - theta)), TINY)
-        resolved = ~below & (sizes < ceiling) & (residuals < _CONVERGED)
+        rates, sizes = ritz.rates, np.abs(ritz.rates)
+        below = sizes < BELOW * shift
+        resolved = ~below & (sizes < ceiling) & (ritz.residuals < CONVERGED)
         good = np.flatnonzero(resolved & (rates.real > 0))
         chosen = good[np.argsort(rates.real[good])[:count]]
         settled = below.sum() == (len(known) or not absorbs)
         if settled and not absorbs and not known:
-            rates[below], residuals[below] = 0, 0
+            rates[below], ritz.residuals[below] = 0, 0
             chosen = np.append(chosen, np.flatnonzero(below))
-        weights = vectors[:, chosen].T
-        masses = np.tensordot(weights.real, basis[:steps], 1) + 0j
-        masses += 1j * np.tensordot(weights.imag, basis[:steps], 1)
-        with np.errstate(divide="ignore"):
-            found += zip(np.log(rates[chosen]), residuals[chosen], masses, strict=True)
-        if settled:
-            found.sort(key=lambda mode: log_of_real_part(mode[0]))
-            if found:
-                return Modes(*map(np.array, zip(*found[:count], strict=True)))
+        found += ritz.modes(chosen)
+        if settled and found:
+            found, sure, seen = with_oscillations(operator, anchors, found, wanted, first)
+            logs, residuals, masses = map(np.array, zip(*found[:count], strict=True))
+            return Modes(logs, residuals, masses, sure, seen)
         if settled or not below.any():
             break
-        ceiling = _BELOW * shift
+        ceiling = BELOW * shift
         last = below.sum() == 1 and 0 < lowest < ceiling
         shift = lowest if last else max(sizes[below].max(), _LEAP * shift)
     # Without the slowest modes, the others would pass for them.
-    return Modes(np.zeros(0, complex), np.zeros(0), np.zeros((0, *live.shape), complex))
-
-
-@partial(kernel, static=(4,))
-def _space(
-    operator: Operator, anchors: Array, shift: Array, starts: Array, steps: int
-) -> tuple[Array, Array]:
-    factors = accurate_factors(operator.shifted(-shift), anchors)
-    # One solve first moves the random starts to where the probability is.
-    return arnoldi(factors, shift, shift * factors.solve(starts, True), steps)
+    none = np.zeros(0, complex)
+    return Modes(none, none.real, np.zeros((0, *live.shape), complex), 0, none)
 
 
 @kernel
-def _scales(operator: Operator, anchors: Array) -> Array:
-    """One over the longest time to reach an anchor or an exit, and to reach an exit."""
-    stop = jnp.zeros(operator.kill.size).at[anchors].set(_CERTAIN_STOP * operator.traffic().max())
-
-    def rate(extra: Array) -> Array:
-        factors = accurate_factors(operator.shifted(-extra.reshape(operator.kill.shape)), anchors)
-        return 1 / factors.solve(operator.live[None].astype(float)).max()
-
-    return jax.lax.map(rate, jnp.stack([stop, jnp.zeros_like(stop)]))
+def _least_rate(factors: Factors, live: Array) -> Array:
+    """One over the longest mean time until the process stops."""
+    return 1 / factors.solve(live[None].astype(float)).max()

@@ -1,9 +1,12 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import fpsolver as fp
+from fpsolver.linalg import oscillations
 
 OU = fp.SDE(lambda x, p: -p * x, lambda x, p: 1.0, 1.0, [fp.Axis("x", -5, 5)])
 
@@ -38,6 +41,63 @@ def test_deep_double_well():
     # Kramers' rate, there and back, and then the unstable rate at the barrier's top or a well's.
     np.testing.assert_allclose(found.rates[1], 2**0.5 / np.pi * np.exp(-0.5 / 0.08**2), rtol=0.02)
     assert 0.9 < found.rates[2] < 2.1 and found.gap > 1e30
+
+
+def rotor(speed):
+    """Beside a ring, OU has the rates n + m²/10 ± i m speed."""
+    axes = [fp.Axis("x", -5, 5), fp.Axis("angle", 0, 2 * np.pi, "periodic", "periodic")]
+    return fp.SDE(
+        lambda x, p: jnp.array([-x[0], p]), lambda x, p: np.sqrt([1, 0.2]), speed, axes=axes
+    )
+
+
+def clocks(names, relaxation):
+    """Cycles of 17 states, beside a count that relaxes; and the rate of a cycle's slowest wave."""
+    reactions = [({"m": 1}, lambda n, p: 4 * p), ({"m": -1}, lambda n, p: p * n[0])]
+    for k, name in enumerate(names, 1):
+        reactions.append(({name: 1}, lambda n, p, k=k: 200.0 * (n[k] < 16)))
+        reactions.append(({name: -16}, lambda n, p, k=k: 200.0 * (n[k] == 16)))
+    model = fp.JumpProcess(["m", *names], reactions, relaxation)
+    return model, 200 * (1 - np.exp(-2j * np.pi / 17))
+
+
+@pytest.mark.large
+def test_a_fast_rotor_comes_before_slower_relaxation():
+    found = fp.spectrum(rotor(30.0), 3)
+    assert found.converged and found.error_parts["modes"] == 0
+    np.testing.assert_allclose(found.rates, [0, 0.1 + 30j, 0.1 - 30j], rtol=1e-8)
+    assert abs(found.log_rates[1] - np.log(0.1)) <= found.errors[1]
+
+
+@pytest.mark.large
+def test_a_clock_is_found_among_real_rates_or_said_to_be_in_doubt(monkeypatch):
+    model, wave = clocks("c", 1.0)
+    right = np.array([*range(14), wave, wave.conjugate()])
+    found = fp.spectrum(model, 16)
+    assert found.converged
+    np.testing.assert_allclose(found.rates, right, rtol=1e-4)
+    monkeypatch.setattr(oscillations, "_SIZES", [100])
+    with pytest.warns(fp.ConvergenceWarning, match="'modes'.*Ask for k") as caught:
+        found = fp.spectrum(model, 16)
+    assert not found.converged and found.error_parts["modes"] == np.inf
+    k = int(re.search(r"k = (\d+)", str(caught[0].message))[1])
+    found = fp.spectrum(model, k)
+    assert found.converged
+    np.testing.assert_allclose(found.rates, right[:k], rtol=1e-4)
+
+
+@pytest.mark.study
+def test_twin_clocks_give_their_wave_twice():
+    model, wave = clocks("ab", 5.0)
+    found = fp.spectrum(model, 7)
+    assert found.converged
+    np.testing.assert_allclose(found.rates.real, [0, 5, 10, *[wave.real] * 4], rtol=1e-4)
+
+
+@pytest.mark.study
+def test_a_wave_that_volumes_damp_is_not_passed_over():
+    with pytest.warns(fp.ConvergenceWarning, match="'modes'.*damp.*k = 1"):
+        assert not fp.spectrum(rotor(100.0), 2, method="volumes", tol=1e-2).converged
 
 
 def test_refusals():
