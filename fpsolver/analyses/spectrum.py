@@ -211,11 +211,11 @@ def _complete(plan: Plan, readings: Sequence[Reading], rates: np.ndarray) -> tup
         last = np.exp(log_of_real_part(fine.logs[len(rates) - 1]) + _CLUSTER)
         waves = fine.seen[(fine.seen.real > last) & (fine.seen.imag > fine.seen.real)]
         before = readings[count - 2].detail.seen
-        for wave in np.sort(waves)[:1] if len(before) else ():
-            change = before[np.abs(before - wave).argmin()] - wave
-            finer = np.divide(*plan.shapes[:-3:-1]).max() - 1
-            clear = max(np.sum(rates.real <= wave.real - _DAMPING * abs(change.real) / finer), 1)
-            if clear < sure and abs(change.imag) < _SAME_WAVE * wave.imag:
+        for wave in np.sort(waves)[:1]:
+            damped = before[np.abs(before.imag / wave.imag - 1) < _SAME_WAVE].real
+            change = abs(min(damped, default=wave.real) - wave.real)
+            least = wave.real - _DAMPING * change / (np.divide(*plan.shapes[:-3:-1]).max() - 1)
+            if (clear := max(np.sum(rates.real <= least), 1)) < sure:
                 sure, cause = clear, f"The grids damp a mode of frequency {wave.imag:.3g} too much"
     return sure, (
         f"{cause}, so a slow one may be missing after the first {sure}. Ask for k = {sure}, or "

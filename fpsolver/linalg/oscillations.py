@@ -31,6 +31,7 @@ _BAND = 4  # A shift must clear the frequencies within this factor, where it con
 _SAMPLES = 100  # So many frequencies are tried between those of the Ritz values.
 _MOST_SHIFTS = 100  # They span 90 decades or more.
 _TIGHT = 1e-9  # No tolerance is finer, so a mode with this residual needs no larger space.
+_GLIMPSED = 0.05  # A wave far beyond the line is left with about this residual, or less.
 _SAME = 1e-2  # Two spaces agree on a converged rate ten times better than this.
 _INDEPENDENT = 0.1  # With this share outside the known modes of its rate, a mode is another one.
 _UNSTABLE = 1e-6  # A mode that grows by more than this per radian is the mesh's, not the model's.
@@ -39,7 +40,7 @@ _UNSTABLE = 1e-6  # A mode that grows by more than this per radian is the mesh's
 class Search(NamedTuple):
     found: list[Found]  # In order of the rate's real part.
     sure: int  # No mode is missing among so many of the first.
-    seen: np.ndarray  # Every rate that converged and oscillates, however fast it decays.
+    seen: np.ndarray  # Roughly, every oscillating rate that showed, however fast it decays.
 
 
 def log_of_real_part(logs: np.ndarray | complex) -> np.ndarray:
@@ -79,7 +80,7 @@ def with_oscillations(
         while reach < target and sure > 1:
             sure -= 1
             reach = _cleared(ritz, good, edge(), low, chance)
-        seen = np.append(seen, ritz.rates[(ritz.residuals < CONVERGED) & (ritz.rates.imag > 0)])
+        seen = np.append(seen, ritz.rates[(ritz.residuals < _GLIMPSED) & (ritz.rates.imag > 0)])
         # One start sees one mode of a multiple rate, so another start goes as far as any new ones.
         new = np.exp([mode[0] for mode in found if id(mode) not in before])
         again, cleared = np.abs(new[new.real < edge()]).max(initial=0), max(cleared, reach)
