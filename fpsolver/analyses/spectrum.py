@@ -214,7 +214,9 @@ def _complete(plan: Plan, readings: Sequence[Reading], rates: np.ndarray) -> tup
         for wave in np.sort(waves)[:1]:
             damped = before[np.abs(before.imag / wave.imag - 1) < _SAME_WAVE].real
             change = abs(min(damped, default=wave.real) - wave.real)
-            least = wave.real - _DAMPING * change / (np.divide(*plan.shapes[:-3:-1]).max() - 1)
+            least = wave.real - _DAMPING * change / (
+                np.divide(plan.shapes[-1], plan.shapes[-2]).max() - 1
+            )
             if (clear := max(np.sum(rates.real <= least), 1)) < sure:
                 sure, cause = clear, f"The grids damp a mode of frequency {wave.imag:.3g} too much"
     return sure, (
@@ -246,10 +248,9 @@ def _limit(
         current[rows], residual[rows] = candidates[columns], modes.residuals[columns]
         residual = np.where(np.isinf(residual), np.inf, caution * np.minimum(residual, 1))
         # A fast oscillation magnifies the error of the real part, so that is followed too.
-        value = np.stack([current.real, current.imag, log_of_real_part(current)])
-        gains = np.ones_like(value)
-        gains[2] = np.exp(value[0] - value[2])
-        matched.append(Reading(value, gains * residual))
+        own = np.stack([current.real, current.imag, log_of_real_part(current)])
+        residuals = np.stack([residual, residual, residual * np.exp(own[0] - own[2])])
+        matched.append(Reading(own, residuals))
     matched[0] = matched[0]._replace(resolution=readings[-1].resolution)
     # The residual bounds each mesh's error generously, so it needs no further caution.
     value, parts, _ = limit(plan, [*matched[:count][::-1], *matched[count:]], caution=1)
