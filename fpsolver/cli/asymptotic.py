@@ -30,6 +30,7 @@ def print_estimate(model: Model, *, json: bool) -> int:
                 "gradient": gradient,
                 "log_C": estimate.log_C,
                 "log_C_error": estimate.error,
+                "error_parts": estimate.error_parts,
                 "converged": bool(estimate.converged),
             }
         )

@@ -28,6 +28,7 @@ def record(
         "parameters": parameters,
         "action": path.action,
         "error": path.error,
+        "error_parts": path.error_parts,
         "converged": bool(path.converged),
         "action_gradient": {name: gradient[name] for name in parameters},
         "log_tau": exponent(model, path) if scaled else None,

@@ -137,7 +137,10 @@ def check_finite(model: Model, axes: Sequence[Axis]) -> None:
                 "or narrow the axes."
             )
     if not free.any():
-        raise InputError("The absorbing region covers the whole box. Make it negative inside only.")
+        raise InputError(
+            "The absorbing region covers the whole box, or all but a speck. Make it negative "
+            "inside only, or narrow the axes."
+        )
     if model.level() is not None and free.all():
         raise InputError(
             "No absorbing region was found in the box. Make absorbing negative inside it, and the "

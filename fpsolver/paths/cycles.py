@@ -167,6 +167,10 @@ def add_cycles(land: Landscape) -> None:
     """Complete a landscape's attractors and saddles by its cycles."""
     if land.dim == 1:
         return
+    # A cycle may have a small basin, but is often born round a fixed point that now repels.
+    known = np.reshape(land.attractors + land.saddles, (-1, land.dim))
+    if sources := [x for x in land.rests if not (known == x).all(1).any()]:
+        fates(land, land.around(np.array(sources))[0][:LANES])
     points = land.scatter(LANES)
     found = fates(land, points)
     for home, attractor in enumerate(land.attractors):

@@ -119,3 +119,25 @@ def test_paths_store_the_parts_of_their_errors():
     for path in (fp.instanton(line(0.01, left=-0.5)), fp.instanton(fp.Allee(40, 1, 1))):
         assert_summed(path)
         assert path.to_xarray().error_parts.sel(approximation="path") == path.error
+
+
+def test_cycles_are_found_in_a_wide_box():
+    def drift(z, p):
+        return (1 - z @ z) * (4 - z @ z) / 4 * z + 3 * jnp.array([-z[1], z[0]])
+
+    axes = [fp.Axis(name, -3000, 3000, "absorbing", "absorbing") for name in "xy"]
+    path = fp.instanton(fp.SDE(drift, lambda z, p: 0.5, axes=axes))
+    assert path.converged and abs(path.action - 4.5) <= path.error
+
+
+@pytest.mark.study
+def test_the_series_follows_a_wall_beside_the_path():
+    def energy(x):
+        height = x[0] ** 2 / 2 - x[0] ** 4 / 4
+        return height + (1 + 4 * height) * x[1] ** 2 / 2
+
+    axes = [fp.Axis("x", -0.7, 1.3, upper="absorbing"), fp.Axis("y", -0.01, 0.15)]
+    model = fp.SDE(lambda x, p: -jax.grad(energy)(x), lambda x, p: 2000**-0.5, axes=axes)
+    found = fp.solve(model, method="series")
+    # The well's mass over its capacity, by quadrature in logarithms.
+    assert found.converged and abs(found.log_tau - 1001.737316) <= found.error + 1e-6
