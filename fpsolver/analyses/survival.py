@@ -42,6 +42,7 @@ _LONGEST = 1e280  # A time and its inverse must leave room for the rates that mu
 # less than it can reach.
 _STEP_SHARE, _FINEST_STEP = 1 / 3000, 1e-11
 _ONE_DIGIT = 0.3  # With a larger error in its logarithm, a hazard has no valid digit.
+_RESOLVED = 1e-3  # A mesh that sees this share of the tolerance in itself no longer hinders steps.
 
 
 class _Evolution(NamedTuple):
@@ -53,6 +54,7 @@ class _Evolution(NamedTuple):
     hazard: Array  # This is ln(−ln S), which is smooth in h for a tiny risk and far beyond τ.
     hazard_error: Array
     negligible: Array  # Whether the risk is too early and small to be refined for.
+    out_of_range: Array  # Whether the steps left it no digit, with weights at their limit.
     indicated: Numbers | float = 0.0  # The error that the mesh sees in itself.
 
 
@@ -133,8 +135,8 @@ def survival(
         times: Up to 500 times from 0 to 1e280, in any order.
         plan: Meshes from `fp.plan` or from an earlier result, for `jax.jit` and `jax.vmap`.
         tol: It bounds the absolute error of S, and the relative error of 1 − S. If nothing absorbs,
-            it bounds `density_error`. Only a risk in its first steep rise that is also far below
-            the largest one asked for (by 1e-12 or more) may be left out.
+            it bounds `density_error`. Only a risk in its first steep rise that is below 1e-12 of
+            the largest one asked for, or any risk below about 1e-280, may be given as 0.
         shape: As for `fp.solve`.
         progress: As for `fp.solve`.
         method: As for `fp.solve`.
@@ -166,9 +168,15 @@ def survival(
 
     def judge(plan: Plan, readings: Sequence[Reading]) -> Parts:
         # Finer meshes do not cure an error of the steps in time, nor help steps that fell short.
-        parts = _limit(plan, [r.detail for r in readings], ordered, absorbs).judged
-        reached = np.isfinite(readings[-1].detail.mass_error).all()
-        return {name: np.where(reached, x, 0) for name, x in parts.items() if name != "time"}
+        curves = _limit(plan, [r.detail for r in readings], ordered, absorbs)
+        finest = readings[len(plan.shapes) - 1].detail
+        reached = np.isfinite(finest.mass_error).all()
+        hopeless = np.asarray(finest.out_of_range) & (finest.indicated <= _RESOLVED * plan.tol)
+        return {
+            name: np.where(reached, np.where(hopeless, curves.absolute[name], part), 0)
+            for name, part in curves.judged.items()
+            if name != "time"
+        }
 
     target = max(_STEP_SHARE * options.tolerance(sde), _FINEST_STEP)
     read = partial(_read, times=ordered, target=target)
@@ -200,8 +208,8 @@ def _causes(curves: _Curves, times: np.ndarray, tol: float) -> dict[str, str]:
     if meets(own.absolute, tol):
         last = np.flatnonzero(total(own.judged) > tol)[-1]
         why = (
-            f"S meets tol, but the risk of about {own.lost[last]:.0e} by t = {times[last]:g} does "
-            "not in relative terms. Ask only for later times, or loosen tol."
+            f"S meets tol, but the risk by t = {times[last]:g} is too small to meet it in relative "
+            f"terms. Ask only for later times{', or loosen tol' * bool(own.relative[last] < 1)}."
         )
         return {"time": why, "mesh": why}
     return {"time": "Rounding in the steps in time allows no less. Loosen tol."}
@@ -245,6 +253,7 @@ def _limit(
         # A risk that was taken for negligible counts after all if it turns out not to be.
         spared = finest.negligible & ~(sound & (lost > laplace.NEGLIGIBLE * lost.max()))
         judged = {name: xp.where(spared, x, relative[name]) for name, x in absolute.items()}
+        lost = xp.where((spared | finest.out_of_range) & ~sound & (lost < 0.5), 0, lost)
         in_all = xp.where(lost > 10 * TINY, total(relative), np.inf)
     kept, (lost, in_all) = (
         xp.where(times > 0, kept, 1),
@@ -304,9 +313,8 @@ def _reading(operator: Operator, mesh: Mesh, state: State, times: Array, absorbs
     error = jnp.where(early, 2 * state.absorbed_error, state.mass_error / kept) / hazard
     masses = jax.vmap(mesh.masses)(state.mass)
     density = masses / mesh.volumes()[None]
-    one = _Evolution(
-        density, operator.live, state.mass_error, jnp.log(hazard), error, state.negligible
-    )
+    flags = state.negligible, state.underflows & early & ~(error < _ONE_DIGIT)
+    one = _Evolution(density, operator.live, state.mass_error, jnp.log(hazard), error, *flags)
     # The value only serves to share the cells between the axes.
     if absorbs:
         value = jnp.append(kept, jnp.where(state.negligible[-1], 0, jnp.log(lost[-1])))

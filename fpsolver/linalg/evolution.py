@@ -46,6 +46,7 @@ class State(NamedTuple):
     mass_error: Float[Array, " t"]  # This is summed over the unknowns.
     absorbed_error: Float[Array, " t"]
     negligible: Bool[Array, " t"]  # Whether the risk was too early and small to be followed.
+    underflows: Bool[Array, " t"]  # As in `Risks`.
 
 
 class _Weighted(NamedTuple):
@@ -113,15 +114,14 @@ def _window(
     each unknown is weighted by its h follows that tail as if it were the bulk.
     """
     none, alive = jnp.zeros(len(times)), jnp.where(operator.live, mass, 0)
-    negligible, rates, scales = none == 0, none, none + 1
+    negligible, underflows, rates, scales = none == 0, none > 0, none, none + 1
     log_h, log_values = jnp.zeros((len(times), mass.size)), none
     if risks is not None:
         negligible, rates, scales = risks.negligible, risks.transforms.rate, jnp.exp(risks.log_risk)
         log_h = jnp.log(jnp.abs(risks.transforms.backward) + TINY).reshape(len(times), -1)
-        log_values = jnp.log(risks.transforms.value)
-    start = State(
-        jnp.stack([alive] * len(times)), none + (mass - alive).sum(), none, none, negligible
-    )
+        log_values, underflows = jnp.log(risks.transforms.value), risks.underflows
+    gone = none + (mass - alive).sum()
+    start = State(jnp.stack([alive] * len(times)), gone, none, none, negligible, underflows)
     allowed = jnp.maximum(target, _FINEST_IN_TAILS) * scales
 
     def march(carry: tuple) -> tuple:

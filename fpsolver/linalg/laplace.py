@@ -48,6 +48,11 @@ class Risks(NamedTuple):
     log_risk: Float[Array, " t"]
     negligible: Bool[Array, " t"]
 
+    @property
+    def underflows(self) -> Bool[Array, " t"]:
+        """Whether F left the range of floating point before the rate suited the time."""
+        return jnp.abs(self.transforms.value) < np.exp(_NEAR_FLOOR)
+
 
 def no_transform(operator: Operator, anchors: Array) -> Transform:
     """Where a search begins."""

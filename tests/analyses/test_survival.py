@@ -49,6 +49,15 @@ def test_every_risk_meets_tol_in_relative_terms(v, s, t, tol):
 
 
 @pytest.mark.large
+def test_a_risk_too_early_to_follow_is_not_converged_and_a_later_time_is():
+    with pytest.warns(fp.ConvergenceWarning, match="Ask only for later times"):
+        found = fp.survival(DRIFTING, [0.0], [1e-3])
+    assert not found.converged and found.absorbed[0] == 0 and np.isinf(found.absorbed_error[0])
+    found = fp.survival(DRIFTING, [0.0], [2e-3])
+    assert found.converged and found.absorbed[0] == pytest.approx(2 * erfc(250**0.5), 1e-4, 0)
+
+
+@pytest.mark.large
 def test_the_last_of_many_molecules():
     decay = fp.JumpProcess(["n"], [({"n": -1}, lambda n, p: n[0])], extinct=["n"])
     t = np.array([5.0, 9.2])
