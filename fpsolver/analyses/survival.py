@@ -55,6 +55,7 @@ class _Evolution(NamedTuple):
     hazard_error: Array
     negligible: Array  # Whether the risk is too early and small to be refined for.
     out_of_range: Array  # Whether the steps left it no digit, with weights at their limit.
+    steepness: Array  # How many times as much as a mean time the risk feels a singular wall's cell.
     indicated: Numbers | float = 0.0  # The error that the mesh sees in itself.
 
 
@@ -185,7 +186,13 @@ def survival(
     curves = _limit(plan, evolutions, ordered, absorbs)
     unseen = completed(sde, plan, if_outside(sde, plan.axes, point))
     parts, absolute = added(curves.judged, unseen), added(curves.absolute, unseen)
-    causes = _causes(curves, ordered, tol)
+    if absorbs and "walls" in unseen:
+        finest = evolutions[len(plan.shapes) - 1]
+        more = unseen["walls"] * finest.steepness
+        parts = added(parts, {"walls": jnp.where(finest.negligible, 0, more)})
+        absolute = added(absolute, {"walls": more * curves.lost})
+        curves = curves._replace(judged=parts, relative=curves.relative + more)
+    causes = _causes(curves._replace(absolute=absolute), ordered, tol)
     report("survival", curves.kept, parts, tol, plan, options.plan is not None, causes)
     kept, lost, errors = (
         jnp.asarray(x[order]) for x in (curves.kept, curves.lost, curves.relative)
@@ -201,17 +208,18 @@ def _causes(curves: _Curves, times: np.ndarray, tol: float) -> dict[str, str]:
         return {}
     if np.isinf(own.absolute["time"]).any():
         first = times[np.isinf(own.absolute["time"]).argmax()]
-        return {
-            "time": f"The density travels too far for its width: {MOST_STEPS} steps did not reach "
+        why = (
+            f"The density travels too far for its width: {MOST_STEPS} steps did not reach "
             f"t = {first:g}. Ask for earlier times, or use fp.simulate."
-        }
+        )
+        return dict.fromkeys(own.judged, why)
     if meets(own.absolute, tol):
         last = np.flatnonzero(total(own.judged) > tol)[-1]
         why = (
             f"S meets tol, but the risk by t = {times[last]:g} is too small to meet it in relative "
             f"terms. Ask only for later times{', or loosen tol' * bool(own.relative[last] < 1)}."
         )
-        return {"time": why, "mesh": why}
+        return dict.fromkeys(("time", "mesh", "walls"), why)
     return {"time": "Rounding in the steps in time allows no less. Loosen tol."}
 
 
@@ -314,7 +322,11 @@ def _reading(operator: Operator, mesh: Mesh, state: State, times: Array, absorbs
     masses = jax.vmap(mesh.masses)(state.mass)
     density = masses / mesh.volumes()[None]
     flags = state.negligible, state.underflows & early & ~(error < _ONE_DIGIT)
-    one = _Evolution(density, operator.live, state.mass_error, jnp.log(hazard), error, *flags)
+    # That cell shifts the time, by a share that grows with the e-folds of an early risk.
+    power = times * state.rates
+    steepness = jnp.where(error < _ONE_DIGIT, power * jnp.minimum(power, 1 - jnp.log(lost)), 0)
+    curve = jnp.log(hazard), error, *flags, steepness
+    one = _Evolution(density, operator.live, state.mass_error, *curve)
     # The value only serves to share the cells between the axes.
     if absorbs:
         value = jnp.append(kept, jnp.where(state.negligible[-1], 0, jnp.log(lost[-1])))

@@ -47,6 +47,7 @@ class State(NamedTuple):
     absorbed_error: Float[Array, " t"]
     negligible: Bool[Array, " t"]  # Whether the risk was too early and small to be followed.
     underflows: Bool[Array, " t"]  # As in `Risks`.
+    rates: Float[Array, " t"]  # The logarithm of the risk rises somewhat more slowly than this.
 
 
 class _Weighted(NamedTuple):
@@ -121,7 +122,7 @@ def _window(
         log_h = jnp.log(jnp.abs(risks.transforms.backward) + TINY).reshape(len(times), -1)
         log_values, underflows = jnp.log(risks.transforms.value), risks.underflows
     gone = none + (mass - alive).sum()
-    start = State(jnp.stack([alive] * len(times)), gone, none, none, negligible, underflows)
+    start = State(jnp.stack([alive] * len(times)), gone, none, none, negligible, underflows, rates)
     allowed = jnp.maximum(target, _FINEST_IN_TAILS) * scales
 
     def march(carry: tuple) -> tuple:

@@ -19,6 +19,7 @@ from fpsolver.runtime.tracing import Numbers
 # By dimension: the share of the tolerance that the last cell may take, and the narrowest cell as a
 # share of the axis. In a plane that is 22 graded cells, and in space 11.
 _SHARE, _NARROWEST = {1: 1e-2, 2: 1e-1, 3: 1e-1}, {1: 0.0, 2: 1e-18, 3: 1e-9}
+_FOR_EARLY_RISKS = 1e-5  # A risk in its steep rise feels that cell thousands of times as much.
 _NODE = 0.01  # The last cell follows a power law down to about this share of its width.
 _CAUTION = 3  # The error of the last cell is within this factor of the share that it leaves out.
 _SMALL = 0.01  # A scale below this share of the axis gets graded cells from the start.
@@ -120,7 +121,8 @@ def treatment(probe: Probe, axis: int, upper: int, wall: Wall, question: Questio
     least = max(float(power[worst]), 1 if exact else SAME)
     slow = bool(sign > 0 and wall.alpha[worst] > 2 - SAME and least < STEEP)
     # On a line there is room for the twice as many cells that a decaying mode may need.
-    width = scale * (_SHARE[probe.dim] * question.tol) ** ((1 + (slow and not plane)) / least)
+    share = _FOR_EARLY_RISKS if question.horizon < math.inf and not plane else _SHARE[probe.dim]
+    width = scale * (share * question.tol) ** ((1 + (slow and not plane)) / least)
     width = max(width, wall.floor, _NARROWEST[probe.dim] * length)
     graded = needed and least < STEEP
     depth = math.log(max(scale / (_NODE * width), 1)) if graded and not exact else math.inf

@@ -58,6 +58,16 @@ def test_a_risk_too_early_to_follow_is_not_converged_and_a_later_time_is():
 
 
 @pytest.mark.large
+def test_an_early_risk_at_a_wall_where_the_noise_vanishes():
+    axis, t = fp.Axis("x", 0, 100, lower="absorbing"), np.array([0.1, 0.3, 2])
+    found = fp.survival(fp.SDE(lambda x, p: 0.1 * x, lambda x, p: x**0.5, axes=[axis]), [5.0], t)
+    assert found.converged
+    assert np.all(
+        np.abs(found.absorbed * np.exp(-1 / np.expm1(-t / 10)) - 1) <= found.absorbed_error
+    )
+
+
+@pytest.mark.large
 def test_the_last_of_many_molecules():
     decay = fp.JumpProcess(["n"], [({"n": -1}, lambda n, p: n[0])], extinct=["n"])
     t = np.array([5.0, 9.2])
