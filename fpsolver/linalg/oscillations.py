@@ -33,6 +33,7 @@ _MOST_SHIFTS = 100  # They span 90 decades or more.
 _TIGHT = 1e-9  # No tolerance is finer, so a mode with this residual needs no larger space.
 _GLIMPSED = 0.05  # A wave far beyond the line is left with about this residual, or less.
 _SAME = 1e-2  # Two spaces agree on a converged rate ten times better than this.
+_OFF = 10  # A rate may be off by this multiple of its residual.
 _INDEPENDENT = 0.1  # With this share outside the known modes of its rate, a mode is another one.
 _UNSTABLE = 1e-6  # A mode that grows by more than this per radian is the mesh's, not the model's.
 
@@ -109,10 +110,16 @@ def _merged(found: list[Found], fresh: list[Found]) -> list[Found]:
     partners, merged = dict(zip(*linear_sum_assignment(apart), strict=True)), list(found)
     for index, mode in enumerate(fresh):
         if (other := partners.get(index)) is not None and apart[index, other] < _SAME:
-            near = np.stack([found[k][2].ravel() for k in np.flatnonzero(apart[index] < _SAME)], 1)
-            rest = mode[2].ravel() - near @ np.linalg.lstsq(near, mode[2].ravel())[0]
-            if np.linalg.norm(rest) < _INDEPENDENT * np.linalg.norm(mode[2]):
-                merged[other] = mode if found[other][1] > max(mode[1], _TIGHT) else found[other]
+            near = np.flatnonzero(apart[index] < _SAME)
+            span, own = np.stack([found[k][2].ravel() for k in near], 1), mode[2].ravel()
+            weights, least = np.linalg.lstsq(span, own)[0], _INDEPENDENT * np.linalg.norm(own)
+            if np.linalg.norm(own - span @ weights) < least:
+                # Of a multiple rate, it may stand in for any rough copy that has a share in it.
+                copies = near[np.abs(weights) * np.linalg.norm(span, axis=0) > least]
+                for k in [other, *(k for k in copies if apart[index, k] < _OFF * found[k][1])]:
+                    if merged[k][1] > max(mode[1], _TIGHT):
+                        merged[k] = mode
+                        break
                 continue
         merged.append(mode)
     return sorted(merged, key=lambda mode: log_of_real_part(mode[0]))
