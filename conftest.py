@@ -25,6 +25,7 @@ if "XLA_FLAGS" not in os.environ:
     if subprocess.run(_trial, env=os.environ | _flags, capture_output=True).returncode == 0:
         os.environ.update(_flags)
 os.environ["MPLCONFIGDIR"] = os.path.join(_cache.name, "matplotlib")
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Its threads would fight those of the other worker.
 os.environ["MPLBACKEND"] = "Agg"
 gc.set_threshold(50_000, 20, 50)  # Tracing makes many objects, and collections scan them all.
 
@@ -40,6 +41,12 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 @pytest.fixture(autouse=True)
 def _doctest_names(doctest_namespace):
     doctest_namespace.update(fp=fp, jax=jax, jnp=jnp, np=np)
+
+
+@pytest.fixture
+def bulk_only(monkeypatch):
+    """Densities from a plan's own meshes. Those for the tails of a deep plane take minutes."""
+    monkeypatch.setattr("fpsolver.analyses.tails._PATIENCE", 0)
 
 
 def pytest_collection_modifyitems(items):

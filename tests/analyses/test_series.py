@@ -50,7 +50,7 @@ def test_derivatives_fields_and_files(tmp_path):
     assert population.gradient["D"] == pytest.approx(1e7 * solution.gradient["I"], rel=1e-6)
 
 
-def test_within_range_a_field_comes_from_a_direct_solve():
+def test_within_range_a_field_comes_from_a_direct_solve(bulk_only):
     model = fp.Allee(170, 1, 1)
     series, direct = fp.solve(model, method="series"), fp.solve(model)
     assert abs(series.log_tau - direct.log_tau) <= series.error + direct.error

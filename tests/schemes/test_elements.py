@@ -33,7 +33,7 @@ def plane(drift, noise, x, y, params=None, absorbing=None):
 
 @pytest.mark.large
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-def test_the_models_of_the_field(case):
+def test_the_models_of_the_field(case, bulk_only):
     solution = fp.solve(case.sde(), tol=1e-6)
     assert solution.method == "elements"
     assert abs(solution.log_tau - case.log_tau) <= solution.error + 1e-7 <= 1.1e-6
