@@ -30,7 +30,7 @@ def check(row, tol):
 
 @pytest.mark.parametrize("row", ROWS, ids=label)
 @pytest.mark.large
-def test_table_with_default_settings(row):
+def test_table_with_default_settings(row, bulk_only):
     solution = check(row, 1e-4)
     errors = solution.gradient_error
     for name, slope in solution.gradient.items():
