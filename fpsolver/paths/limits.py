@@ -11,16 +11,17 @@ from jax.flatten_util import ravel_pytree
 from fpsolver.errors import InputError, RangeError
 from fpsolver.models.base import Model
 from fpsolver.models.scaled_noise import Scaled, with_scaled_noise
-from fpsolver.models.sde import as_sde
+from fpsolver.models.sde import SDE, as_sde
 from fpsolver.paths import timed
 from fpsolver.paths.fluctuations import VANISHING, Along, Declined, log_prefactor, unstable_normal
 from fpsolver.paths.geometric import Curve
 from fpsolver.paths.landscape import OUT, Landscape
-from fpsolver.paths.path import landscape_of, require_diffusion
+from fpsolver.paths.path import COARSE_TABLE, landscape_of, require_diffusion
 from fpsolver.paths.routes import Router, suits
 from fpsolver.paths.timed_routes import TimedCurve, TimedRouter
 from fpsolver.paths.walls import Tube, Wall, moved, region_effect, walls_near
 from fpsolver.paths.wells import Route, choose, ways_out
+from fpsolver.refinement.tables import TABLE_CAUTION, with_second_interpolants
 from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.placement import on_host
 
@@ -125,7 +126,16 @@ class WeakNoise(NamedTuple):
 def weak_noise(model: Model, start: np.ndarray | None = None) -> WeakNoise:
     """For known parameters. A built-in model registers its own path here."""
     require_diffusion(model)
-    sde = as_sde(model)
+    limit = _of_sde(sde := as_sde(model), start)
+    if limit.declined or (second := with_second_interpolants(sde)) is None:
+        return limit
+    other = _of_sde(as_sde(second), start)
+    change = other.action - limit.action + (0 if other.declined else other.log_C - limit.log_C)
+    table = Omission("table", TABLE_CAUTION * abs(change), COARSE_TABLE)
+    return limit._replace(omitted=[*limit.omitted, table])
+
+
+def _of_sde(sde: SDE, start: np.ndarray | None) -> WeakNoise:
     with jax.core.eval_context(), np.errstate(all="ignore"), on_host():
         router = TimedRouter(land := landscape_of(sde, start), every_route=True)
         # A path in time would settle only slowly where there can be no prefactor anyway.

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from fpsolver.budget import assess
+from fpsolver.budget import assess, main_part
 from fpsolver.errors import InputError, warn_unconverged
 from fpsolver.models.base import Model, Point
 from fpsolver.models.checks import require_steady, require_whole_walls
 from fpsolver.models.domain import MOST_AXES
 from fpsolver.models.jumps import JumpProcess
-from fpsolver.models.sde import SDE
+from fpsolver.models.sde import SDE, as_sde
 from fpsolver.paths.cycles import add_cycles
 from fpsolver.paths.focus import focus
 from fpsolver.paths.geometric import TOLERANCE, Curve
@@ -22,10 +22,12 @@ from fpsolver.paths.routes import Router, suits
 from fpsolver.paths.timed_routes import TimedRouter
 from fpsolver.paths.wells import AnyRouter, choose
 from fpsolver.refinement.surveying import closed
+from fpsolver.refinement.tables import TABLE_CAUTION, with_second_interpolants
 from fpsolver.result import Result
 from fpsolver.runtime.placement import on_host
 from fpsolver.runtime.tracing import Numbers, is_traced, known, namespace
 
+COARSE_TABLE = "a table is too coarse to interpolate. Give it more nodes"
 _AT_REST = 5e-3  # Within this share of the box, a given end is a fixed point or lies on a cycle.
 
 
@@ -56,8 +58,8 @@ class OptimalPath(Escape):
         model: The SDE that was solved.
         action: The exponent of the escape time, for the noise as given.
         error: An estimate of the absolute error of `action`.
-        error_parts: Its share from the "path", and from "walls", which is infinite if one holds the
-            path back.
+        error_parts: Its share from the "path", from any "table", and from "walls", which is
+            infinite if one holds the path back.
         converged: Whether `error` is below 1e-5 of the action.
         x: The points of the path. On a periodic axis they run on past the seam.
         p: The momenta (BBᵀ)⁻¹(ẋ − b) there.
@@ -136,7 +138,10 @@ def sde_instanton(sde: SDE, start: Point | None = None, end: Point | None = None
         land = landscape_of(values[0], first, last)
         router = _router(land, first, last)
         passage = choose(router, first, last)
-        action = passage.action
+        action, parts = passage.action, {}
+        if (second := with_second_interpolants(values[0])) is not None:
+            other = _router(landscape_of(as_sde(second), first, last), first, last)
+            parts["table"] = TABLE_CAUTION * abs(choose(other, first, last).action - action)
         if not np.isfinite(action):
             raise InputError(
                 "The action is not finite: the noise vanishes or the model is undefined on the "
@@ -158,11 +163,13 @@ def sde_instanton(sde: SDE, start: Point | None = None, end: Point | None = None
     error = sum(curve.error for curve in curves)
     allowed = sum(TOLERANCE * curve.action + curve.floor for curve in curves)
     constrained = any(curve.constrained for curve in curves)
-    status = assess({"path": error} | ({"walls": np.inf} if constrained else {}), allowed)
+    status = assess(parts | {"path": error} | ({"walls": np.inf} if constrained else {}), allowed)
     if not status.converged:
         message = (
             "The path presses against a wall, so its action is only an upper bound. Widen the axes."
             if constrained
+            else f"The action {action:.6g} has an error of {status.error:.0e}, as {COARSE_TABLE}."
+            if main_part(status.error_parts) == "table"
             else f"The action {action:.6g} ± {error:.0e} missed the relative error {TOLERANCE:g}. "
             "Check that drift and noise are smooth, and fit the axes closely round the path."
         )

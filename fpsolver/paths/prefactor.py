@@ -32,7 +32,7 @@ class Prefactor(eqx.Module):
         error: The estimated absolute error of `log_C`. It leaves out the terms of ln τ that vanish
             with the noise.
         error_parts: The share of `error` from the "fluctuations" about the path, from "walls"
-            within their reach, and from "routes" or wells that `log_C` leaves out.
+            within their reach, from any "table", and from "routes" or wells that are left out.
         converged: Whether both `log_C` and the action met their tolerances.
         log_tau: The action plus ln C, in the model's own time unit.
         routes: The number of routes whose rates `log_C` adds up.

@@ -21,9 +21,9 @@ from fpsolver.runtime.tracing import known, namespace
 from fpsolver.schemes.contract import Reading
 from fpsolver.schemes.elements.scheme import Elements
 
-# The second interpolant moves a plateau's edge by half a step. With the factor of 2 that a pair of
-# meshes has anyway, this allows for two steps.
-_CAUTION = 2
+# The second interpolant moves a plateau's edge by half a step, and this factor on the change allows
+# for two steps. A pair of meshes has half of it anyway.
+TABLE_CAUTION = 4
 
 
 def with_table_error(
@@ -35,10 +35,9 @@ def with_table_error(
     *arguments: PyTree,
 ) -> Plan:
     """The plan with the `table_error` of these readings, which came from `read`."""
-    fields = {name: _second(value) for name, value in vars(model).items() if name != "params"}
-    if not model.from_user or all(x == vars(model)[name] for name, x in fields.items()):
+    if (second := with_second_interpolants(model)) is None:
         return plan if plan.table_error is None else replace(plan, table_error=None)
-    inputs = type(model).unchecked(**(vars(model) | fields)), plan.finest, *arguments
+    inputs = second, plan.finest, *arguments
     both = inputs, readings[len(plan.shapes) - 1]
     inputs, own = known(both) or jax.lax.stop_gradient(both)
     with suited_to(plan.finest.capacity, inputs):
@@ -48,8 +47,16 @@ def with_table_error(
     apart, alike = (total(judge(pair, [first, own])) for first in (other, own))
     xp = namespace((apart, alike))
     with np.errstate(invalid="ignore"):  # Where the rest has no bound, the table is not the cause.
-        error = xp.where(xp.isfinite(alike), _CAUTION * xp.abs(apart - alike), 0)
+        error = xp.where(xp.isfinite(alike), TABLE_CAUTION / 2 * xp.abs(apart - alike), 0)
     return replace(plan, table_error=error)
+
+
+def with_second_interpolants(model: Model) -> Model | None:
+    """The model with every table interpolated in another way, or None if it has no table."""
+    fields = {name: _second(value) for name, value in vars(model).items() if name != "params"}
+    if not model.from_user or all(x == vars(model)[name] for name, x in fields.items()):
+        return None
+    return type(model).unchecked(**(vars(model) | fields))
 
 
 def _second(item: object) -> object:

@@ -189,3 +189,19 @@ def test_every_analysis_measures_its_tables():
     plan = fp.plan(smooth)
     error = jax.jit(lambda model: fp.solve(model, plan).error_parts["table"])
     assert error(smooth) < 1e-8 and error(jax.tree.map(lambda _: rough, smooth)) > 1e-3
+
+
+@pytest.mark.large
+@pytest.mark.parametrize("analysis", [fp.instanton, fp.prefactor])
+def test_weak_noise_theory_counts_its_table_and_the_remedy_works(analysis):
+    def cosine(nodes):
+        x = np.linspace(-2, 4.5, nodes)
+        energy, axis = fp.tabulated([x], -np.cos(x)), fp.Axis("x", -2, 4.5, upper="absorbing")
+        return fp.SDE(lambda x, p: -jax.grad(energy)(x), lambda x, p: 0.02**0.5, axes=[axis])
+
+    right = 200 + np.log(2 * np.pi) * (analysis is fp.prefactor)
+    with pytest.warns(fp.ConvergenceWarning, match="table is too coarse.*more nodes"):
+        coarse = analysis(cosine(11))
+    assert abs(coarse.log_tau - right) <= coarse.error_parts["table"]
+    fine = analysis(cosine(120))
+    assert fine.converged and abs(fine.log_tau - right) <= fine.error
