@@ -40,7 +40,7 @@ plugins:
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, returns_multiple_items: false, returns_named_value: false }
             # The methods that only the solver calls on a model are left out.
-            filters: ["!^_", "!^(velocity|diffusivity|survey|equations|correlated|level|wall_level|is_stratonovich|box|check|suits|units|hidden_axes|within|unchecked|require_names|sde_parameters|amplitude|stand_in|between|samples|sides|open|jump_rates|exit_at|own_exits|definite|log_time_scale|from_user|gives_error|network|finest|seasonal)$"]
+            filters: ["!^_", "!^(velocity|diffusivity|domain|equations|correlated|level|wall_level|is_stratonovich|box|check|suits|units|hidden_axes|within|unchecked|require_names|sde_parameters|amplitude|stand_in|between|samples|sides|open|jump_rates|exit_at|own_exits|definite|log_time_scale|from_user|gives_error|network|finest|weights|seasonal)$"]
 nav:
   - Getting started:
       - index.md

@@ -235,11 +235,11 @@ def sweep(side, solvers, costs):
         shape = problems[0][1].capacity
         if shape not in solvers:
             solvers[shape] = counting(with_derivatives, *problems[0])
-        readings, trips = zip(*(solvers[shape](*problem) for problem in problems), strict=True)
+        results, trips = zip(*(solvers[shape](*problem) for problem in problems), strict=True)
         # Each loop of a batch runs until its slowest member is done.
         batches.append((shape, size, reduce(or_, trips), problems[0]))
         meshes.extend(problems)
-        return lambda: list(readings)
+        return lambda: list(results)
 
     values, gpu = np.geomspace(0.1, 10, side), {"platform": lambda: "gpu"}
     with (

@@ -22,11 +22,12 @@ LAYERS = [
     {"linalg", "budget"},
     {"models"},
     {"schemes", "roughness", "io"},
+    {"domain"},
     {"refinement", "result"},
     {"paths"},
     {"analyses"},
-    {"inference", "sweeps"},
     {"allee"},
+    {"inference", "sweeps"},
     {"exports"},
     {"__init__"},
     {"cli"},
@@ -81,18 +82,18 @@ def importers(package):
         part
         for file, source in SOURCES.items()
         if any(x.startswith(f"fpsolver.{package}") for x in imports(source, "fpsolver"))
-        for part in [file.parts[0] if file.parts[0] != "refinement" else file.as_posix()]
+        for part in [file.parts[0] if file.parts[0] != "domain" else file.as_posix()]
     }
 
 
 def test_only_the_command_line_and_the_exports_know_the_paper():
-    assert importers("allee") == {"allee", "cli", "exports.py"}
+    assert importers("allee") == {"allee", "sweeps", "cli", "exports.py"}
 
 
 @pytest.mark.large
 def test_only_the_pilot_knows_a_scheme_beyond_its_contract():
     known = importers("schemes.volumes") | importers("schemes.lattice")
-    assert known == {"schemes", "refinement/pilot.py"}
+    assert known == {"schemes", "domain/pilot.py"}
 
 
 @pytest.mark.parametrize(
@@ -107,7 +108,7 @@ def test_only_the_pilot_knows_a_scheme_beyond_its_contract():
     ],
 )
 def test_a_wrong_import_is_seen(source):
-    assert len(offences(Path("sweeps/new.py"), source)) == 1
+    assert len(offences(Path("analyses/new.py"), source)) == 1
 
 
 IMPORT = """

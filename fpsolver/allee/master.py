@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from fpsolver.allee.domain import domain
 from fpsolver.allee.model import Allee
 from fpsolver.allee.reactions import PaperUnits
-from fpsolver.allee.survey import survey
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
 from fpsolver.models.domain import SAMPLES
-from fpsolver.models.habitat import Habitat
 from fpsolver.models.jumps import JumpProcess
 from fpsolver.models.network import Network, Noise
 from fpsolver.models.sde import SDE
+from fpsolver.models.state_space import StateSpace
 from fpsolver.models.states import chart_of
 from fpsolver.runtime.tracing import known
 
@@ -98,15 +98,15 @@ class MasterEquation(PaperUnits, JumpProcess):
     def diffusivity(self, x: Float[Array, " dim"]) -> Float[Array, "dim dim"]:
         return jnp.diag(jnp.stack([0.0, self.delta / self._equivalent().T]))
 
-    def survey(self, tol: float, start: np.ndarray | None = None, timed: bool = True) -> Habitat:
+    def domain(self, tol: float, start: np.ndarray | None = None, timed: bool = True) -> StateSpace:
         """The optimal path tells where this process lives, however large K is."""
         if self._is_deep():
-            return replace(self.definite().survey(tol), model=self)
+            return replace(self.definite().domain(tol), model=self)
         K, delta = float(self.K), float(self.delta)
         N, I, T = map(float, self._equivalent().parameters().values())
         # The Fokker–Planck equation's box, with room for how far the reactions differ from it.
         room = tol * 10 ** (-2 - 10 * delta)
-        found = survey(N, I, T, room, extinct=-1 / delta, time_scale=1 / delta)
+        found = domain(N, I, T, room, extinct=-1 / delta, time_scale=1 / delta)
         found = self._moved(found, "n", lambda q: K * (1 + delta * q))
         low, high = math.floor(found.axes[0].min), math.ceil(found.axes[0].max) + _SPARE_STATES
         low = 1 if low < (high - low) / 6 else low
@@ -115,7 +115,7 @@ class MasterEquation(PaperUnits, JumpProcess):
             axes=(replace(found.axes[0], min=low - 0.5, max=high + 0.5), found.axes[1]),
             wavenumbers=(np.ones(SAMPLES), found.wavenumbers[1]),
         )
-        return Habitat(**vars(found), model=self, chart=chart_of(_REACTIONS, None))
+        return StateSpace(**vars(found), model=self, chart=chart_of(_REACTIONS, None))
 
     def definite(self) -> JumpProcess:
         noisy = self._known_for_box().D > 0

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from fpsolver.allee.survey import survey
+from fpsolver.allee.domain import domain
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model, Real, as_parameter, require
-from fpsolver.models.domain import Axis, Survey
+from fpsolver.models.domain import Axis, Domain
 from fpsolver.models.sde import SDE
 from fpsolver.runtime.tracing import known, namespace
 from fpsolver.runtime.underived import refusing_derivatives
@@ -78,7 +78,7 @@ class Allee(Model):
         At I = 0 or T = 0 there is one axis, and its one parameter N stands for N/(1 + I).
         """
         values = self._known_for_box()
-        q, *eta = values.survey(_BOX_TOL).axes
+        q, *eta = values.domain(_BOX_TOL).axes
         axes = [Axis("q", _EXTINCT, max(q.max, 2), lower="absorbing")]
         if values.I > 0 and values.T > 0:
             unit = float(np.asarray(values.units(2)[1]))
@@ -113,8 +113,8 @@ class Allee(Model):
             return (2 / self.N * (1 + self.I * (1 - 2 * x * self.T))).reshape(1, 1)
         return jnp.diag(jnp.stack([2 / self.N, 1 / self.T]))
 
-    def survey(self, tol: float) -> Survey:
-        return survey(float(self.N), float(self.I), float(self.T), tol)
+    def domain(self, tol: float) -> Domain:
+        return domain(float(self.N), float(self.I), float(self.T), tol)
 
     def suits(self, planned: Model, dim: int) -> Bool[Array, ""]:
         assert isinstance(planned, Allee)

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from fpsolver.allee.domain import domain
 from fpsolver.allee.model import drift_of, noise_of
 from fpsolver.allee.reactions import PaperUnits
-from fpsolver.allee.survey import survey
-from fpsolver.models.domain import Axis, Survey
+from fpsolver.models.domain import Axis, Domain
 from fpsolver.models.sde import SDE
 
 
@@ -42,10 +42,10 @@ class Population(PaperUnits):
         squares = jnp.outer(self._lengths(x), self._lengths(x))
         return self.delta * squares * self.rescaled().diffusivity(self._rescaled_point(x))
 
-    def survey(self, tol: float) -> Survey:
+    def domain(self, tol: float) -> Domain:
         N, I, T = map(float, self.rescaled().parameters().values())
         delta = float(self.delta)
-        rescaled = survey(N, I, T, tol, extinct=-1 / delta, time_scale=1 / delta)
+        rescaled = domain(N, I, T, tol, extinct=-1 / delta, time_scale=1 / delta)
         return self._moved(rescaled, "q", lambda q: max(1 + delta * q, 0.0))
 
     def to_sde(self) -> SDE:

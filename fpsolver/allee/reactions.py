@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 from fpsolver.allee.model import Allee
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model, Real, as_parameter, require
-from fpsolver.models.domain import Survey
+from fpsolver.models.domain import Domain
 from fpsolver.runtime.tracing import known, namespace
 
 
@@ -90,23 +90,23 @@ class PaperUnits(Model):
         return self._equivalent().hidden_axes()
 
     def _equivalent(self) -> Allee:
-        """The rescaled model that supplies the environmental noise and the survey."""
+        """The rescaled model that supplies the environmental noise and the domain."""
         return self.rescaled()
 
-    def _moved(self, survey: Survey, name: str, position: Callable[[float], float]) -> Survey:
-        """A survey of the rescaled model, with its first axis in this model's coordinate."""
-        first, stretch = survey.axes[0], position(1.0) - position(0.0)
+    def _moved(self, domain: Domain, name: str, position: Callable[[float], float]) -> Domain:
+        """A domain of the rescaled model, with its first axis in this model's coordinate."""
+        first, stretch = domain.axes[0], position(1.0) - position(0.0)
         axis = replace(first, name=name, min=position(first.min), max=position(first.max))
         return replace(
-            survey,
-            axes=(axis, *survey.axes[1:]),
-            wavenumbers=(survey.wavenumbers[0] / stretch, *survey.wavenumbers[1:]),
-            peclet_limits=(survey.peclet_limits[0] / stretch, *survey.peclet_limits[1:]),
+            domain,
+            axes=(axis, *domain.axes[1:]),
+            wavenumbers=(domain.wavenumbers[0] / stretch, *domain.wavenumbers[1:]),
+            peclet_limits=(domain.peclet_limits[0] / stretch, *domain.peclet_limits[1:]),
             drift_scales=(
-                survey.drift_scales[0] * stretch * float(self.delta),
-                *survey.drift_scales[1:],
+                domain.drift_scales[0] * stretch * float(self.delta),
+                *domain.drift_scales[1:],
             ),
-            anchors=np.array([[position(1.0), *survey.anchors[0, 1:]]]),
+            anchors=np.array([[position(1.0), *domain.anchors[0, 1:]]]),
         )
 
     def __repr__(self) -> str:

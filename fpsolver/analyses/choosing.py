@@ -52,12 +52,12 @@ def watched(
         while True:
             shape = request.mesh.shape
             look(math.prod(shape) > _LARGE.get(len(shape), np.inf))
-            reading = yield request
+            result = yield request
             if waiting:
-                value = float(reading.value)
-                lost = 0 if float(reading.indicated_error) + 0 * value < 1 else lost + 1
+                value = float(result.value)
+                lost = 0 if float(result.indicated_error) + 0 * value < 1 else lost + 1
                 look(lost >= _LOST or value > _DEARER)
-            request = steps.send(reading)
+            request = steps.send(result)
     except StopIteration as end:
         look(not np.isfinite(end.value[1][-1].value))
         return end.value

@@ -33,14 +33,14 @@ from fpsolver.models.jumps import JumpProcess
 from fpsolver.models.kernels import model_kernel
 from fpsolver.models.sde import SDE
 from fpsolver.refinement import driver
+from fpsolver.refinement.convergence import completed, report
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, by_value, field_limit, limit
-from fpsolver.refinement.verdict import completed, report
 from fpsolver.roughness.examination import never_reached
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.tracing import Numbers, known
 from fpsolver.schemes.choice import Method
-from fpsolver.schemes.contract import Field, Goal, Mesh, Reading, operator_on
+from fpsolver.schemes.contract import Field, Goal, Mesh, MeshResult, operator_on
 
 Target = tuple[int, ...] | Frozen  # The numbers of the exits that count, or a function.
 
@@ -127,32 +127,32 @@ def committor(
     exit_numbers = _checked_target(sde, target)
     read = partial(_read, target=exit_numbers)
     point = None if start is None else checked_start(sde, start, start_time)
-    judge = _field_error if point is None else by_value
+    estimator = _field_error if point is None else by_value
     options = driver.Options(plan, tol, shape, progress, method, timed=False)
-    plan, readings, tol = driver.evaluate(
+    plan, results, tol = driver.evaluate(
         read,
         sde,
         options,
         point,
         start=point,
-        judge=judge,
+        estimator=estimator,
         quantity="" if point is None else "ln P",
     )
-    names, unreached = exits.names(sde), dict(plan.findings.unreached)
+    names, unreached = exits.names(sde), dict(plan.singularities.unreached)
     if isinstance(exit_numbers, tuple) and set(exit_numbers) <= {names[x] for x in unreached}:
         reason = next(why for name, why in unreached.items() if names[name] in exit_numbers)
         raise RangeError(never_reached(reason, "The probability is 0."))
-    value, parts = limit(plan, readings).value, judge(plan, readings)
+    value, parts = limit(plan, results).value, estimator(plan, results)
     parts = completed(sde, plan, added(parts, if_outside(sde, plan.axes, point)))
     report("exit probability", value, parts, tol, plan, options.plan is not None)
     # Rounding must not take a probability above 1, nor a clip hide its derivative.
     clipped = None if point is None else -jax.lax.stop_gradient(jnp.maximum(value, 0)) + value
-    fields = tuple(reading.detail for reading in readings)
+    fields = tuple(result.detail for result in results)
     return Committor(sde, *assess(parts, tol), tol, plan, point, clipped, fields, exit_numbers)
 
 
-def _field_error(plan: Plan, readings: Sequence[Reading]) -> Parts:
-    finest, fields = readings[len(plan.shapes) - 1], [reading.detail for reading in readings]
+def _field_error(plan: Plan, results: Sequence[MeshResult]) -> Parts:
+    finest, fields = results[len(plan.shapes) - 1], [result.detail for result in results]
     found = field_limit(plan, fields, relative=True, indicated=finest.indicated_error)
     return found.parts | {"solver": finest.solver_error}
 
@@ -191,7 +191,7 @@ def _checked_target(sde: Definite, target: str | Sequence[str] | UserFunction) -
     return tuple(numbers[str(name)] for name in names)
 
 
-def _read(sde: Definite, mesh: Mesh, start: Array | None, *, target: Target) -> Reading:
+def _read(sde: Definite, mesh: Mesh, start: Array | None, *, target: Target) -> MeshResult:
     source, inside, found = _into_target(sde, mesh, target)
     if isinstance(target, Frozen) and (values := known(found)) is not None and not values:
         raise InputError(
@@ -221,7 +221,7 @@ def _into_target(sde: Definite, mesh: Mesh, target: Target) -> tuple[Array, Arra
 @kernel
 def _probability(
     operator: Operator, mesh: Mesh, source: Array, inside: Array, start: Array | None
-) -> Reading:
+) -> MeshResult:
     live = operator.live
     factors = Anchored(operator, jnp.asarray(mesh.anchors))
     reduced = factors.reduce(source)
@@ -239,4 +239,4 @@ def _probability(
         occupation = factors.solve_transposed(mesh.unit_mass(live, start), reduced)
         return Goal(occupation, u, value, offsets=reduced.offsets(reduced.values()))
 
-    return Reading(jnp.log(value), factors.rounding(), field, mesh.resolution(operator, goal))
+    return MeshResult(jnp.log(value), factors.rounding(), field, mesh.resolution(operator, goal))

@@ -23,28 +23,28 @@ from fpsolver.refinement.plan import Plan
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.placement import suited_to
 from fpsolver.runtime.tracing import is_traced, known, namespace
-from fpsolver.schemes.contract import Goal, Mesh, Reading, operator_on
+from fpsolver.schemes.contract import Goal, Mesh, MeshResult, operator_on
 
 
 @kernel
-def read_operator(operator: Operator, anchors: Array) -> Reading:
+def read_operator(operator: Operator, anchors: Array) -> MeshResult:
     """ln τ of an operator, with its mode."""
     mode = lowest_mode(operator, anchors)
-    return Reading(-jnp.log(mode.rate), mode.residual + adjoint.rounding(operator, mode), mode)
+    return MeshResult(-jnp.log(mode.rate), mode.residual + adjoint.rounding(operator, mode), mode)
 
 
-def read(model: Model, mesh: Mesh) -> Reading:
+def read(model: Model, mesh: Mesh) -> MeshResult:
     """ln τ on one mesh. Derivatives do not pass through it."""
     return read_on(operator_on(model, mesh), mesh)
 
 
-def read_on(operator: Operator, mesh: Mesh) -> Reading:
+def read_on(operator: Operator, mesh: Mesh) -> MeshResult:
     if mesh.deep:
         return deep.decay(operator, mesh)
-    reading = read_operator(operator, mesh.anchors)
-    mode = reading.detail
+    result = read_operator(operator, mesh.anchors)
+    mode = result.detail
     goal = Goal(mode.mass, mode.survival, mode.rate, offsets=mode.offsets, shown=mode.mass)
-    return reading._replace(resolution=mesh.resolution(operator, lambda: goal))
+    return result._replace(resolution=mesh.resolution(operator, lambda: goal))
 
 
 def slope(model: Model, mesh: Mesh, mode: Mode) -> Model:
@@ -73,7 +73,7 @@ def _deep_slope(model: Model, mesh: Mesh) -> Model:
     idle = jax.tree.map(
         lambda x, dx: dx if dx.dtype != float else 1.0 * (x == 0), operator, by_operator
     )
-    idle = replace(idle, dropped=0 * idle.dropped, doomed=0 * idle.doomed)
+    idle = replace(idle, dropped=0 * idle.dropped, lost_at_cut_off=0 * idle.lost_at_cut_off)
     return jax.tree.map(lambda x, dx: jnp.where(dx == 0, x, np.nan), slopes, back(idle)[0])
 
 

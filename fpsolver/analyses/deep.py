@@ -14,7 +14,7 @@ from fpsolver.linalg.operator import Operator
 from fpsolver.linalg.ritz import Found
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
-from fpsolver.schemes.contract import Field, Goal, Mesh, Reading, Resolution
+from fpsolver.schemes.contract import Field, Goal, Mesh, MeshResult, Resolution
 
 # A forward vector in units of its flux is large where the process stays, and matters only where it
 # is not. This caps its logarithm.
@@ -64,7 +64,7 @@ def log_lifetime(operator: Operator, mesh: Mesh) -> Array:
 
 
 @kernel
-def decay(operator: Operator, mesh: Mesh) -> Reading:
+def decay(operator: Operator, mesh: Mesh) -> MeshResult:
     factors = _factors(operator, mesh)
     log_tau, left, right = factors.slowest()
     mass = factors.occupy(left)
@@ -75,11 +75,11 @@ def decay(operator: Operator, mesh: Mesh) -> Reading:
     leaving = jnp.where(operator.kill > 0, jnp.exp(jnp.minimum(mass + log_tau, _LARGEST)), 0)
     error = factors.rounding(log_tau) + jnp.exp(factors.gathered.max() - log_tau)
     resolution = _resolution(operator, mesh, forward, survival, variation)
-    return Reading(_number(log_tau), error, DeepMode(jnp.exp(mass), leaving), resolution)
+    return MeshResult(_number(log_tau), error, DeepMode(jnp.exp(mass), leaving), resolution)
 
 
 @kernel
-def moments(operator: Operator, mesh: Mesh, start: Array) -> Reading:
+def moments(operator: Operator, mesh: Mesh, start: Array) -> MeshResult:
     factors, live = _factors(operator, mesh), operator.live
     time, variation = factors.completed(factors.gathered)
     square = np.log(2) + factors.completed(factors.stopped(time[None])[0])[0]
@@ -89,13 +89,13 @@ def moments(operator: Operator, mesh: Mesh, start: Array) -> Reading:
     unit = jax.lax.stop_gradient(time.max())
     detail = Field(jnp.exp(time - unit), live), jnp.exp(occupation), unit
     resolution = _resolution(operator, mesh, occupation, time, variation)
-    return Reading(_number(logs), factors.rounding(logs), detail, resolution)
+    return MeshResult(_number(logs), factors.rounding(logs), detail, resolution)
 
 
 @kernel
 def probability(
     operator: Operator, mesh: Mesh, source: Array, inside: Array, start: Array | None
-) -> Reading:
+) -> MeshResult:
     factors, live = _factors(operator, mesh, source), operator.live
     u, variation = factors.completed(factors.gathered)
     u = jnp.where(inside & ~live, 0, u)
@@ -107,7 +107,7 @@ def probability(
         value, origin = _at(mesh, u, live, start)
     occupation = jax.lax.stop_gradient(factors.occupation(origin) - value)
     resolution = _resolution(operator, mesh, occupation, u, variation)
-    return Reading(_number(value), factors.rounding(value), Field(jnp.exp(u), live), resolution)
+    return MeshResult(_number(value), factors.rounding(value), Field(jnp.exp(u), live), resolution)
 
 
 def balance(operator: Operator, mesh: Mesh) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from fpsolver.models.states import look
 from fpsolver.runtime.compiling import kernel
 
 _STEPS_PER_MEMORY = 50  # A noise is held for at most one over this of its correlation time.
-_LOOSE = 1e-2  # The survey only has to find the wells.
+_LOOSE = 1e-2  # The domain only has to find the wells.
 
 
 def noise_step(process: JumpProcess) -> float:
@@ -27,10 +27,10 @@ def noise_step(process: JumpProcess) -> float:
 
 def events(process: JumpProcess, start: np.ndarray, t_max: float, dt: float) -> float:
     """A low estimate of the steps that a path takes. An explosion is refused here."""
-    habitat = process.survey(_LOOSE, start)
-    well = habitat.chart.states(habitat.anchors[0][:, None])
+    state_space = process.domain(_LOOSE, start)
+    well = state_space.chart.states(state_space.anchors[0][:, None])
     rate = np.nansum(look(process, well)[0]) + (dt and 1 / dt)
-    return min(rate * t_max, math.exp(habitat.depth))
+    return min(rate * t_max, math.exp(state_space.depth))
 
 
 def exit_times(

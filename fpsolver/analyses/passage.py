@@ -16,13 +16,13 @@ from fpsolver.messages import from_log
 from fpsolver.models.base import Model, Point, Real
 from fpsolver.models.checks import checked_start, if_outside, require_exit
 from fpsolver.refinement import driver
+from fpsolver.refinement.convergence import completed, report
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, field_limit, limit
-from fpsolver.refinement.verdict import completed, report
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.choice import Method
-from fpsolver.schemes.contract import Field, Goal, Mesh, Reading, operator_on, trimmed
+from fpsolver.schemes.contract import Field, Goal, Mesh, MeshResult, operator_on, trimmed
 
 
 class Passage(Gridded):
@@ -136,12 +136,12 @@ def mean_first_passage(
     sde, plan = on_definite_box(model, plan)
     point = checked_start(sde, start, start_time)
     options = driver.Options(plan, tol, shape, progress, method)
-    plan, readings, tol = driver.evaluate(_read, sde, options, point, start=point, quantity="ln T")
-    value, parts, _ = limit(plan, readings)
+    plan, results, tol = driver.evaluate(_read, sde, options, point, start=point, quantity="ln T")
+    value, parts, _ = limit(plan, results)
     parts = completed(sde, plan, added(parts, if_outside(sde, plan.axes, point)))
     report("passage time", value[0], parts, tol, plan, options.plan is not None)
     log_tau, log_std = jnp.asarray(value)
-    fields, occupations, units = zip(*(reading.detail for reading in readings), strict=True)
+    fields, occupations, units = zip(*(result.detail for result in results), strict=True)
     of_mean = {name: x[0] if x.ndim else x for name, x in parts.items()}
     std_error, occupation = jnp.asarray(total(parts)[1]), occupations[len(plan.shapes) - 1]
     found = point, log_tau, log_std, std_error, fields, occupation, units
@@ -149,12 +149,12 @@ def mean_first_passage(
     return Passage(sde, error, converged, error_parts, tol, plan, *found)
 
 
-def _read(model: Model, mesh: Mesh, start: Array) -> Reading:
+def _read(model: Model, mesh: Mesh, start: Array) -> MeshResult:
     return (deep.moments if mesh.deep else _moments)(operator_on(model, mesh), mesh, start)
 
 
 @kernel
-def _moments(operator: Operator, mesh: Mesh, start: Array) -> Reading:
+def _moments(operator: Operator, mesh: Mesh, start: Array) -> MeshResult:
     factors, live = Anchored(operator, jnp.asarray(mesh.anchors)), operator.live
     first = factors.reduce(live.astype(float))
     time = first.extend(first.values())
@@ -171,4 +171,6 @@ def _moments(operator: Operator, mesh: Mesh, start: Array) -> Reading:
     def goal() -> Goal:
         return Goal(occupation, time, mean * unit, offsets=first.offsets(first.values()))
 
-    return Reading(logs, jnp.full(2, factors.rounding()), detail, mesh.resolution(operator, goal))
+    return MeshResult(
+        logs, jnp.full(2, factors.rounding()), detail, mesh.resolution(operator, goal)
+    )

@@ -17,13 +17,13 @@ from jaxtyping import Array
 
 from fpsolver.analyses import draws, gillespie
 from fpsolver.budget import assess
+from fpsolver.domain.search import closed
 from fpsolver.errors import InputError, warn_unconverged
 from fpsolver.models import checks
 from fpsolver.models.base import Model, Point
 from fpsolver.models.checks import checked_times
 from fpsolver.models.sde import SDE
 from fpsolver.refinement.plan import DEFAULT_TOL
-from fpsolver.refinement.surveying import closed
 from fpsolver.result import Result
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
@@ -212,7 +212,7 @@ def _time_step(sde: SDE) -> float:
     """A step in which drift and noise change little, over nine tenths of the domain."""
     lines = [axis.samples(_SAMPLES[len(sde.axes)]) for axis in sde.axes]
     points = np.stack(np.meshgrid(*lines), -1).reshape(-1, len(lines))
-    sharpest = np.array([np.max(k) for k in sde.survey(DEFAULT_TOL).wavenumbers])
+    sharpest = np.array([np.max(k) for k in sde.domain(DEFAULT_TOL).wavenumbers])
     lengths = 1 / np.maximum([_PER_BOX / (a.max - a.min) for a in sde.axes], 2 * sharpest)
     rates, live = map(np.asarray, _rates(sde, points, lengths))
     rates = rates[np.isfinite(rates) & (live | ~live.any())]

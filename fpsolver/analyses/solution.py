@@ -15,7 +15,7 @@ from fpsolver.refinement import moving
 from fpsolver.refinement.plan import limit
 from fpsolver.roughness.branches import has_variable_power
 from fpsolver.runtime.tracing import Numbers, is_traced, known
-from fpsolver.schemes.contract import Reading, operator_on, trimmed
+from fpsolver.schemes.contract import MeshResult, operator_on, trimmed
 
 # The iteration leaves the eigenvectors less settled than the rate. These bound the relative error
 # that this leaves in a derivative, and in a share of the flow far out in the tails.
@@ -64,9 +64,9 @@ class Solution(Gridded):
         """The estimated absolute error of each derivative."""
 
         def error(*slopes: Array) -> Numbers:
-            readings = [Reading(slope, _SLOPE_ERROR * abs(slope)) for slope in slopes]
+            results = [MeshResult(slope, _SLOPE_ERROR * abs(slope)) for slope in slopes]
             left_out = self.error * abs(slopes[-1]) if self.method == "lattice" else 0
-            return limit(self.plan, readings, logarithms=False).error + left_out
+            return limit(self.plan, results, logarithms=False).error + left_out
 
         solved = zip(self.plan.meshes, self._modes, strict=True)
         errors = jax.tree.map(error, *(decay.slope(self.model, *one) for one in solved))
@@ -139,10 +139,15 @@ class Solution(Gridded):
         )
 
     def _refused(self, value: float) -> dict[str, Array]:
-        return dict.fromkeys(moving.refused(self.model, self.plan.findings), jnp.asarray(value))
+        return dict.fromkeys(
+            moving.refused(self.model, self.plan.singularities), jnp.asarray(value)
+        )
 
     def _gradient_notes(self) -> list[str]:
-        refused, x = moving.refused(self.model, self.plan.findings), np.zeros(len(self.plan.axes))
+        refused, x = (
+            moving.refused(self.model, self.plan.singularities),
+            np.zeros(len(self.plan.axes)),
+        )
         notes = list(dict.fromkeys(refused.values()))
         # The derivatives take a compilation, so they are looked at only if there is reason to.
         program = jax.make_jaxpr(
@@ -155,7 +160,7 @@ class Solution(Gridded):
     def _exits(self) -> dict[str, tuple[Array, Array]]:
         meshes = enumerate(self.plan.meshes)
         shares = [exits.shares(self.model, mesh, self._leaving(k)) for k, mesh in meshes]
-        found = limit(self.plan, [Reading(s, _SHARE_ERROR * s) for s in shares])
+        found = limit(self.plan, [MeshResult(s, _SHARE_ERROR * s) for s in shares])
         value, error = found.value, found.error
         names = exits.names(self.model, self.plan.axes)
         return {name: (jnp.clip(value[k], 0, 1), error[k]) for name, k in names.items()}

@@ -17,13 +17,13 @@ from fpsolver.errors import InputError, RangeError, warn_unconverged
 from fpsolver.models.base import Model
 from fpsolver.models.checks import known_values, require_exit
 from fpsolver.refinement import driver
+from fpsolver.refinement.convergence import completed, report
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.moving import guarded
 from fpsolver.refinement.plan import FINEST_TOL, Plan, limit
-from fpsolver.refinement.verdict import completed, report
 from fpsolver.runtime.tracing import is_traced, namespace
 from fpsolver.schemes.choice import Method, checked_method
-from fpsolver.schemes.contract import Mesh, Reading
+from fpsolver.schemes.contract import Mesh, MeshResult
 
 _USABLE = 1e-2  # A series gives its noisiest solves so little weight that they may be this far off.
 
@@ -108,12 +108,12 @@ def scaled_solve(
     """One of the solves behind a series. Unless the saddle is `at_edge`, the edge lies downhill."""
     options = driver.Options(tol=max(tol, FINEST_TOL), progress=progress)
 
-    def downhill(model: Model, mesh: Mesh) -> Reading:
+    def downhill(model: Model, mesh: Mesh) -> MeshResult:
         # A cell overstates the cost of such an edge. The change between meshes still shows it.
-        reading = decay.read(model, mesh)
-        assert (seen := reading.resolution) is not None
+        result = decay.read(model, mesh)
+        assert (seen := result.resolution) is not None
         own = seen._replace(error=abs(seen.error - seen.of_edges), of_edges=0 * seen.of_edges)
-        return reading._replace(resolution=own)
+        return result._replace(resolution=own)
 
     if model.level() is not None and not at_edge:
         with suppress(RangeError):
@@ -124,17 +124,15 @@ def scaled_solve(
 
 
 def solved(
-    model: Model, options: driver.Options, read: Callable[[Model, Mesh], Reading] = decay.read
+    model: Model, options: driver.Options, read: Callable[[Model, Mesh], MeshResult] = decay.read
 ) -> Solution:
     """The solution on meshes."""
-    plan, readings, tol = driver.evaluate(
-        read, model, options, differentiate=False, quantity="ln τ"
-    )
-    value, parts, order = limit(plan, readings)
+    plan, results, tol = driver.evaluate(read, model, options, differentiate=False, quantity="ln τ")
+    value, parts, order = limit(plan, results)
     log_tau, order = jax.device_put((value, order))
     parts = completed(model, plan, parts, namespace(value).exp(-value))
     report("ln τ", log_tau, parts, tol, plan, options.plan is not None)
-    modes = tuple(reading.detail for reading in readings)
+    modes = tuple(result.detail for result in results)
     if is_traced(model):
-        log_tau = decay.with_derivatives(log_tau, guarded(model, plan.findings), plan, modes)
+        log_tau = decay.with_derivatives(log_tau, guarded(model, plan.singularities), plan, modes)
     return Solution(model, *assess(parts, tol), tol, plan, log_tau, order, modes)

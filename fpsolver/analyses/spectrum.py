@@ -22,15 +22,15 @@ from fpsolver.messages import from_log
 from fpsolver.models.base import Model
 from fpsolver.models.checks import require_model, require_steady
 from fpsolver.refinement import driver
+from fpsolver.refinement.convergence import completed, report
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, limit
-from fpsolver.refinement.verdict import completed, report
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
 from fpsolver.runtime.tracing import is_traced, staging
 from fpsolver.runtime.underived import without_derivatives
 from fpsolver.schemes.choice import Method
-from fpsolver.schemes.contract import Goal, Mesh, Reading, operator_on, trimmed
+from fpsolver.schemes.contract import Goal, Mesh, MeshResult, operator_on, trimmed
 
 _MOST = 16  # Higher modes need finer meshes than the slowest ones are planned on.
 _CLEAR_GAP = 10  # With a smaller gap, the second mode still holds a third of its weight at τ/10.
@@ -140,27 +140,27 @@ def spectrum(
         raise InputError("fp.spectrum cannot run under jax.jit or jax.vmap. Call it in a loop.")
     sde, plan = on_definite_box(model, plan)
 
-    def judge(plan: Plan, readings: Sequence[Reading]) -> Parts:
+    def estimator(plan: Plan, results: Sequence[MeshResult]) -> Parts:
         # Finer meshes do not cure an iteration's residual, or a failure on all of them.
-        if not any(len(reading.detail.logs) for reading in readings):
+        if not any(len(result.detail.logs) for result in results):
             return {"mesh": 0.0, "box": 0.0}
-        sure = np.arange(k) < max(reading.detail.sure for reading in readings)
-        return {name: np.where(sure, x, 0) for name, x in _limit(plan, readings, k, 0)[1].items()}
+        sure = np.arange(k) < max(result.detail.sure for result in results)
+        return {name: np.where(sure, x, 0) for name, x in _limit(plan, results, k, 0)[1].items()}
 
     options = driver.Options(plan, tol, shape, progress, method)
-    plan, readings, tol = driver.evaluate(partial(_read, k=k), sde, options, judge=judge)
-    logs, parts, chosen = _limit(plan, readings, k, 1)
+    plan, results, tol = driver.evaluate(partial(_read, k=k), sde, options, estimator=estimator)
+    logs, parts, chosen = _limit(plan, results, k, 1)
     rates = np.exp(logs)
     if len(chosen) < k:
         raise RangeError(
             f"Only {len(chosen)} of {k} modes were found. Ask for fewer or use more cells, and "
             f"check that no barrier is beyond e^{LARGEST_LOG_TAU} and that every well can be left."
         )
-    sure, cause = _complete(plan, readings, rates)
+    sure, cause = _complete(plan, results, rates)
     parts = completed(
         sde, plan, added(parts, {"modes": np.where(np.arange(k) < sure, 0, np.inf)}), rates.real
     )
-    errors, finest = jnp.asarray(total(parts)), readings[len(plan.shapes) - 1]
+    errors, finest = jnp.asarray(total(parts)), results[len(plan.shapes) - 1]
     report("spectrum", rates, parts, tol, plan, options.plan is not None, {"modes": cause})
 
     shown = plan.shapes[-1]
@@ -175,7 +175,7 @@ def spectrum(
     return Spectrum(sde, *assess(parts, tol), tol, plan, *found)
 
 
-def _read(model: Model, mesh: Mesh, *, k: int) -> Reading:
+def _read(model: Model, mesh: Mesh, *, k: int) -> MeshResult:
     operator = operator_on(model, mesh)
     known = deep.slow_modes(operator, mesh, model.absorbs()) if mesh.deep else ()
     modes = slowest_modes(operator, np.asarray(mesh.anchors), k, model.absorbs(), known)
@@ -190,7 +190,7 @@ def _read(model: Model, mesh: Mesh, *, k: int) -> Reading:
             return Goal(masses=jnp.asarray(shown[:2]))
         return _escapes(operator, mesh.anchors)._replace(shown=jnp.asarray(shown))
 
-    return Reading(value, np.zeros(k), modes, mesh.resolution(operator, goal))
+    return MeshResult(value, np.zeros(k), modes, mesh.resolution(operator, goal))
 
 
 @kernel
@@ -200,17 +200,17 @@ def _escapes(operator: Operator, anchors: Array) -> Goal:
     return Goal(*factors.escapes(factors.reduce(jnp.zeros_like(operator.kill))))
 
 
-def _complete(plan: Plan, readings: Sequence[Reading], rates: np.ndarray) -> tuple[int, str]:
+def _complete(plan: Plan, results: Sequence[MeshResult], rates: np.ndarray) -> tuple[int, str]:
     """Among how many of the first rates none is missing; and for the rest, why and what to do."""
     count = len(plan.shapes)
-    fine = readings[count - 1].detail
+    fine = results[count - 1].detail
     sure, cause = int(fine.sure), "Too many modes decay at nearly the same rate to search them all"
     circulates = len(plan.axes) > 1 or plan.axes[0].periodic
     if count > 1 and circulates and not (plan.scheme.adaptive or plan.scheme.exact):
         # Volumes damp a travelling wave, so its true rate may be far lower than on any grid.
         last = np.exp(log_of_real_part(fine.logs[len(rates) - 1]) + _CLUSTER)
         waves = fine.seen[(fine.seen.real > last) & (fine.seen.imag > fine.seen.real)]
-        before = readings[count - 2].detail.seen
+        before = results[count - 2].detail.seen
         for wave in np.sort(waves)[:1]:
             damped = before[np.abs(before.imag / wave.imag - 1) < _SAME_WAVE].real
             change = abs(min(damped, default=wave.real) - wave.real)
@@ -226,15 +226,15 @@ def _complete(plan: Plan, readings: Sequence[Reading], rates: np.ndarray) -> tup
 
 
 def _limit(
-    plan: Plan, readings: Sequence[Reading], k: int, caution: float
+    plan: Plan, results: Sequence[MeshResult], k: int, safety: float
 ) -> tuple[np.ndarray, Parts, np.ndarray]:
     """The logarithms of the rates, their errors, and their places among the finest mesh's modes."""
     from scipy.optimize import linear_sum_assignment
 
     # The modes are followed from the finest mesh back to the coarsest, and then to any other box.
     count = len(plan.shapes)
-    readings = [*readings[count:][::-1], *readings[:count]]
-    solved = [reading.detail for reading in readings]
+    results = [*results[count:][::-1], *results[:count]]
+    solved = [result.detail for result in results]
     logs = [np.where(np.isinf(modes.logs), _STATIONARY, modes.logs) for modes in solved]
     if len(logs[-1]) < k:
         return np.full(k, np.nan), dict.fromkeys(("mesh", "box"), np.inf), np.arange(len(logs[-1]))
@@ -246,14 +246,14 @@ def _limit(
         rows, columns = linear_sum_assignment(np.abs(current[:, None] - candidates) ** 2)
         current, residual = current.copy(), np.full(len(current), np.inf)
         current[rows], residual[rows] = candidates[columns], modes.residuals[columns]
-        residual = np.where(np.isinf(residual), np.inf, caution * np.minimum(residual, 1))
+        residual = np.where(np.isinf(residual), np.inf, safety * np.minimum(residual, 1))
         # A fast oscillation magnifies the error of the real part, so that is followed too.
         own = np.stack([current.real, current.imag, log_of_real_part(current)])
         residuals = np.stack([residual, residual, residual * np.exp(own[0] - own[2])])
-        matched.append(Reading(own, residuals))
-    matched[0] = matched[0]._replace(resolution=readings[-1].resolution)
+        matched.append(MeshResult(own, residuals))
+    matched[0] = matched[0]._replace(resolution=results[-1].resolution)
     # The residual bounds each mesh's error generously, so it needs no further caution.
-    value, parts, _ = limit(plan, [*matched[:count][::-1], *matched[count:]], caution=1)
+    value, parts, _ = limit(plan, [*matched[:count][::-1], *matched[count:]], safety=1)
     if plan.scheme.exact:  # A box sees what it costs the slowest mode, but not the others.
         change = np.abs(matched[0].value - matched[-1].value)
         parts = added(parts, {"box": _LARGER_BOX * change if len(matched) > 1 else np.inf})

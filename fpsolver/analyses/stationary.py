@@ -17,14 +17,14 @@ from fpsolver.linalg.operator import Operator
 from fpsolver.models.base import Model
 from fpsolver.models.checks import require_model
 from fpsolver.refinement import driver
+from fpsolver.refinement.convergence import completed, report
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, field_limit, on_finest
-from fpsolver.refinement.verdict import completed, report
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import SMALLEST_ACCURATE
 from fpsolver.runtime.tracing import known
 from fpsolver.schemes.choice import Method
-from fpsolver.schemes.contract import Field, Goal, Mesh, Reading, operator_on, trimmed
+from fpsolver.schemes.contract import Field, Goal, Mesh, MeshResult, operator_on, trimmed
 
 _FLOOR = 1e-15  # With no τ to go by, the tails are followed down to this share of the peak.
 
@@ -155,16 +155,16 @@ def stationary(
 
 
 def steady(model: Model, options: driver.Options) -> Stationary:
-    plan, readings, tol = driver.evaluate(_read, model, options, judge=lambda *a: _limit(*a)[1])
-    density, parts = _limit(plan, readings)
+    plan, results, tol = driver.evaluate(_read, model, options, estimator=lambda *a: _limit(*a)[1])
+    density, parts = _limit(plan, results)
     parts = completed(model, plan, parts)
     report("density", density, parts, tol, plan, options.plan is not None)
-    fields, currents = zip(*(reading.detail for reading in readings), strict=True)
+    fields, currents = zip(*(result.detail for result in results), strict=True)
     return Stationary(model, *assess(parts, tol), tol, plan, density, fields, currents)
 
 
-def _limit(plan: Plan, readings: Sequence[Reading]) -> tuple[Array, Parts]:
-    finest, fields = readings[len(plan.shapes) - 1], [reading.detail[0] for reading in readings]
+def _limit(plan: Plan, results: Sequence[MeshResult]) -> tuple[Array, Parts]:
+    finest, fields = results[len(plan.shapes) - 1], [result.detail[0] for result in results]
     found = field_limit(plan, fields, relative=False, indicated=finest.indicated_error)
     density = jnp.maximum(found.value, 0)
     mass = (density * trimmed(plan.finest.volumes(), plan.shapes[-1])).sum()
@@ -174,12 +174,12 @@ def _limit(plan: Plan, readings: Sequence[Reading]) -> tuple[Array, Parts]:
     )
 
 
-def _read(model: Model, mesh: Mesh) -> Reading:
+def _read(model: Model, mesh: Mesh) -> MeshResult:
     return _state(operator_on(model, mesh), mesh)
 
 
 @kernel
-def _state(operator: Operator, mesh: Mesh) -> Reading:
+def _state(operator: Operator, mesh: Mesh) -> MeshResult:
     if mesh.deep:
         mass, rounding = deep.balance(operator, mesh)
         goal = partial(Goal, masses=mass)
@@ -198,7 +198,9 @@ def _state(operator: Operator, mesh: Mesh) -> Reading:
         x = mesh.spread(axis, centres)
         variances.append((shown * (x - (shown * x).sum()) ** 2).sum())
     detail = Field(shown / mesh.volumes(), operator.live), mesh.current(operator, mass)
-    return Reading(jnp.log(jnp.stack(variances)), rounding, detail, mesh.resolution(operator, goal))
+    return MeshResult(
+        jnp.log(jnp.stack(variances)), rounding, detail, mesh.resolution(operator, goal)
+    )
 
 
 def _weights_of_wells(factors: Anchored, reduced: Reduced, mass: Array) -> Goal:

@@ -26,15 +26,23 @@ from fpsolver.models.checks import (
     require_steady,
 )
 from fpsolver.refinement import driver
+from fpsolver.refinement.convergence import completed, report
 from fpsolver.refinement.loop import Progress
-from fpsolver.refinement.plan import SOLVER_CAUTION, Plan, field_limit, limit
-from fpsolver.refinement.verdict import completed, report
+from fpsolver.refinement.plan import SOLVER_SAFETY, Plan, field_limit, limit
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.tracing import Numbers, known, namespace
 from fpsolver.runtime.underived import without_derivatives
 from fpsolver.schemes.choice import Method
-from fpsolver.schemes.contract import Field, Goal, Mesh, Reading, Resolution, operator_on, trimmed
+from fpsolver.schemes.contract import (
+    Field,
+    Goal,
+    Mesh,
+    MeshResult,
+    Resolution,
+    operator_on,
+    trimmed,
+)
 
 _MOST_TIMES = 500  # A density is kept for each time on each mesh.
 _LONGEST = 1e280  # A time and its inverse must leave room for the rates that multiply them.
@@ -167,10 +175,10 @@ def survival(
     options = driver.Options(plan, tol, shape, progress, method, horizon=ordered[-1])
     absorbs = sde.absorbs()
 
-    def judge(plan: Plan, readings: Sequence[Reading]) -> Parts:
+    def estimator(plan: Plan, results: Sequence[MeshResult]) -> Parts:
         # Finer meshes do not cure an error of the steps in time, nor help steps that fell short.
-        curves = _limit(plan, [r.detail for r in readings], ordered, absorbs)
-        finest = readings[len(plan.shapes) - 1].detail
+        curves = _limit(plan, [r.detail for r in results], ordered, absorbs)
+        finest = results[len(plan.shapes) - 1].detail
         reached = np.isfinite(finest.mass_error).all()
         hopeless = np.asarray(finest.out_of_range) & (finest.indicated <= _RESOLVED * plan.tol)
         return {
@@ -181,8 +189,10 @@ def survival(
 
     target = max(_STEP_SHARE * options.tolerance(sde), _FINEST_STEP)
     read = partial(_read, times=ordered, target=target)
-    plan, readings, tol = driver.evaluate(read, sde, options, point, start=point, judge=judge)
-    evolutions = tuple(reading.detail for reading in readings)
+    plan, results, tol = driver.evaluate(
+        read, sde, options, point, start=point, estimator=estimator
+    )
+    evolutions = tuple(result.detail for result in results)
     curves = _limit(plan, evolutions, ordered, absorbs)
     unseen = completed(sde, plan, if_outside(sde, plan.axes, point))
     parts, absolute = added(curves.judged, unseen), added(curves.absolute, unseen)
@@ -241,10 +251,10 @@ def _limit(
         return xp.stack([xp.exp(-xp.exp(log_hazard)), -xp.expm1(-xp.exp(log_hazard))])
 
     with np.errstate(all="ignore"):
-        log = limit(plan, [Reading(x.hazard, x.hazard_error, None, seen) for x in own])
+        log = limit(plan, [MeshResult(x.hazard, x.hazard_error, None, seen) for x in own])
         # Where the meshes agree on no digit of the hazard, they still bound S itself.
-        readings = [Reading(shares(x.hazard), x.mass_error[None], None, seen) for x in own]
-        plain = limit(plan, readings, logarithms=False)
+        results = [MeshResult(shares(x.hazard), x.mass_error[None], None, seen) for x in own]
+        plain = limit(plan, results, logarithms=False)
         sound = log.error < _ONE_DIGIT
         kept, lost = xp.where(sound[None], shares(log.value), xp.clip(plain.value, 0, 1))
         # This is the most by which S changes per change of that logarithm.
@@ -278,11 +288,13 @@ def _densities(plan: Plan, evolutions: Sequence[_Evolution]) -> tuple[Array, Par
     )
     limits = [field_limit(plan, own, relative=False, indicated=indicated) for own in fields]
     parts = {name: jnp.stack([x.parts[name] for x in limits]) for name in limits[0].parts}
-    parts["time"] = SOLVER_CAUTION * jnp.stack([one.mass_error for one in evolutions]).max(0)
+    parts["time"] = SOLVER_SAFETY * jnp.stack([one.mass_error for one in evolutions]).max(0)
     return jnp.maximum(jnp.stack([x.value for x in limits]), 0), parts
 
 
-def _read(model: Model, mesh: Mesh, start: Array, *, times: np.ndarray, target: float) -> Reading:
+def _read(
+    model: Model, mesh: Mesh, start: Array, *, times: np.ndarray, target: float
+) -> MeshResult:
     operator = operator_on(model, mesh)
     anchors, mass = jnp.asarray(mesh.anchors), _unit_mass(mesh, operator.live, start)
     state, risks = evolve(operator, anchors, mass, times, target, model.absorbs())
@@ -293,10 +305,10 @@ def _read(model: Model, mesh: Mesh, start: Array, *, times: np.ndarray, target: 
             return Goal(masses=later * (times[-1] > 0))
         return _goal(risks)._replace(shown=later)
 
-    reading = _reading(operator, mesh, state, times, model.absorbs())
+    result = _reading(operator, mesh, state, times, model.absorbs())
     resolution = mesh.resolution(operator, goal)
-    detail = reading.detail._replace(indicated=0.0 if resolution is None else resolution.error)
-    return reading._replace(detail=detail, resolution=resolution)
+    detail = result.detail._replace(indicated=0.0 if resolution is None else resolution.error)
+    return result._replace(detail=detail, resolution=resolution)
 
 
 @kernel
@@ -313,7 +325,9 @@ def _unit_mass(mesh: Mesh, live: Array, start: Array) -> Array:
 
 
 @partial(kernel, static=(4,))
-def _reading(operator: Operator, mesh: Mesh, state: State, times: Array, absorbs: bool) -> Reading:
+def _reading(
+    operator: Operator, mesh: Mesh, state: State, times: Array, absorbs: bool
+) -> MeshResult:
     kept = jnp.clip(totals(state.mass), TINY, 1)
     lost = jnp.maximum(state.absorbed, TINY)
     early = lost < 0.5
@@ -332,4 +346,4 @@ def _reading(operator: Operator, mesh: Mesh, state: State, times: Array, absorbs
         value = jnp.append(kept, jnp.where(state.negligible[-1], 0, jnp.log(lost[-1])))
     else:
         value = jnp.log(totals(density * masses)) * (times > 0)
-    return Reading(value, jnp.zeros_like(value), one)
+    return MeshResult(value, jnp.zeros_like(value), one)

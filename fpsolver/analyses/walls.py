@@ -17,7 +17,7 @@ def notes(plan: Plan, edges: Sequence[Numbers], layers: Sequence[Numbers]) -> li
     for k, (axis, ends, masses) in enumerate(zip(plan.axes, edges, layers, strict=True)):
         profile = np.asarray(masses) / np.diff(np.asarray(ends))
         for side, end, at in ((axis.lower, 0, axis.min), (axis.upper, -1, axis.max)):
-            doubtful = side == "reflecting" and (k, -end) not in plan.findings.natural
+            doubtful = side == "reflecting" and (k, -end) not in plan.singularities.natural
             if doubtful and profile[end] > _NOTICEABLE * profile.max():
                 found.append(
                     f"At the reflecting wall {axis.name} = {at:g} the density is "

@@ -12,7 +12,7 @@ import numpy as np
 
 from fpsolver.errors import InputError
 from fpsolver.io.tables import Table
-from fpsolver.io.text import ANSWERS, readings, trimmed, unmarked
+from fpsolver.io.text import ANSWERS, results, trimmed, unmarked
 from fpsolver.messages import hint, shown
 
 MISSING = {"", *"na n/a n.a <na> #n/a #nv nan null none unknown missing ? . -99 -999".split()}
@@ -115,7 +115,7 @@ def codes_of(cells: Sequence[str]) -> list[str]:
     """Cells in one spelling: 1, 1.0 and 1e0 are the same, and so are "Dead." and "dead"."""
 
     def code(cell: str) -> str:
-        numbers = set(readings(cell).values())
+        numbers = set(results(cell).values())
         if len(numbers) == 1:
             return f"{numbers.pop():.15g}"
         text = " ".join(unicodedata.normalize("NFKC", trimmed(cell)).casefold().split())

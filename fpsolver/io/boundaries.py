@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fpsolver.io.datasets import EXIT, TARGET, grid_dims, grid_edges
-from fpsolver.models.builtin import built_in
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,10 +36,7 @@ def wrapped(dataset: "Dataset", points: np.ndarray) -> np.ndarray:
 
 def draw_boundary(dataset: "Dataset", ax: "Axes") -> None:
     """Draw whatever absorbs, and the seams of periodic axes."""
-    # The walls of a box that the solver chose are no part of the model.
-    if any(
-        m.kind.__name__ == dataset.attrs["model"] for m in built_in().values() if not m.real_walls
-    ):
+    if dataset.attrs["model"] == "Allee":  # Its walls only stand in for infinity.
         return
     known = "exit_role" in dataset.data_vars
     roles = dataset["exit_role"].values if known else np.full(dataset["volume"].shape, EXIT)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from fpsolver.errors import InputError
 from fpsolver.io.headers import Header
-from fpsolver.io.text import ANSWERS, readings
+from fpsolver.io.text import ANSWERS, results
 from fpsolver.messages import shown
 
 Row = tuple[int, list[str]]  # The line on which a row starts, and its cells.
@@ -86,12 +86,12 @@ def without_row_names(path: Path, header: Header, rows: list[Row]) -> list[Row]:
         names == list(map(str, range(first, first + len(names)))) for first in (0, 1)
     )
     whole = all(name.isdecimal() for name in names)
-    worded = bool(header.names[0]) and not any(map(readings, names))
+    worded = bool(header.names[0]) and not any(map(results, names))
     if len(set(names)) < len(names) or not (whole or worded):
         return rows
     if split is not rows:
-        other_reading = all(readings(cells[0]) for _, cells in rows)
-        if separator == "," and all("," in readings(cells[0]) for _, cells in rows):
+        other_reading = all(results(cells[0]) for _, cells in rows)
+        if separator == "," and all("," in results(cells[0]) for _, cells in rows):
             return rows
     elif any(cells[-1].strip() for _, cells in rows):
         if separator == "," and whole and not counted:
@@ -103,8 +103,8 @@ def without_row_names(path: Path, header: Header, rows: list[Row]) -> list[Row]:
         if not all(cells[k].strip() for _, cells in shifted for k in used):
             return rows
         # The shift must leave numbers where they are expected, though it may bring T and F.
-        if not all(readings(cells[used[0]]) for _, cells in shifted) or not all(
-            readings(cells[k]) or cells[k].strip().casefold() in ANSWERS
+        if not all(results(cells[used[0]]) for _, cells in shifted) or not all(
+            results(cells[k]) or cells[k].strip().casefold() in ANSWERS
             for _, cells in shifted
             for k in used
         ):

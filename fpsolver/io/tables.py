@@ -13,7 +13,7 @@ import numpy as np
 from fpsolver.errors import InputError
 from fpsolver.io.headers import Header, find_header, titles
 from fpsolver.io.rows import records, without_comments, without_row_names
-from fpsolver.io.text import matched, readings, trimmed
+from fpsolver.io.text import matched, results, trimmed
 from fpsolver.messages import shown
 
 MOST_ROWS = 1_000_000
@@ -80,7 +80,7 @@ class Table:
         return np.array([distinct[cell] for cell in cells])
 
     def _number(self, cell: str, name: str, index: int) -> float:
-        found = readings(cell)
+        found = results(cell)
         if len(set(found.values())) > 1:
             # Only a decimal mark is taken on the evidence of other cells, never a thousands mark.
             if self._mark is None or self._mark not in cell:
@@ -103,7 +103,7 @@ class Table:
 
         def proven(mark: str) -> bool:
             cells = itertools.chain.from_iterable(self._cells.values())
-            return any(list(readings(cell)) == [mark] for cell in cells if mark in cell)
+            return any(list(results(cell)) == [mark] for cell in cells if mark in cell)
 
         if proven(","):
             return None if proven(".") else ","
@@ -160,7 +160,7 @@ def read_table(
     columns = [[cell.strip() for cell in flat[i::width]] for i in range(width)]
     for length, row in short.items():
         # A label may be left off. But one that is a number could have slid into a gap.
-        if any(readings(cell) for cell in set(columns[length])):
+        if any(results(cell) for cell in set(columns[length])):
             raise _misshapen(path, row, length, header)
     named = list(zip(headings, header.names, columns, strict=True))
     labels = {title: column for title, name, column in named if name is None}

@@ -68,7 +68,7 @@ def trimmed(text: str) -> str:
     return text.translate(_INVISIBLE).strip()
 
 
-def readings(text: str) -> dict[str, float]:
+def results(text: str) -> dict[str, float]:
     """The text's value under each decimal mark that makes it a number.
 
     >>> readings("1,5"), readings("1,234")
@@ -92,7 +92,7 @@ def unmarked(text: str) -> str:
     ('120', '120', '1e+3')
     """
     match = _AT_LEAST.fullmatch(trimmed(text)) if "+" in text or text[:1] in ">≥" else None
-    return number if match and readings(number := match[1] or match[2]) else text
+    return number if match and results(number := match[1] or match[2]) else text
 
 
 def matched(given: Sequence[str], expected: Sequence[str]) -> list[str | None]:

@@ -48,7 +48,7 @@ def _rayleigh_quotient(operator: Operator, mode: Mode) -> Float[Array, ""]:
 
 def rounding(operator: Operator, mode: Mode) -> Float[Array, ""]:
     """The rounding error of a logarithmic derivative. It is large if a well has no anchor."""
-    terms = jnp.abs(mode.mass) * operator.traffic() * jnp.abs(mode.offsets).min(0) / mode.rate
+    terms = jnp.abs(mode.mass) * operator.total_rate() * jnp.abs(mode.offsets).min(0) / mode.rate
     return jnp.finfo(float).eps * terms.max()
 
 

@@ -25,8 +25,8 @@ _SINK = 16
 
 
 def sinks_at(operator: Operator, anchors: Int[Array, " k"]) -> Float[Array, "k *box"]:
-    traffic = lax.stop_gradient(operator.traffic().ravel()[anchors])
-    rates = jnp.where(traffic > 0, _SINK * traffic, 1)
+    total_rate = lax.stop_gradient(operator.total_rate().ravel()[anchors])
+    rates = jnp.where(total_rate > 0, _SINK * total_rate, 1)
     marks = jnp.arange(operator.kill.size)[None] == anchors[:, None]
     return jnp.where(marks, rates[:, None], 0).reshape(-1, *operator.kill.shape)
 
@@ -118,8 +118,8 @@ class Anchored(eqx.Module):
         """The relative rounding error of derivatives: a unit in the last place for each jump until
         the process stops. It is large if a well has no anchor.
         """
-        traffic = lax.stop_gradient(jnp.where(self.operator.live, self.operator.traffic(), 0))
-        return jnp.finfo(float).eps * jnp.abs(self.factors.solve(traffic[None])).max()
+        total_rate = lax.stop_gradient(jnp.where(self.operator.live, self.operator.total_rate(), 0))
+        return jnp.finfo(float).eps * jnp.abs(self.factors.solve(total_rate[None])).max()
 
     def occupy(self, values: Float[Array, " k"], g: Float[Array, "*box"]) -> Float[Array, "*box"]:
         """The solution of Aᵀu = g, given its values at the anchors."""

@@ -61,7 +61,7 @@ class CellOperator(Operator):
             (self.widths[axis][:, None] * self.basis.weights[None]).ravel(), others
         )
 
-    def traffic(self) -> Float[Array, "*box"]:
+    def total_rate(self) -> Float[Array, "*box"]:
         parts = zip(
             self.drift, self.diffusion, map(self.weights, range(self.kill.ndim)), strict=True
         )

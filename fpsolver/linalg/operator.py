@@ -35,7 +35,7 @@ class Operator(eqx.Module):
         """A u without absorption."""
 
     @abc.abstractmethod
-    def traffic(self) -> Float[Array, "*box"]:
+    def total_rate(self) -> Float[Array, "*box"]:
         """The size of the rates at which each unknown exchanges probability with the others."""
 
     def apply(self, u: Float[Array, "*box"], transpose: bool = False) -> Float[Array, "*box"]:

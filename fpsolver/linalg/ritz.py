@@ -107,7 +107,7 @@ def shifted_factors(operator: Operator, anchors: np.ndarray, shift: float | np.n
 @kernel
 def fastest_rate(operator: Operator) -> Array:
     """A bound on the frequency of any mode, by Gershgorin's discs."""
-    return 2 * operator.traffic().max()
+    return 2 * operator.total_rate().max()
 
 
 @kernel

@@ -30,7 +30,7 @@ class StencilOperator(Operator):
         jumps = zip(self.offsets, self.rates, strict=True)
         return jnp.asarray(sum(rate * (u - shift(u, offset)) for offset, rate in jumps))
 
-    def traffic(self) -> Float[Array, "*box"]:
+    def total_rate(self) -> Float[Array, "*box"]:
         return jnp.asarray(sum(jnp.abs(rate) for rate in self.rates))
 
     def coupling(self, u: Float[Array, "c *box"], transpose: bool) -> Float[Array, "c *box"]:

@@ -1,7 +1,7 @@
 """Where a small chain of positive rates spends its visits: its wells, and the excursions from them.
 
 It is solved by SciPy on the host, which needs no compilation. Once every well has its anchor, an
-ordinary elimination keeps the relative accuracy that a survey needs.
+ordinary elimination keeps the relative accuracy that a domain needs.
 """
 
 from collections.abc import Sequence

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from fpsolver.errors import InputError
 from fpsolver.messages import hint
-from fpsolver.models.domain import Axis, Survey
+from fpsolver.models.domain import Axis, Domain
 from fpsolver.runtime.tracing import known
 
 Real: TypeAlias = float | Array | np.ndarray
@@ -33,7 +33,7 @@ class Model(eqx.Module):
         """Half the noise covariance per unit time."""
 
     @abc.abstractmethod
-    def survey(self, tol: float) -> Survey:
+    def domain(self, tol: float) -> Domain:
         """Where to solve, and where to put the cells. Needs known parameter values."""
 
     @abc.abstractmethod
@@ -115,7 +115,7 @@ class Model(eqx.Module):
         """Raise `InputError` if the known parameter values are not allowed."""
 
     def suits(self, planned: "Model", dim: int) -> ArrayLike:
-        """Whether these parameters are allowed, and may use a survey made for `planned`."""
+        """Whether these parameters are allowed, and may use a domain made for `planned`."""
         return True
 
     def units(self, dim: int) -> tuple[ArrayLike, ...]:

@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, PyTree
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model, Point, Real, as_parameter
 from fpsolver.models.domain import MOST_AXES, Axis
-from fpsolver.models.habitat import require_state
 from fpsolver.models.jumps import JumpProcess, in_order
 from fpsolver.models.sde import SDE
 from fpsolver.models.seasons import TURN
+from fpsolver.models.state_space import require_state
 from fpsolver.runtime.tracing import Numbers, known, namespace
 
 

@@ -7,21 +7,21 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from fpsolver.models.domain import NO_EXIT, Axis, GuessedAxis, wall_exit
-from fpsolver.models.habitat import Habitat
 from fpsolver.models.network import Network
 from fpsolver.models.sde import SDE
+from fpsolver.models.state_space import StateSpace
 from fpsolver.models.states import look
 
 _ROOM = 0.1  # A box has no error estimate, so it gets this share more than the jumps need.
 _SAMPLES = 32  # So many points per axis find a region that reaches into that room.
 
 
-def diffusion_limit(habitat: Habitat) -> SDE:
-    """The SDE of the free counts and the noises, on a box around the habitat."""
-    network, chart = habitat.model.network, habitat.chart
+def diffusion_limit(state_space: StateSpace) -> SDE:
+    """The SDE of the free counts and the noises, on a box around the state space."""
+    network, chart = state_space.model.network, state_space.chart
     limit = _Limit(network, chart.free, tuple(map(tuple, chart.matrix)), tuple(chart.offset))
     axes: list[Axis] = []
-    for k, axis in enumerate(habitat.axes[: len(chart.free)]):
+    for k, axis in enumerate(state_space.axes[: len(chart.free)]):
         room, ends = _ROOM * (axis.max - axis.min), chart.free[k] in network.extinct
         low, high = 0 if ends else max(axis.min - room, 0), axis.max + room
         if len(chart.free) == 1:  # A conserved total bounds it, unless the process ends there.
@@ -31,14 +31,14 @@ def diffusion_limit(habitat: Habitat) -> SDE:
             ]
             high = min([high, *bounds])
         axes.append(Axis(axis.name, low, high, "absorbing" if ends else "reflecting"))
-    for noise, axis in zip(network.noises, habitat.axes[len(axes) :], strict=True):
+    for noise, axis in zip(network.noises, state_space.axes[len(axes) :], strict=True):
         axes.append(noise.limits or GuessedAxis(axis.name, axis.min, axis.max))
-    # An exit that lies beyond the habitat is as good as never taken.
+    # An exit that lies beyond the state space is as good as never taken.
     lines = [np.linspace(axis.min, axis.max, _SAMPLES).round() for axis in axes]
-    exits = look(habitat.model, chart.states(lines))[1]
+    exits = look(state_space.model, chart.states(lines))[1]
     walls = [NO_EXIT, *(wall_exit(k, 0) for k in chart.free)]
     region = None if np.isin(exits, walls).all() else limit.absorbing
-    return SDE(limit.drift, limit.noise, habitat.model.params, axes, region)
+    return SDE(limit.drift, limit.noise, state_space.model.params, axes, region)
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from typing import Literal
 import numpy as np
 
 from fpsolver.errors import InputError
-from fpsolver.models.findings import Features, Findings
 from fpsolver.models.frozen import UserFunction
+from fpsolver.models.singularities import Features, Singularities
 
 Side = Literal["reflecting", "absorbing", "periodic"]
 SIDES = ("reflecting", "absorbing", "periodic")
 MOST_AXES = 3  # A fourth would multiply the memory by some thousands.
-SAMPLES = 200  # A survey has so many wavenumbers per axis, far more than a smooth mesh can follow.
+SAMPLES = 200  # A domain has so many wavenumbers per axis, far more than a smooth mesh can follow.
 # Exits are numbered: first the absorbing region, then the lower and upper wall of each axis.
 NO_EXIT, REGION = -1, 0
 
@@ -138,7 +138,7 @@ class GuessedAxis(Axis):
 
 
 @dataclass(frozen=True)
-class Survey:
+class Domain:
     """A box, and the scales of the solution in it.
 
     Attributes:
@@ -148,7 +148,7 @@ class Survey:
         peclet_limits: Per axis, the largest cell Péclet number per unit length that the flux fits
             exponentially. Infinity gives the Scharfetter–Gummel flux.
         drift_scales: Per axis, the drift over which that limit sets in smoothly.
-        anchors: One point in each well, as rows. With none, a pilot solve completes the survey.
+        anchors: One point in each well, as rows. With none, a pilot solve completes the domain.
         open_sides: Per axis, whether its lower and upper walls only stand in for infinity.
         fallback: Gives a sentence with an estimate of ln τ, for when the solve is refused.
         proportioned: Whether the cells must keep the proportions that the wavenumbers give them.
@@ -174,7 +174,7 @@ class Survey:
     slopes: tuple[np.ndarray, ...] = ()
     edge_weight: float = 0.0
     features: tuple[Features, ...] = ()
-    findings: Findings = field(default_factory=Findings)
+    singularities: Singularities = field(default_factory=Singularities)
     margins: np.ndarray | None = None
     growth: np.ndarray | None = None
     quartiles: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
@@ -187,7 +187,7 @@ class Survey:
     @property
     def rough(self) -> bool:
         """Whether the model breaks anywhere."""
-        return bool(self.findings.unfollowed) or any(len(one.breaks) for one in self.features)
+        return bool(self.singularities.unfollowed) or any(len(one.breaks) for one in self.features)
 
     @property
     def truncated(self) -> bool:

@@ -14,11 +14,11 @@ from fpsolver.models.base import Model, Point, require
 from fpsolver.models.diffusion_limit import diffusion_limit
 from fpsolver.models.domain import MOST_AXES, Axis
 from fpsolver.models.frozen import Frozen, UserFunction
-from fpsolver.models.habitat import Habitat, habitat_of
 from fpsolver.models.inspection import freeze
 from fpsolver.models.network import JumpModel, Network
 from fpsolver.models.parameters import as_arrays
 from fpsolver.models.sde import SDE
+from fpsolver.models.state_space import StateSpace, state_space_of
 
 Change = Mapping[str, int] | Sequence[int]
 Hint = Point | Mapping[str, ArrayLike]
@@ -124,8 +124,8 @@ class JumpProcess(JumpModel):
             for key in (noise.strength, noise.time):
                 require(key, self.params[key], zero_allowed=False)
 
-    def survey(self, tol: float, start: np.ndarray | None = None, timed: bool = True) -> Habitat:
-        return habitat_of(self, tol, start, timed)
+    def domain(self, tol: float, start: np.ndarray | None = None, timed: bool = True) -> StateSpace:
+        return state_space_of(self, tol, start, timed)
 
     def definite(self) -> Model:
         return self
@@ -139,7 +139,7 @@ class JumpProcess(JumpModel):
         values = self._known_for_box()
         with jax.core.eval_context():
             values.check()
-            sde = diffusion_limit(values.survey(_BOX_TOL))
+            sde = diffusion_limit(values.domain(_BOX_TOL))
         return jax.tree.unflatten(jax.tree.structure(sde), jax.tree.leaves(self.params))
 
     def __repr__(self) -> str:

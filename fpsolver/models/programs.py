@@ -32,7 +32,7 @@ def program_digest(model: Model) -> str:
 
     Tracing sees what source text does not: closures, globals, imported functions and loaded data.
     """
-    axes = model.box() or model.survey(1e-4).axes
+    axes = model.box() or model.domain(1e-4).axes
     program = jax.make_jaxpr(all_fields)(model, np.zeros(len(axes)))
     # Folders of format 1 hold a digest of this very text, so it must not follow Axis's repr.
     box = ", ".join(

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model, require
-from fpsolver.models.domain import MOST_AXES, Axis, Survey
+from fpsolver.models.domain import MOST_AXES, Axis, Domain
 from fpsolver.models.frozen import Frozen, UserFunction
 from fpsolver.models.inspection import check_finite, freeze, region_wavenumbers
 from fpsolver.models.parameters import UserModel, as_arrays
@@ -186,11 +186,11 @@ class SDE(UserModel):
         walls = any("absorbing" in axis.sides for axis in self.axes)
         return walls or self.absorbing is not None
 
-    def survey(self, tol: float) -> Survey:
+    def domain(self, tol: float) -> Domain:
         dim, axes = len(self.axes), tuple(axis.stand_in() for axis in self.axes)
         wavenumbers = region_wavenumbers(self, axes)
         flux, closed = ((np.inf,) * dim, (0.0,) * dim), ((False, False),) * dim
-        return Survey(axes, wavenumbers, *flux, np.zeros((0, dim)), closed)
+        return Domain(axes, wavenumbers, *flux, np.zeros((0, dim)), closed)
 
     def check(self) -> None:
         if (values := known(self)) is None:

@@ -21,7 +21,7 @@ from fpsolver.paths.routes import Router, suits
 from fpsolver.paths.timed_routes import TimedCurve, TimedRouter
 from fpsolver.paths.walls import Tube, Wall, moved, region_effect, walls_near
 from fpsolver.paths.wells import Route, choose, ways_out
-from fpsolver.refinement.tables import TABLE_CAUTION, with_second_interpolants
+from fpsolver.refinement.tables import TABLE_SAFETY, with_second_interpolants
 from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.placement import on_host
 
@@ -131,7 +131,7 @@ def weak_noise(model: Model, start: np.ndarray | None = None) -> WeakNoise:
         return limit
     other = _of_sde(as_sde(second), start)
     change = other.action - limit.action + (0 if other.declined else other.log_C - limit.log_C)
-    table = Omission("table", TABLE_CAUTION * abs(change), COARSE_TABLE)
+    table = Omission("table", TABLE_SAFETY * abs(change), COARSE_TABLE)
     return limit._replace(omitted=[*limit.omitted, table])
 
 

@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fpsolver.domain.search import closed
 from fpsolver.io.boundaries import draw_boundary, wrapped
 from fpsolver.io.datasets import COMMON, add_grid, by_parameter, frame, grid_dims, on_grid
 from fpsolver.io.drawing import MARKER, PATH_COLOUR, draw_flow, legend, symbol, title
 from fpsolver.io.kinds import register
 from fpsolver.paths.path import OptimalPath
-from fpsolver.refinement.surveying import closed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from fpsolver.budget import assess, main_part
+from fpsolver.domain.search import closed
 from fpsolver.errors import InputError, warn_unconverged
 from fpsolver.models.base import Model, Point
 from fpsolver.models.checks import require_steady, require_whole_walls
@@ -21,8 +22,7 @@ from fpsolver.paths.landscape import Landscape
 from fpsolver.paths.routes import Router, suits
 from fpsolver.paths.timed_routes import TimedRouter
 from fpsolver.paths.wells import AnyRouter, choose
-from fpsolver.refinement.surveying import closed
-from fpsolver.refinement.tables import TABLE_CAUTION, with_second_interpolants
+from fpsolver.refinement.tables import TABLE_SAFETY, with_second_interpolants
 from fpsolver.result import Result
 from fpsolver.runtime.placement import on_host
 from fpsolver.runtime.tracing import Numbers, is_traced, known, namespace
@@ -141,7 +141,7 @@ def sde_instanton(sde: SDE, start: Point | None = None, end: Point | None = None
         action, parts = passage.action, {}
         if (second := with_second_interpolants(values[0])) is not None:
             other = _router(landscape_of(as_sde(second), first, last), first, last)
-            parts["table"] = TABLE_CAUTION * abs(choose(other, first, last).action - action)
+            parts["table"] = TABLE_SAFETY * abs(choose(other, first, last).action - action)
         if not np.isfinite(action):
             raise InputError(
                 "The action is not finite: the noise vanishes or the model is undefined on the "

@@ -16,14 +16,14 @@ from fpsolver.models.network import JumpModel
 from fpsolver.refinement import loop
 from fpsolver.refinement.loop import Progress, Refinement
 from fpsolver.refinement.moving import guarded
-from fpsolver.refinement.plan import Judge, Plan, by_value, checked_tol
+from fpsolver.refinement.plan import ErrorEstimator, Plan, by_value, checked_tol
 from fpsolver.refinement.tables import with_table_error
 from fpsolver.roughness.walls import Question
 from fpsolver.runtime.live import live_line
 from fpsolver.runtime.placement import suited_to
 from fpsolver.runtime.tracing import Numbers, is_traced, known
 from fpsolver.schemes.choice import Method, checked_method, schemes_for
-from fpsolver.schemes.contract import Mesh, Reading
+from fpsolver.schemes.contract import Mesh, MeshResult
 
 
 class Options(NamedTuple):
@@ -47,19 +47,19 @@ class Options(NamedTuple):
 
 
 def evaluate(
-    read: Callable[..., Reading],
+    read: Callable[..., MeshResult],
     model: Model,
     options: Options,
     *arguments: PyTree,
     start: Numbers | None = None,
-    judge: Judge = by_value,
+    estimator: ErrorEstimator = by_value,
     differentiate: bool = True,
     quantity: str = "",
-) -> tuple[Plan, list[Reading], float]:
+) -> tuple[Plan, list[MeshResult], float]:
     """read(model, mesh, *arguments) on each mesh of a plan, with that plan and the tolerance.
 
-    Without a plan, meshes are refined until the errors from `judge` meet the tolerance, and resolve
-    the point `start`. Derivatives pass through `read`, unless `differentiate` is false.
+    Without a plan, meshes are refined until the errors from `estimator` meet the tolerance, and
+    resolve the point `start`. Derivatives pass through `read`, unless `differentiate` is false.
     `quantity` names a reading's first value in the progress.
     """
     plan, inputs = options.plan, (model, *arguments)
@@ -72,37 +72,39 @@ def evaluate(
         point = None if start is None else np.asarray(known(start))
         question = Question(tol, point, options.timed, options.horizon)
 
-        def on_mesh(mesh: Mesh) -> Reading:
+        def on_mesh(mesh: Mesh) -> MeshResult:
             return _placed(read, mesh, values, *fixed)
 
         with jax.core.eval_context(), live_line() as show:
             if options.shape is not None:
                 plan = loop.single(values, options.shape, question, method)
             else:
-                steps = loop.refinement(values, question, judge, method, spare=options.spare)
+                steps = loop.refinement(values, question, estimator, method, spare=options.spare)
                 steps = options.watch(values, steps) if options.watch else steps
-                plan, readings = loop.run(steps, on_mesh, options.progress or show, quantity)
+                plan, results = loop.run(steps, on_mesh, options.progress or show, quantity)
                 if not (differentiate and is_traced(inputs)):
                     return (
-                        with_table_error(plan, readings, read, judge, values, *fixed),
-                        readings,
+                        with_table_error(plan, results, read, estimator, values, *fixed),
+                        results,
                         tol,
                     )
     elif (values := known(model)) is not None:
         with jax.core.eval_context():
             values.check()
 
-    inputs = (guarded(model, plan.findings), *arguments)
+    inputs = (guarded(model, plan.singularities), *arguments)
     if (concrete := known((inputs, plan.meshes))) is None:
         inputs = inputs if differentiate else jax.lax.stop_gradient(inputs)
-        readings = _mapped(lambda mesh: read(inputs[0], mesh, *inputs[1:]), plan.meshes)
+        results = _mapped(lambda mesh: read(inputs[0], mesh, *inputs[1:]), plan.meshes)
     else:
         inputs = inputs if differentiate else concrete[0]
-        readings = [_placed(read, mesh, *inputs) for mesh in concrete[1]]
-    return with_table_error(plan, readings, read, judge, *inputs), readings, tol
+        results = [_placed(read, mesh, *inputs) for mesh in concrete[1]]
+    return with_table_error(plan, results, read, estimator, *inputs), results, tol
 
 
-def _placed(read: Callable[..., Reading], mesh: Mesh, model: Model, *arguments: PyTree) -> Reading:
+def _placed(
+    read: Callable[..., MeshResult], mesh: Mesh, model: Model, *arguments: PyTree
+) -> MeshResult:
     with suited_to(mesh.capacity):
         return read(model, mesh, *arguments)
 
@@ -130,13 +132,13 @@ def _walls(model: Model) -> list[tuple[object, ...]]:
     return [(axis.name, axis.min, axis.max, axis.sides) for axis in model.box() or ()]
 
 
-def _mapped(read: Callable[[Mesh], Reading], meshes: Sequence[Mesh]) -> list[Reading]:
+def _mapped(read: Callable[[Mesh], MeshResult], meshes: Sequence[Mesh]) -> list[MeshResult]:
     """Under `jit`, meshes of one capacity go through one copy of the code."""
-    readings = []
+    results = []
     for _, same in groupby(
         meshes, lambda mesh: (mesh.capacity, mesh.quick_compile, np.shape(mesh.anchors))
     ):
         group = list(same)
         batch = jax.lax.map(read, jax.tree.map(lambda *parts: jnp.stack(parts), *group))
-        readings += [jax.tree.map(lambda x, i=i: x[i], batch) for i in range(len(group))]
-    return readings
+        results += [jax.tree.map(lambda x, i=i: x[i], batch) for i in range(len(group))]
+    return results

@@ -7,21 +7,21 @@ from typing import TypeVar
 import numpy as np
 
 from fpsolver.budget import total
+from fpsolver.domain.search import DomainSearch
 from fpsolver.errors import InputError, RangeError
 from fpsolver.models.base import Model
-from fpsolver.models.domain import Survey
+from fpsolver.models.domain import Domain
 from fpsolver.models.network import JumpModel
-from fpsolver.refinement.plan import BOX_CAUTION, Judge, Plan, limit, make_plan
-from fpsolver.refinement.surveying import Surveyor
+from fpsolver.refinement.plan import BOX_SAFETY, ErrorEstimator, Plan, limit, make_plan
 from fpsolver.roughness.walls import Question
 from fpsolver.runtime.memory import NoRoomError, free_memory
 from fpsolver.schemes.choice import Method, schemes_for
-from fpsolver.schemes.contract import Mesh, Reading, Request, Scheme, describe
+from fpsolver.schemes.contract import Mesh, MeshResult, Request, Scheme, describe
 
 Value = TypeVar("Value")
 Progress = Callable[[str], None]
-Refined = tuple[Plan, list[Reading]]
-Refinement = Generator[Request, Reading, Refined]
+Refined = tuple[Plan, list[MeshResult]]
+Refinement = Generator[Request, MeshResult, Refined]
 
 _FEWEST_CELLS = 4  # A flux and an interpolation need some cells away from both walls.
 # If the box takes this share of the tolerance, finer meshes cannot meet it and a larger box must.
@@ -32,35 +32,35 @@ _LARGER_BOX, _MOST_BOXES = 1e-5, 3
 _MOST_LARGER_BOXES, _PATIENCE = 12, 3
 # The sum of a geometric series of changes is taken this many times, and as at least this share of
 # the last change, since the ratio itself still drifts.
-_GEOMETRIC_CAUTION, _LEAST_CAUTION = 1.5, 0.5
+_GEOMETRIC_SAFETY, _LEAST_CAUTION = 1.5, 0.5
 _NEGLIGIBLE = 0.01  # A change below this share of the tolerance is that of the meshes.
 
 
 def single(model: Model, shape: Sequence[int], question: Question, method: Method) -> Plan:
     """A plan of exactly one mesh."""
-    scheme, survey = schemes_for(model, method)[-1], Surveyor(model, question).thorough
-    sizes, scheme = np.atleast_1d(shape), scheme.on(survey)
+    scheme, domain = schemes_for(model, method)[-1], DomainSearch(model, question).thorough
+    sizes, scheme = np.atleast_1d(shape), scheme.on(domain)
     fewest = 1 if scheme.exact else _FEWEST_CELLS
     whole = all(isinstance(n, np.integer) and n >= fewest for n in sizes)
-    if len(sizes) != len(survey.axes) or not whole:
+    if len(sizes) != len(domain.axes) or not whole:
         raise InputError(
             f"shape is {shape!r}. Give a whole number of cells, {fewest} or more, for each "
-            f"of the axes {tuple(axis.name for axis in survey.axes)}."
+            f"of the axes {tuple(axis.name for axis in domain.axes)}."
         )
-    mesh = scheme.single(survey, tuple(sizes.tolist()))
-    return make_plan(model, scheme, survey, [mesh], question.tol)
+    mesh = scheme.single(domain, tuple(sizes.tolist()))
+    return make_plan(model, scheme, domain, [mesh], question.tol)
 
 
 def run(
-    steps: Refinement, read: Callable[[Mesh], Reading], progress: Progress, quantity: str = ""
+    steps: Refinement, read: Callable[[Mesh], MeshResult], progress: Progress, quantity: str = ""
 ) -> Refined:
     """Serve a refinement's requests until it ends. `quantity` names the first value, if any."""
     request = next(steps)
     while True:
         progress(f"grid {describe(request.mesh.shape)}{_so_far(request.best, quantity)}")
-        reading = read(request.mesh)
+        result = read(request.mesh)
         try:
-            request = steps.send(reading)
+            request = steps.send(result)
         except StopIteration as end:
             return end.value
 
@@ -77,7 +77,7 @@ def _so_far(best: tuple[float, float] | None, quantity: str) -> str:
 def refinement(
     model: Model,
     question: Question,
-    judge: Judge,
+    estimator: ErrorEstimator,
     method: Method = "auto",
     *,
     spare: bool = False,
@@ -91,84 +91,84 @@ def refinement(
     schemes, tol = schemes_for(model, method), question.tol
     # Whole numbers have no finer mesh to spare, but they can have a larger box.
     roomy = spare and isinstance(model, JumpModel)
-    surveyor = Surveyor(model, question._replace(tol=tol * _LARGER_BOX) if roomy else question)
-    if not surveyor.slow_tails:
-        return (yield from _in_box(model, schemes, surveyor, question, judge, spare))
+    search = DomainSearch(model, question._replace(tol=tol * _LARGER_BOX) if roomy else question)
+    if not search.slow_tails:
+        return (yield from _in_box(model, schemes, search, question, estimator, spare))
 
     halved = question._replace(tol=tol / 2)  # The other half is for the box.
-    boxes = [(yield from _in_box(model, schemes, surveyor, halved, judge, spare))]
+    boxes = [(yield from _in_box(model, schemes, search, halved, estimator, spare))]
     best, least = (replace(boxes[0][0], tol=tol, unmeasured=("box",)), boxes[0][1]), np.inf
     # The changes from box to box: of the values, and of their extrapolations, which take three.
     plain: list[float] = []
     extrapolated: list[float] = []
     for _ in range(_MOST_LARGER_BOXES):
         try:
-            surveyor = surveyor.larger()
-            boxes.insert(0, (yield from _in_box(model, schemes, surveyor, halved, judge, spare)))
+            search = search.larger()
+            boxes.insert(0, (yield from _in_box(model, schemes, search, halved, estimator, spare)))
         except RangeError:  # Without a larger box, the last one must do.
             break
         for count, changes in (2, plain), (3, extrapolated):
             if count <= len(boxes) and least > tol:
-                plan, readings = _joined(boxes[:count])
-                changes.append(float(np.max(judge(plan, readings).get("box", np.inf))))
-                caution = _box_caution(changes, tol)
+                plan, results = _joined(boxes[:count])
+                changes.append(float(np.max(estimator(plan, results).get("box", np.inf))))
+                safety = _box_safety(changes, tol)
                 if count == 3 and changes[-1]:  # The limit is an infinite box, beyond any wall.
-                    caution += plain[-1] * surveyor.share_of_walls**2 / changes[-1]
-                plan = replace(plan, tol=tol, box_caution=caution)
-                if (error := _error(plan, readings, judge)) < least:
-                    best, least = (plan, readings), error
+                    safety += plain[-1] * search.share_of_walls**2 / changes[-1]
+                plan = replace(plan, tol=tol, box_safety=safety)
+                if (error := _error(plan, results, estimator)) < least:
+                    best, least = (plan, results), error
         growing = len(plain) > _PATIENCE and not plain[-1] < plain[-1 - _PATIENCE] / 2
-        if least <= tol or growing or not _error(*boxes[0], judge) <= max(tol, plain[-1]):
+        if least <= tol or growing or not _error(*boxes[0], estimator) <= max(tol, plain[-1]):
             break
     return best
 
 
 def _joined(boxes: Sequence[Refined]) -> Refined:
     """One plan for the meshes of some boxes, whose part "box" is the change between them."""
-    plans, readings = zip(*boxes, strict=True)
+    plans, results = zip(*boxes, strict=True)
     meshes = tuple(mesh for plan in plans for mesh in plan.meshes)
     smaller = tuple((plan.scheme, plan.shapes) for plan in plans[1:])
-    joined = replace(plans[0], meshes=meshes, smaller_boxes=smaller, box_caution=1.0)
-    return joined, [reading for own in readings for reading in own]
+    joined = replace(plans[0], meshes=meshes, smaller_boxes=smaller, box_safety=1.0)
+    return joined, [result for own in results for result in own]
 
 
-def _box_caution(changes: Sequence[float], tol: float) -> float:
+def _box_safety(changes: Sequence[float], tol: float) -> float:
     """The error of the last box over its change, if the changes go on falling as they do."""
     if len(changes) == 1 or changes[-1] < _NEGLIGIBLE * tol:
-        return BOX_CAUTION
+        return BOX_SAFETY
     ratio = changes[-1] / changes[-2] if changes[-2] else np.inf
-    return max(_GEOMETRIC_CAUTION * ratio / (1 - ratio), _LEAST_CAUTION) if ratio < 1 else np.inf
+    return max(_GEOMETRIC_SAFETY * ratio / (1 - ratio), _LEAST_CAUTION) if ratio < 1 else np.inf
 
 
-def _error(plan: Plan, readings: Sequence[Reading], judge: Judge) -> float:
-    return np.inf if plan.unmeasured else float(total(judge(plan, readings)).max())
+def _error(plan: Plan, results: Sequence[MeshResult], estimator: ErrorEstimator) -> float:
+    return np.inf if plan.unmeasured else float(total(estimator(plan, results)).max())
 
 
 def _in_box(
     model: Model,
     schemes: Sequence[Scheme],
-    surveyor: Surveyor,
+    search: DomainSearch,
     question: Question,
-    judge: Judge,
+    estimator: ErrorEstimator,
     spare: bool,
 ) -> Refinement:
     """Try each scheme in turn, until one meets the tolerance."""
     tol = question.tol
     attempts: list[tuple[float, Refined]] = []
     for scheme in schemes:
-        survey = surveyor.quick if scheme.adaptive else surveyor.thorough
-        last, spatial = scheme is schemes[-1], len(survey.axes) == 3
-        if not (last or scheme.serves(survey, tol)):
+        domain = search.quick if scheme.adaptive else search.thorough
+        last, spatial = scheme is schemes[-1], len(domain.axes) == 3
+        if not (last or scheme.serves(domain, tol)):
             continue
         try:
-            found = yield from on_survey(
-                model, scheme.on(survey), survey, question, judge, spare=spare
+            found = yield from on_domain(
+                model, scheme.on(domain), domain, question, estimator, spare=spare
             )
         except NoRoomError:
             if (last or spatial) and not attempts:
                 raise
             continue
-        if (error := _error(*found, judge)) <= tol:
+        if (error := _error(*found, estimator)) <= tol:
             return found
         if spatial and error < 1:  # There, volumes would take far longer and seldom do better.
             return found
@@ -176,52 +176,54 @@ def _in_box(
     return min(attempts[::-1], key=lambda attempt: attempt[0])[1]
 
 
-def on_survey(
+def on_domain(
     model: Model,
     scheme: Scheme,
-    survey: Survey,
+    domain: Domain,
     question: Question,
-    judge: Judge,
+    estimator: ErrorEstimator,
     boxes: int = 1,
     *,
     spare: bool = False,
 ) -> Refinement:
     """`refinement` with one scheme. `boxes` counts the boxes tried, this one included."""
     tol = question.tol
-    sequence, best, enough = scheme.sequence(survey, tol), None, None
+    sequence, best, enough = scheme.sequence(domain, tol), None, None
     while True:
         stage = yield from _telling(best, sequence.advance())
-        plan, readings = make_plan(model, scheme, survey, stage.meshes, tol), [*stage.readings]
-        parts = dict(judge(plan, readings))
-        if measured_apart := survey.truncated and scheme.name == "volumes":
+        plan, results = make_plan(model, scheme, domain, stage.meshes, tol), [*stage.results]
+        parts = dict(estimator(plan, results))
+        if measured_apart := domain.truncated and scheme.name == "volumes":
             parts.pop("box", None)
         error = mesh_error = float(total(parts).max())
-        best, needed = (float(np.ravel(limit(plan, readings).value)[0]), error), stage.memory_needed
+        best, needed = (float(np.ravel(limit(plan, results).value)[0]), error), stage.memory_needed
         met = error <= tol and not stage.provisional
         if enough is not None:
-            return (plan, readings) if met else enough
+            return (plan, results) if met else enough
         if measured_apart and (stage.last or met) and (wider := sequence.widened()):
-            mesh, reading = yield from _telling(best, wider)
-            plan, readings = replace(plan, meshes=(*plan.meshes, mesh)), [*readings, reading]
-            error = float(total(judge(plan, readings)).max())
+            mesh, result = yield from _telling(best, wider)
+            plan, results = replace(plan, meshes=(*plan.meshes, mesh)), [*results, result]
+            error = float(total(estimator(plan, results)).max())
             met = error <= tol
         small_box = not stage.last and error - mesh_error > _BOX_SHARE * tol
         if small_box and boxes < _MOST_BOXES:
             try:
-                larger = Surveyor(model, question._replace(tol=tol * _LARGER_BOX**boxes)).thorough
-                return (yield from on_survey(model, scheme, larger, question, judge, boxes + 1))
+                larger = DomainSearch(
+                    model, question._replace(tol=tol * _LARGER_BOX**boxes)
+                ).thorough
+                return (yield from on_domain(model, scheme, larger, question, estimator, boxes + 1))
             except RangeError as refusal:  # Without a larger box, this one must do.
                 needed = free_memory() + 1 if isinstance(refusal, NoRoomError) else 0
         if met and spare and scheme.adaptive and not stage.last:
-            enough = plan, readings
+            enough = plan, results
         elif small_box or stage.last or met:
             plan = replace(plan, unmeasured=("mesh",) * (stage.provisional and error <= tol))
-            return replace(plan, memory_needed=0 if met else needed), readings
+            return replace(plan, memory_needed=0 if met else needed), results
 
 
 def _telling(
-    best: tuple[float, float] | None, steps: Generator[Request, Reading, Value]
-) -> Generator[Request, Reading, Value]:
+    best: tuple[float, float] | None, steps: Generator[Request, MeshResult, Value]
+) -> Generator[Request, MeshResult, Value]:
     """The same requests, each with the best value and error so far."""
     try:
         request = next(steps)

@@ -4,17 +4,19 @@ import jax
 import numpy as np
 
 from fpsolver.models.base import Model
-from fpsolver.models.findings import Findings, Roughness
+from fpsolver.models.singularities import Roughness, Singularities
 from fpsolver.runtime.underived import refusing_derivatives, refusing_second_derivatives
 
 _NO_DERIVATIVE: tuple[Roughness, ...] = "jump", "period"
 
 
-def refused(model: Model, findings: Findings) -> dict[str, str]:
+def refused(model: Model, singularities: Singularities) -> dict[str, str]:
     """The parameters that get no derivative, by name, each with the reason."""
     found: dict[str, str] = {}
     for kind in _NO_DERIVATIVE:
-        names = [x for leaf, moved in findings.moving if moved == kind for x in _names(model, leaf)]
+        names = [
+            x for leaf, moved in singularities.moving if moved == kind for x in _names(model, leaf)
+        ]
         found |= dict.fromkeys(names, _refusal(names, kind))
     return found
 
@@ -32,12 +34,12 @@ def _refusal(names: list[str], kind: Roughness) -> str:
     )
 
 
-def guarded(model: Model, findings: Findings) -> Model:
+def guarded(model: Model, singularities: Singularities) -> Model:
     """The same model, which refuses the derivatives that would be wrong."""
-    if not findings.moving:
+    if not singularities.moving:
         return model
     leaves, structure = jax.tree.flatten(model)
-    for leaf, kind in findings.moving:
+    for leaf, kind in singularities.moving:
         if kind != "narrow":
             refusing = (
                 refusing_derivatives if kind in _NO_DERIVATIVE else refusing_second_derivatives

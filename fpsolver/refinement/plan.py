@@ -15,15 +15,15 @@ from jaxtyping import ArrayLike
 from fpsolver.budget import Parts, total
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
-from fpsolver.models.domain import Axis, Survey
-from fpsolver.models.findings import Findings
+from fpsolver.models.domain import Axis, Domain
 from fpsolver.models.network import JumpModel
+from fpsolver.models.singularities import Singularities
 from fpsolver.runtime.tracing import Numbers, namespace
 from fpsolver.schemes.contract import (
     Field,
     Limit,
     Mesh,
-    Reading,
+    MeshResult,
     Scheme,
     Shape,
     describe,
@@ -35,10 +35,10 @@ DEFAULT_TOL = 1e-4
 _DEFAULT_TOL_IN_SPACE = 1e-3  # With three axes, another digit takes three times as long.
 FINEST_TOL = 1e-9  # Below this, rounding in the operator itself shows in ln τ.
 # A limit amplifies the solver's error on each mesh. This bounds the weights that matter in it.
-SOLVER_CAUTION = 4
+SOLVER_SAFETY = 4
 ROUNDING = 1e-12  # The relative error that forming and eliminating an operator leaves in a value.
 # A margin removes at least half of a box's error, so that error is at most twice the change.
-BOX_CAUTION = 2
+BOX_SAFETY = 2
 # With roughness that no faces follow, the error is at least this multiple of the largest change.
 _WANDERING = {"jump": 2, "narrow": 2, "kink": 0}
 # Where the spectrum is continuous, a box of length L shifts its edge as 1/L². These weights on a
@@ -68,12 +68,12 @@ class Plan(eqx.Module):
     # For a model that chooses its box, its parameters, which are known here even under `jit`.
     planned_values: tuple[float, ...] = eqx.field(static=True, default=())
     memory_needed: int = eqx.field(static=True, default=0)
-    findings: Findings = eqx.field(static=True, default=Findings())
-    truncated: bool = eqx.field(static=True, default=False)  # As in `Survey`.
+    singularities: Singularities = eqx.field(static=True, default=Singularities())
+    truncated: bool = eqx.field(static=True, default=False)  # As in `Domain`.
     # The scheme and shapes of each, largest first. With two, the value is extrapolated in the box.
     smaller_boxes: tuple[Box, ...] = eqx.field(static=True, default=())
     # The error of the box is at most this multiple of the change from the next smaller one.
-    box_caution: float = eqx.field(static=True, default=BOX_CAUTION)
+    box_safety: float = eqx.field(static=True, default=BOX_SAFETY)
     # The parts of the error that these meshes cannot show, as when they are too alike.
     unmeasured: tuple[str, ...] = eqx.field(static=True, default=())
     # If the model reads tables, what their interpolation may cost the answer that was last read.
@@ -117,16 +117,18 @@ class Estimate(NamedTuple):
         return total(self.parts)
 
 
-Judge = Callable[[Plan, Sequence[Reading]], Parts]  # It gives the errors that must meet `tol`.
+ErrorEstimator = Callable[
+    [Plan, Sequence[MeshResult]], Parts
+]  # It gives the errors that must meet `tol`.
 
 
 def make_plan(
-    model: Model, scheme: Scheme, survey: Survey, meshes: Sequence[Mesh], tol: float
+    model: Model, scheme: Scheme, domain: Domain, meshes: Sequence[Mesh], tol: float
 ) -> Plan:
     built_in = model.chooses_box() and not model.from_user
     values = tuple(map(float, jax.tree.leaves(model))) if built_in else ()
     shapes = tuple(mesh.shape for mesh in meshes)
-    found = survey.axes, tol, values, 0, survey.findings, survey.truncated
+    found = domain.axes, tol, values, 0, domain.singularities, domain.truncated
     return Plan(model, tuple(meshes), scheme, shapes, *found)
 
 
@@ -147,31 +149,31 @@ def checked_tol(tol: object, model: Model | None = None) -> float:
 
 def limit(
     plan: Plan,
-    readings: Sequence[Reading],
+    results: Sequence[MeshResult],
     *,
     logarithms: bool = True,
-    caution: float = SOLVER_CAUTION,
+    safety: float = SOLVER_SAFETY,
 ) -> Estimate:
     """The limit of the readings on a plan's meshes, with the error of mesh, box and solver.
 
-    `logarithms` have an absolute rounding error as well. `caution` multiplies the solver's error.
+    `logarithms` have an absolute rounding error as well. `safety` multiplies the solver's error.
     """
     count, curved = len(plan.shapes), plan.model.level() is not None
-    curved |= bool(plan.findings.unfollowed)
-    pairs = [(reading.value, reading.solver_error) for reading in readings]
-    indicated = readings[count - 1].indicated_error
+    curved |= bool(plan.singularities.unfollowed)
+    pairs = [(result.value, result.solver_error) for result in results]
+    indicated = results[count - 1].indicated_error
     xp = namespace((pairs, indicated))
     values, solver_errors = (xp.stack(part) for part in zip(*pairs, strict=True))
     with np.errstate(all="ignore"):
         value, error, order = plan.scheme.limit(plan.shapes, values[:count], curved=curved)
-        if plan.findings.unfollowed and count > 1:
+        if plan.singularities.unfollowed and count > 1:
             # Values then wander as the grid falls differently on the break, and follow no law.
             steps = xp.abs(values[1:count] - values[: count - 1]).max(0)
-            wandering = _WANDERING[plan.findings.unfollowed] * steps
+            wandering = _WANDERING[plan.singularities.unfollowed] * steps
             error = xp.maximum(error, xp.abs(value - values[count - 1]) + wandering)
         parts = _of_meshes(plan, error, indicated)
         rounding = ROUNDING * (logarithms + xp.abs(value))
-        parts["solver"] = caution * solver_errors[:count].max(0) + rounding
+        parts["solver"] = safety * solver_errors[:count].max(0) + rounding
         if plan.smaller_boxes:
             boxes, first = [value], count
             for scheme, shapes in plan.smaller_boxes:
@@ -181,9 +183,9 @@ def limit(
                 large, small = _INVERSE_SQUARE
                 boxes = [large * a + small * b for a, b in pairwise(boxes)]
                 parts["mesh"] *= large - small
-            value, parts["box"] = boxes[0], plan.box_caution * xp.abs(boxes[0] - boxes[1])
+            value, parts["box"] = boxes[0], plan.box_safety * xp.abs(boxes[0] - boxes[1])
         elif len(plan.meshes) > count:
-            parts["box"] = plan.box_caution * xp.abs(values[count] - values[1])
+            parts["box"] = plan.box_safety * xp.abs(values[count] - values[1])
     return Estimate(value, parts, order)
 
 
@@ -199,9 +201,9 @@ def _of_meshes(plan: Plan, change: Numbers, indicated: ArrayLike) -> dict[str, N
     return {"mesh": change + own, "box": change / 2 if plan.scheme.adaptive else change + np.inf}
 
 
-def by_value(plan: Plan, readings: Sequence[Reading]) -> Parts:
-    """The `Judge` of an analysis whose tolerance bounds the values themselves."""
-    return limit(plan, readings).parts
+def by_value(plan: Plan, results: Sequence[MeshResult]) -> Parts:
+    """The `ErrorEstimator` of an analysis whose tolerance bounds the values themselves."""
+    return limit(plan, results).parts
 
 
 def on_finest(meshes: Sequence[Mesh], fields: Sequence[Field]) -> list[Field]:
@@ -237,5 +239,5 @@ def field_limit(
             large, small, outer, inner = plan.meshes[-1], plan.meshes[1], fields[-1], fields[1]
         moved = large.interpolate(outer, small.centres)
         inner = inner._replace(live=inner.live & moved.live)
-        parts["box"] = plan.box_caution * distance(moved.values, inner, small, relative)
+        parts["box"] = plan.box_safety * distance(moved.values, inner, small, relative)
     return Estimate(trimmed(value, plan.shapes[-1]), parts, order)

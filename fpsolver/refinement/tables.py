@@ -15,22 +15,22 @@ from fpsolver.models.base import Model
 from fpsolver.models.frozen import Frozen
 from fpsolver.models.network import Network
 from fpsolver.models.sde import Functions
-from fpsolver.refinement.plan import Judge, Plan
+from fpsolver.refinement.plan import ErrorEstimator, Plan
 from fpsolver.runtime.placement import suited_to
 from fpsolver.runtime.tracing import known, namespace
-from fpsolver.schemes.contract import Reading
+from fpsolver.schemes.contract import MeshResult
 from fpsolver.schemes.elements.scheme import Elements
 
 # The second interpolant moves a plateau's edge by half a step, and this factor on the change allows
 # for two steps. A pair of meshes has half of it anyway.
-TABLE_CAUTION = 4
+TABLE_SAFETY = 4
 
 
 def with_table_error(
     plan: Plan,
-    readings: Sequence[Reading],
-    read: Callable[..., Reading],
-    judge: Judge,
+    results: Sequence[MeshResult],
+    read: Callable[..., MeshResult],
+    estimator: ErrorEstimator,
     model: Model,
     *arguments: PyTree,
 ) -> Plan:
@@ -38,16 +38,16 @@ def with_table_error(
     if (second := with_second_interpolants(model)) is None:
         return plan if plan.table_error is None else replace(plan, table_error=None)
     inputs = second, plan.finest, *arguments
-    both = inputs, readings[len(plan.shapes) - 1]
+    both = inputs, results[len(plan.shapes) - 1]
     inputs, own = known(both) or jax.lax.stop_gradient(both)
     with suited_to(plan.finest.capacity, inputs):
         other = read(*inputs)
     # Taken for a pair of meshes, the two readings are compared in the analysis's own measure.
     pair = Plan(model, (plan.finest,) * 2, Elements(), plan.shapes[-1:] * 2, plan.axes, plan.tol)
-    apart, alike = (total(judge(pair, [first, own])) for first in (other, own))
+    apart, alike = (total(estimator(pair, [first, own])) for first in (other, own))
     xp = namespace((apart, alike))
     with np.errstate(invalid="ignore"):  # Where the rest has no bound, the table is not the cause.
-        error = xp.where(xp.isfinite(alike), TABLE_CAUTION / 2 * xp.abs(apart - alike), 0)
+        error = xp.where(xp.isfinite(alike), TABLE_SAFETY / 2 * xp.abs(apart - alike), 0)
     return replace(plan, table_error=error)
 
 

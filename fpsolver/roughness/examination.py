@@ -1,4 +1,4 @@
-"""A survey, completed with what is rough in its model."""
+"""A domain, completed with what is rough in its model."""
 
 import math
 from collections.abc import Sequence
@@ -8,9 +8,9 @@ import numpy as np
 
 from fpsolver.errors import RangeError
 from fpsolver.models.base import Model
-from fpsolver.models.domain import Survey
-from fpsolver.models.findings import Features, Findings, Roughness
+from fpsolver.models.domain import Domain
 from fpsolver.models.seasons import repeats
+from fpsolver.models.singularities import Features, Roughness, Singularities
 from fpsolver.roughness import feller, walls
 from fpsolver.roughness.breaks import JUMP, KINK, distinct, still_there
 from fpsolver.roughness.probe import Probe
@@ -29,46 +29,49 @@ _NUDGE = 1e-5  # This change of a parameter moves a break far more than it is un
 _SLIPS, _MOVES = 1 / 200, 20
 
 
-def examined(model: Model, survey: Survey, question: Question) -> Survey:
-    """The survey with its features and findings, and with the sides that its walls really are."""
-    probe = Probe(model, survey.axes)
+def examined(model: Model, domain: Domain, question: Question) -> Domain:
+    """The domain with its features and findings, and with the sides that its walls really are."""
+    probe = Probe(model, domain.axes)
     with np.errstate(all="ignore"):
         plane = probe.at(lattice(probe))
         sizes = usual_sizes(probe, plane.values)
         scans = [scan(probe, axis, plane, sizes) for axis in range(probe.dim)]
-        treated = _walls(probe, survey, scans, question)
+        treated = _walls(probe, domain, scans, question)
         moving = _moving(probe, scans) + _retiming(probe)
-    features, findings = [*(survey.features or [Features()] * probe.dim)], Findings(moving=moving)
+    features, singularities = (
+        [*(domain.features or [Features()] * probe.dim)],
+        Singularities(moving=moving),
+    )
     for axis, found in enumerate(scans):
         widths, coarsened = _affordable(found, axis, probe.dim)
         own = features[axis]._replace(breaks=found.faces)
         features[axis] = own.with_limit(found.narrow.points[:, axis], widths)
         lost = found.narrow.points if coarsened else found.narrow.unresolved
-        findings = _with_unfollowed(probe, findings, found, lost)
+        singularities = _with_unfollowed(probe, singularities, found, lost)
     _grade_corners(probe, scans, features, question.tol)
 
-    axes = list(survey.axes)
+    axes = list(domain.axes)
     for (axis, upper), one in treated.items():
         axes[axis] = replace(axes[axis], **{("lower", "upper")[upper]: one.side})  # type: ignore[arg-type]
         if one.width < math.inf:
             own = features[axis].with_limit(probe.limits[axis, upper], one.width)
             lump = one.width * one.lumped
             features[axis] = own._replace(
-                lumps=(own.lumps[0], lump) if upper else (lump, own.lumps[1])
+                wall_cells=(own.wall_cells[0], lump) if upper else (lump, own.wall_cells[1])
             )
-        findings = _with_wall(probe, findings, axis, upper, one, question.tol)
-    open_sides = [side for side in np.ndindex(probe.dim, 2) if survey.open_sides[side[0]][side[1]]]
-    findings = replace(findings, natural=(*findings.natural, *open_sides))
-    return replace(survey, axes=tuple(axes), features=tuple(features), findings=findings)
+        singularities = _with_wall(probe, singularities, axis, upper, one, question.tol)
+    open_sides = [side for side in np.ndindex(probe.dim, 2) if domain.open_sides[side[0]][side[1]]]
+    singularities = replace(singularities, natural=(*singularities.natural, *open_sides))
+    return replace(domain, axes=tuple(axes), features=tuple(features), singularities=singularities)
 
 
 def _walls(
-    probe: Probe, survey: Survey, scans: Sequence[Scan], question: Question
+    probe: Probe, domain: Domain, scans: Sequence[Scan], question: Question
 ) -> dict[tuple[int, int], Treatment]:
     """How to treat each wall. Refuses if no exit is ever reached, or a trap spoils the answer."""
     treated = {}
     for axis, upper in np.ndindex(probe.dim, 2):
-        if not (probe.axes[axis].periodic or survey.open_sides[axis][upper]):
+        if not (probe.axes[axis].periodic or domain.open_sides[axis][upper]):
             if (wall := feller.examined(probe, axis, upper, scans[axis].lines)) is not None:
                 treated[axis, upper] = walls.treatment(probe, axis, upper, wall, question)
     reasons = [one.unreached for one in treated.values() if one.unreached]
@@ -97,8 +100,8 @@ def never_reached(reason: str, outcome: str) -> str:
 
 
 def _with_wall(
-    probe: Probe, findings: Findings, axis: int, upper: int, one: Treatment, tol: float
-) -> Findings:
+    probe: Probe, singularities: Singularities, axis: int, upper: int, one: Treatment, tol: float
+) -> Singularities:
     name, at = probe.axes[axis].name, probe.limits[axis, upper]
     cause = (
         f"The model is singular at the wall {name} = {at:g}, and the solution fades too slowly "
@@ -111,18 +114,20 @@ def _with_wall(
     )
     exit_name = f"{name}.{('lower', 'upper')[upper]}"
     return replace(
-        findings,
-        error=findings.error + one.error,
+        singularities,
+        error=singularities.error + one.error,
         cause=cause
-        if one.error > tol / 2 or (one.lumped and not findings.cause)
-        else findings.cause,
-        natural=findings.natural + ((axis, upper),) * one.natural,
-        unreached=findings.unreached + ((exit_name, one.unreached),) * bool(one.unreached),
-        laws=findings.laws + ((one.law,) if one.law else ()),
+        if one.error > tol / 2 or (one.lumped and not singularities.cause)
+        else singularities.cause,
+        natural=singularities.natural + ((axis, upper),) * one.natural,
+        unreached=singularities.unreached + ((exit_name, one.unreached),) * bool(one.unreached),
+        laws=singularities.laws + ((one.law,) if one.law else ()),
     )
 
 
-def _with_unfollowed(probe: Probe, findings: Findings, found: Scan, lost: np.ndarray) -> Findings:
+def _with_unfollowed(
+    probe: Probe, singularities: Singularities, found: Scan, lost: np.ndarray
+) -> Singularities:
     """The findings with the roughness that no faces follow, if it is the worst so far."""
     dim, smooth = probe.dim, "Smooth it over a few percent of the box, with jnp.tanh"
     noises = slice(dim, len(found.curved.orders) - len(probe.partial_walls))
@@ -137,9 +142,9 @@ def _with_unfollowed(probe: Probe, findings: Findings, found: Scan, lost: np.nda
                 f"The noise jumps near {where}, along a curve or with a correlation, where "
                 f"Stratonovich's rule cannot be followed. {smooth}."
             )
-            return replace(findings, error=math.inf, cause=cause, unfollowed="jump")
-    if findings.unfollowed == "jump":
-        return findings
+            return replace(singularities, error=math.inf, cause=cause, unfollowed="jump")
+    if singularities.unfollowed == "jump":
+        return singularities
     if len(found.curved.points):
         order = found.curved.orders.min(0)
         kind: Roughness = "jump" if order.min() == JUMP else "kink"
@@ -148,14 +153,14 @@ def _with_unfollowed(probe: Probe, findings: Findings, found: Scan, lost: np.nda
             f"The model has a {kind} along a curve through {where}, which cells cannot follow. "
             f"{smooth}, or use coordinates in which it is straight."
         )
-        return replace(findings, cause=cause, unfollowed=kind)
+        return replace(singularities, cause=cause, unfollowed=kind)
     if len(lost):
         cause = (
             f"Near {probe.where(lost[0])} the model has more fine detail than cells can follow. "
             "Smooth it, or fit a coarser table with fp.tabulated."
         )
-        return replace(findings, cause=cause, unfollowed="narrow")
-    return findings
+        return replace(singularities, cause=cause, unfollowed="narrow")
+    return singularities
 
 
 def _affordable(found: Scan, axis: int, dim: int) -> tuple[np.ndarray, bool]:

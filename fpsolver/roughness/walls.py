@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike
 
 from fpsolver.models.base import Model, sample
 from fpsolver.models.domain import Side
-from fpsolver.models.findings import WallLaw
 from fpsolver.models.kernels import model_kernel
+from fpsolver.models.singularities import WallLaw
 from fpsolver.roughness.feller import SAME, STEEP, Wall
 from fpsolver.roughness.probe import Probe
 from fpsolver.runtime.floats import TINY

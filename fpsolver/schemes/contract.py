@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from fpsolver.linalg.operator import Operator
 from fpsolver.models.base import Model, sample
-from fpsolver.models.domain import Side, Survey
+from fpsolver.models.domain import Domain, Side
 from fpsolver.models.kernels import model_kernel
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import SMALLEST_ACCURATE
@@ -80,7 +80,7 @@ class Resolution(NamedTuple):
     by_axis: PyTree
 
 
-class Reading(NamedTuple):
+class MeshResult(NamedTuple):
     """What an analysis reads on one mesh.
 
     Attributes:
@@ -264,19 +264,19 @@ class Stage(NamedTuple):
     """
 
     meshes: tuple[Mesh, ...]
-    readings: tuple[Reading, ...]
+    results: tuple[MeshResult, ...]
     last: bool
     memory_needed: int = 0
     provisional: bool = False
 
 
 class MeshSequence(Protocol):
-    """Finer and finer meshes on one survey."""
+    """Finer and finer meshes on one domain."""
 
-    def advance(self) -> Generator[Request, Reading, Stage]:
+    def advance(self) -> Generator[Request, MeshResult, Stage]:
         """Ask for the readings that the next stage needs."""
 
-    def widened(self) -> Generator[Request, Reading, tuple[Mesh, Reading]] | None:
+    def widened(self) -> Generator[Request, MeshResult, tuple[Mesh, MeshResult]] | None:
         """Ask for a reading on the stage's second mesh, with a margin on its open sides.
 
         None if the stage's meshes already differ in their boxes.
@@ -295,11 +295,11 @@ class Scheme(abc.ABC):
     adaptive: ClassVar[bool] = False
     exact: ClassVar[bool] = False
 
-    def on(self, survey: Survey) -> "Scheme":
-        """The form of this scheme that a survey calls for."""
+    def on(self, domain: Domain) -> "Scheme":
+        """The form of this scheme that a domain calls for."""
         return self
 
-    def serves(self, survey: Survey, tol: float) -> bool:
+    def serves(self, domain: Domain, tol: float) -> bool:
         """Whether it is worth trying, when another scheme could be tried instead."""
         return True
 
@@ -308,11 +308,11 @@ class Scheme(abc.ABC):
         return None
 
     @abc.abstractmethod
-    def single(self, survey: Survey, shape: Shape) -> Mesh:
+    def single(self, domain: Domain, shape: Shape) -> Mesh:
         """The mesh of exactly this shape."""
 
     @abc.abstractmethod
-    def sequence(self, survey: Survey, tol: float) -> MeshSequence:
+    def sequence(self, domain: Domain, tol: float) -> MeshSequence:
         """The meshes with which to reach a tolerance."""
 
     @abc.abstractmethod
@@ -372,11 +372,11 @@ def anchor_indices(points: np.ndarray, nodes: Sequence[np.ndarray], capacity: Sh
     return np.ravel_multi_index(np.unravel_index(np.array(taken, dtype=int), size), capacity)
 
 
-def require_room(survey: Survey, shape: Shape, needed: int) -> int:
+def require_room(domain: Domain, shape: Shape, needed: int) -> int:
     """The free bytes, if they are enough for a mesh of this shape."""
     if needed <= (room := free_memory()):
         return room
     raise NoRoomError(
         f"A grid of {describe(shape)} cells needs {needed / 1e9:.3g} GB, and {room / 1e9:.3g} GB "
-        f"is free. Free some memory, or use fewer cells. {survey.fallback()}".strip()
+        f"is free. Free some memory, or use fewer cells. {domain.fallback()}".strip()
     )

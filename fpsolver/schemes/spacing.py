@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpsolver.models.domain import Survey
+from fpsolver.models.domain import Domain
 
 _OVERSHOOT = 1.1  # A cell may be this much wider than its error allows, which costs under a digit.
 _REPAIRS = 8  # So many rounds of adding cells where one is too wide leave none that matters.
@@ -89,25 +89,25 @@ class Fixed(NamedTuple):
     lumped: tuple[bool, bool]
 
 
-def pinned(spacing: Spacing, survey: Survey, axis: int) -> Spacing:
-    return spacing._replace(**fixed(survey, axis)._asdict())
+def pinned(spacing: Spacing, domain: Domain, axis: int) -> Spacing:
+    return spacing._replace(**fixed(domain, axis)._asdict())
 
 
-def fixed(survey: Survey, axis: int) -> Fixed:
+def fixed(domain: Domain, axis: int) -> Fixed:
     """The faces on an axis's breaks, and around its lumps."""
-    features, limits = survey.features_of(axis), survey.axes[axis]
-    (lower, upper), breaks = features.lumps, features.breaks
+    features, limits = domain.features_of(axis), domain.axes[axis]
+    (lower, upper), breaks = features.wall_cells, features.breaks
     low, high = limits.min + lower, limits.max - upper
     pins = np.concatenate([[low], breaks[(breaks > low) & (breaks < high)], [high]])
     pins = pins[(pins > limits.min) & (pins < limits.max)]
     return Fixed(pins, (lower > 0, upper > 0))
 
 
-def following(spacing: Spacing, survey: Survey, axis: int) -> Spacing:
+def following(spacing: Spacing, domain: Domain, axis: int) -> Spacing:
     """A first spacing, with the faces and the narrow cells that an axis's features ask for."""
-    features, growth = survey.features_of(axis), math.log(GRADING[len(survey.axes)])
+    features, growth = domain.features_of(axis), math.log(GRADING[len(domain.axes)])
     if not len(features.places):
-        return pinned(spacing, survey, axis)
+        return pinned(spacing, domain, axis)
     order = np.argsort(features.places)
     places, widths, (low, high) = (
         features.places[order],
@@ -131,4 +131,4 @@ def following(spacing: Spacing, survey: Survey, axis: int) -> Spacing:
     limit = (widths[near] + growth * np.abs(middles - places[near])).min(0)
     old = (np.searchsorted(spacing.ends, middles) - 1).clip(0, len(spacing.cells) - 1)
     density = np.maximum((spacing.cells / np.diff(spacing.ends))[old], 1 / limit)
-    return pinned(Spacing(cuts, density * np.diff(cuts), spacing.widest[old]), survey, axis)
+    return pinned(Spacing(cuts, density * np.diff(cuts), spacing.widest[old]), domain, axis)

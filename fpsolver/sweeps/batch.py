@@ -24,7 +24,7 @@ from fpsolver.refinement.plan import by_value
 from fpsolver.roughness.walls import Question
 from fpsolver.runtime.compiling import platform
 from fpsolver.schemes.choice import Method
-from fpsolver.schemes.contract import Reading, Request
+from fpsolver.schemes.contract import MeshResult, Request
 from fpsolver.schemes.elements.capacities import shared
 from fpsolver.sweeps import devices
 from fpsolver.sweeps.outcomes import Outcome, extended, failed, finished
@@ -52,7 +52,7 @@ class _Waiting(NamedTuple):
     request: Request
 
 
-_Answer = tuple[_Point, Reading | Exception | None]  # None starts the point.
+_Answer = tuple[_Point, MeshResult | Exception | None]  # None starts the point.
 
 
 class _Pace:
@@ -137,7 +137,7 @@ def _steps(model: Model, tol: float, method: Method) -> Refinement:
     return (yield from watched(model, steps, tol, scaled_solve) if method == "auto" else steps)
 
 
-def _advance(point: _Point, answer: Reading | Exception | None) -> Request | Outcome:
+def _advance(point: _Point, answer: MeshResult | Exception | None) -> Request | Outcome:
     """The point's next request, or its end."""
     if isinstance(answer, Exception):
         return failed(point.model, answer)
@@ -145,13 +145,13 @@ def _advance(point: _Point, answer: Reading | Exception | None) -> Request | Out
         request = point.steps.send(answer)  # type: ignore[arg-type]
         return request._replace(mesh=shared(request.mesh))
     except StopIteration as end:
-        plan, readings = end.value
+        plan, results = end.value
     except Shortcut as shortcut:
         return extended(point.model, shortcut.found)
     except Exception as error:
         return failed(point.model, error)
     try:
-        return finished(point.model, plan, readings)
+        return finished(point.model, plan, results)
     except Exception as error:
         return failed(point.model, error, plan.memory_needed)
 
@@ -197,13 +197,13 @@ def _start(batch: Sequence[_Waiting], size: int) -> Callable[[], list[_Answer]]:
 
     def wait() -> list[_Answer]:
         try:
-            return list(zip(points, readings(), strict=True))
+            return list(zip(points, results(), strict=True))
         except Exception as error:
             return apart(error)
 
     problems = [(point.model.equations(), request.mesh) for point, request in batch]
     try:
-        readings = devices.start(problems, size, any(not request.trial for _, request in batch))
+        results = devices.start(problems, size, any(not request.trial for _, request in batch))
     except Exception as error:
         answers = apart(error)
         return lambda: answers

@@ -18,7 +18,7 @@ from fpsolver.runtime.compiling import kernel, platform
 from fpsolver.runtime.memory import free_memory
 from fpsolver.runtime.placement import suited_to
 from fpsolver.runtime.tracing import Numbers
-from fpsolver.schemes.contract import Mesh, Reading, marginals
+from fpsolver.schemes.contract import Mesh, MeshResult, marginals
 
 # Per CPU device. A batch that outgrows the cache is slower than a loop, as most 2D ones do.
 _CPU_BATCH_BYTES = 16e6
@@ -56,7 +56,7 @@ def batch_size(mesh: Mesh, waiting: int, most: int) -> int:
     return each * len(devices) if waiting >= max(each, 2) else 1
 
 
-def start(problems: Sequence[Problem], size: int, slopes: bool) -> Callable[[], list[Reading]]:
+def start(problems: Sequence[Problem], size: int, slopes: bool) -> Callable[[], list[MeshResult]]:
     """Set the devices to work on a batch of `size`. The function returned waits for its readings.
 
     They hold a `Summary` if `slopes` asks for one. No field is kept.
@@ -65,7 +65,7 @@ def start(problems: Sequence[Problem], size: int, slopes: bool) -> Callable[[], 
         return _launch(problems, size, slopes)
     device = jax.default_device.value  # Each thread has its own.
 
-    def solve() -> list[Reading]:
+    def solve() -> list[MeshResult]:
         with jax.default_device(device):
             return _launch(problems, size, slopes)()
 
@@ -76,7 +76,7 @@ def start(problems: Sequence[Problem], size: int, slopes: bool) -> Callable[[], 
     return future.result
 
 
-def _launch(problems: Sequence[Problem], size: int, slopes: bool) -> Callable[[], list[Reading]]:
+def _launch(problems: Sequence[Problem], size: int, slopes: bool) -> Callable[[], list[MeshResult]]:
     if size == 1:
         ((model, mesh),) = problems
         with suited_to(mesh.capacity):
@@ -90,7 +90,7 @@ def _launch(problems: Sequence[Problem], size: int, slopes: bool) -> Callable[[]
     inputs = jax.device_put(stacked, NamedSharding(layout, _SPLIT))
     together = _read(read, slope if slopes else None, *inputs)
 
-    def wait() -> list[Reading]:
+    def wait() -> list[MeshResult]:
         batch = jax.device_get(together)
         return [jax.tree.map(lambda x, i=i: x[i], batch) for i in range(len(problems))]
 
@@ -102,14 +102,14 @@ def _devices() -> list[jax.Device]:
 
 
 def _read(
-    read: Callable[..., Reading], slope: Callable[..., Model] | None, model: Model, mesh: Mesh
-) -> Reading:
-    reading = read(model, mesh)
+    read: Callable[..., MeshResult], slope: Callable[..., Model] | None, model: Model, mesh: Mesh
+) -> MeshResult:
+    result = read(model, mesh)
     if slope is None:
-        return reading._replace(detail=None)
-    mode = reading.detail
+        return result._replace(detail=None)
+    mode = result.detail
     layers = () if model.chooses_box() else _marginals(mesh, mode.mass)
-    return reading._replace(detail=Summary(slope(model, mesh, mode), layers))
+    return result._replace(detail=Summary(slope(model, mesh, mode), layers))
 
 
 @kernel
@@ -118,8 +118,8 @@ def _marginals(mesh: Mesh, mass: Array) -> list[Numbers]:
 
 
 @cache
-def _kernels(layout: jax.sharding.Mesh) -> tuple[Callable[..., Reading], Callable[..., Model]]:
-    def read(model: Model, mesh: Mesh) -> Reading:
+def _kernels(layout: jax.sharding.Mesh) -> tuple[Callable[..., MeshResult], Callable[..., Model]]:
+    def read(model: Model, mesh: Mesh) -> MeshResult:
         operators, axes = jax.vmap(lambda m, g: g.operator(m))(model, mesh).for_vmap()
         return jax.vmap(decay.read_on, (axes, 0))(operators, mesh)
 

@@ -105,7 +105,7 @@ def _add(identity: Identity, model: Model | None) -> None:
         return
     numbers.append([0.0, *values])
     try:
-        axes = axes or model.survey(1e-4).axes
+        axes = axes or model.domain(1e-4).axes
     except RangeError:
         return
     form += [" ".join([axis.name, *axis.sides]) for axis in axes]

@@ -14,11 +14,11 @@ from fpsolver.errors import InputError, diverted_warnings
 from fpsolver.models.base import Model
 from fpsolver.paths.instanton import instanton_or_none
 from fpsolver.refinement import moving
+from fpsolver.refinement.convergence import completed, report
 from fpsolver.refinement.plan import Plan, by_value, limit
 from fpsolver.refinement.tables import with_table_error
-from fpsolver.refinement.verdict import completed, report
 from fpsolver.runtime.memory import NoRoomError
-from fpsolver.schemes.contract import Reading
+from fpsolver.schemes.contract import MeshResult
 
 
 class Outcome(NamedTuple):
@@ -48,20 +48,20 @@ class Outcome(NamedTuple):
         return self._replace(gradient=gradient, reason=" ".join([self.reason, *notes]).strip())
 
 
-def finished(model: Model, plan: Plan, readings: Sequence[Reading]) -> Outcome:
+def finished(model: Model, plan: Plan, results: Sequence[MeshResult]) -> Outcome:
     """The outcome of a refinement whose readings hold summaries. Raises if they give no number."""
-    plan = with_table_error(plan, readings, decay.read, by_value, model)
-    log_tau, parts, _ = limit(plan, readings)
+    plan = with_table_error(plan, results, decay.read, by_value, model)
+    log_tau, parts, _ = limit(plan, results)
     parts = completed(model, plan, parts, np.exp(-log_tau))
     notes: list[str] = []
     with diverted_warnings(notes.append):
         report("ln τ", log_tau, parts, plan.tol, plan)
-    slopes = decay.combined(plan, lambda index: readings[index].detail.slopes)
+    slopes = decay.combined(plan, lambda index: results[index].detail.slopes)
     gradient = {name: float(value) for name, value in slopes.parameters().items()}
     status = "ok" if meets(parts, plan.tol) else "not converged"
-    notes += _wall_notes(plan, readings)
+    notes += _wall_notes(plan, results)
     notes += decay.undefined(gradient)
-    if refused := moving.refused(model, plan.findings):
+    if refused := moving.refused(model, plan.singularities):
         gradient |= dict.fromkeys(refused, np.nan)
         notes += dict.fromkeys(refused.values())
     needed = 0 if status == "ok" else plan.memory_needed
@@ -79,10 +79,10 @@ def extended(model: Model, series: Series) -> Outcome:
     return Outcome(series.log_tau, series.error, gradient, _action(model), *status, method="series")
 
 
-def _wall_notes(plan: Plan, readings: Sequence[Reading]) -> list[str]:
+def _wall_notes(plan: Plan, results: Sequence[MeshResult]) -> list[str]:
     finest = len(plan.shapes) - 1
     shape, grid = plan.shapes[finest], plan.meshes[finest]
-    if not (marginals := readings[finest].detail.marginals):
+    if not (marginals := results[finest].detail.marginals):
         return []
     edges = [np.asarray(grid.edges[k])[: n + 1] for k, n in enumerate(shape)]
     return walls.notes(plan, edges, [marginals[k][:n] for k, n in enumerate(shape)])

@@ -10,12 +10,12 @@ from typing import TypeVar
 
 import numpy as np
 
+from fpsolver.allee.names import BUILT_IN
 from fpsolver.errors import InputError
 from fpsolver.io.tables import columns_in, read_table
 from fpsolver.io.text import encoding_of, matched
 from fpsolver.messages import hint, shown
 from fpsolver.models import examples
-from fpsolver.models.builtin import built_in
 from fpsolver.models.loading import parameter_names
 from fpsolver.sweeps.records import Json
 from fpsolver.sweeps.study import Study, check_size, from_model
@@ -46,7 +46,7 @@ def read_study(
 
 def _spec(text: object, folder: Path) -> str:
     """A model's name in a form that means the same from every folder."""
-    known = [*built_in(), *examples.__all__]
+    known = [*BUILT_IN, *examples.__all__]
     if isinstance(text, str) and "\0" not in text:
         if (word := text.strip().lower()) in known:
             return word
@@ -61,7 +61,7 @@ def _spec(text: object, folder: Path) -> str:
 
 def _built_in(path: Path, given: Sequence[str]) -> str:
     """The built-in model that has these names."""
-    known = {spec: model for spec, model in built_in().items() if model.by_columns}
+    known = {spec: model for spec, model in BUILT_IN.items() if model.by_columns}
     found = {spec: [x for x in model.names if x in given] for spec, model in known.items()}
     if len(present := [spec for spec in known if found[spec]]) > 1:
         choices = "; or ".join(", ".join(known[spec].names) for spec in present)
@@ -74,9 +74,9 @@ def _built_in(path: Path, given: Sequence[str]) -> str:
 
 def _names(spec: str | None, offered: Iterable[str]) -> Sequence[str]:
     if spec is None:
-        return list(dict.fromkeys(x for model in built_in().values() for x in model.names))
-    if spec in built_in():
-        return built_in()[spec].names
+        return list(dict.fromkeys(x for model in BUILT_IN.values() for x in model.names))
+    if spec in BUILT_IN:
+        return BUILT_IN[spec].names
     return parameter_names(spec, dict.fromkeys(offered))
 
 
@@ -104,12 +104,12 @@ def _points(path: Path, spec: str | None, settings: dict[str, float], tol: float
         # A column n or t beside K and delta is a label, and so is k or d beside N.
         exact = [name for name, spelling in header.items() if name == spelling]
         telling = [*exact, *settings]
-        told = any(model.names[0] in telling for model in built_in().values())
+        told = any(model.names[0] in telling for model in BUILT_IN.values())
         spec = _built_in(path, telling if told else [*header, *settings])
-        names = built_in()[spec].names
-    if spec in built_in():
+        names = BUILT_IN[spec].names
+    if spec in BUILT_IN:
         # An absent stand-in is not looked for, or a label might be taken for a misspelling of it.
-        replacing = built_in()[spec].stand_ins.items()
+        replacing = BUILT_IN[spec].stand_ins.items()
         spare = [x for x, (own, _) in replacing if x not in header and own in {*header, *settings}]
         names = [name for name in names if name not in spare]
     study = _tabled(path, spec, names, settings, tol)

@@ -12,11 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
+from fpsolver.allee.names import BUILT_IN
 from fpsolver.errors import InputError, RangeError
 from fpsolver.messages import hint, shown
 from fpsolver.models.arguments import Build, side_effect
 from fpsolver.models.base import Model
-from fpsolver.models.builtin import built_in
 from fpsolver.models.loading import model_builder
 from fpsolver.refinement.plan import checked_tol
 from fpsolver.schemes.choice import Method, checked_method
@@ -72,7 +72,7 @@ class Study:
     @cached_property
     def side_effects(self) -> dict[str, str]:
         """For swept parameters that do more than fill their entry of params, what else they do."""
-        if self.spec is None or self.spec in built_in() or self._first is None:
+        if self.spec is None or self.spec in BUILT_IN or self._first is None:
             return {}
         names = (name for name in self.columns if name in self._first[1].parameters())
         found = {name: side_effect(self._builder, *self._first, name) for name in names}
@@ -129,8 +129,8 @@ class Study:
 
     @cached_property
     def _builder(self) -> Build:
-        if self.spec in built_in():
-            return lambda values: built_in()[str(self.spec)].kind(**values)
+        if self.spec in BUILT_IN:
+            return lambda values: BUILT_IN[str(self.spec)].kind(**values)
         if self.spec is not None:
             return model_builder(self.spec)
         if self.base is None:
@@ -185,12 +185,12 @@ def from_model(
     spec, base = (model, None) if isinstance(model, str) else (None, model)
     if not isinstance(model, Model | str):
         raise InputError(f"{shown(model)} is not a model. Give one such as fp.Allee(40, 1, 1).")
-    for name, known in built_in().items():
+    for name, known in BUILT_IN.items():
         if base is not None and type(base) is known.kind:
             replaced = {*arrays, *known.replaced(arrays)}
             fixed = {k: float(x) for k, x in base.parameters().items() if k not in replaced} | fixed
             spec, base = name, None
-    if spec in built_in():
+    if spec in BUILT_IN:
         fixed = _completed(str(spec), fixed, list(varied))
     lengths = {name: len(x) for name, x in varied.items()}
     check_size(math.prod(lengths.values()) if product else max(lengths.values(), default=1))
@@ -205,7 +205,7 @@ def from_model(
     columns, grid = (_product(varied), varied) if product else (varied, _axes(varied))
     study = Study(spec, fixed, columns, dict(labels or {}), grid, tol, base)
     _check(study, where or (lambda index: f"Point {index + 1}"))
-    if given is None and spec not in built_in():
+    if given is None and spec not in BUILT_IN:
         with suppress(InputError):  # A user's function may refuse the first point.
             study = replace(study, tol=checked_tol(None, study.model(0)))
     return study
@@ -238,7 +238,7 @@ def _numbers(name: str, value: object) -> np.ndarray:
 
 def _completed(spec: str, fixed: dict[str, float], varied: list[str]) -> dict[str, float]:
     """The fixed values of a built-in model with its defaults, if the names are the right ones."""
-    known = built_in()[spec]
+    known = BUILT_IN[spec]
     given, names = dict.fromkeys([*fixed, *varied]), known.names
     for name in given:
         if name not in names:
@@ -285,8 +285,8 @@ def _check(study: Study, where: Callable[[int], str]) -> None:
     suspects = {0}
     for column in study.columns.values():
         suspects |= {int(column.argmin()), int(column.argmax())}
-    if study.spec in built_in():
-        suspects.add(built_in()[str(study.spec)].suspect({**study.fixed, **study.columns}))
+    if study.spec in BUILT_IN:
+        suspects.add(BUILT_IN[str(study.spec)].likeliest_refused({**study.fixed, **study.columns}))
     elif study.spec is None or ":" in study.spec:
         suspects.update(np.linspace(0, len(study) - 1, _MODELS_TRIED).astype(int).tolist())
     build = study._builder  # A fault in the model's file belongs to no row.

@@ -23,6 +23,6 @@ def draw(rng):
 def _run(model):
     solution = fp.solve(model)
     tol = float(np.clip(solution.error / 30, 1e-9, 1e-7))
-    steps = loop.on_survey(model, Elements(), model.survey(1e-10), Question(tol), by_value)
+    steps = loop.on_domain(model, Elements(), model.domain(1e-10), Question(tol), by_value)
     reference = limit(*loop.run(steps, partial(decay.read, model), lambda line: None))
     return solution, solution.log_tau, reference.value, reference.error

@@ -119,8 +119,8 @@ def test_slow_noise_in_a_shallow_well_shelters_the_survivors_far_from_the_path()
 
 
 def test_a_box_that_proves_too_small_is_enlarged(monkeypatch):
-    survey = fp.Allee.survey
-    monkeypatch.setattr(fp.Allee, "survey", lambda m, tol: survey(m, min(1e4 * tol, 1e-2)))
+    domain = fp.Allee.domain
+    monkeypatch.setattr(fp.Allee, "domain", lambda m, tol: domain(m, min(1e4 * tol, 1e-2)))
     solution = fp.solve(fp.Allee(10, 1, 1), tol=1e-6)
     assert abs(solution.log_tau - 5.4835788) <= solution.error + 1e-7 <= 1.1e-6
 

@@ -245,8 +245,8 @@ def test_a_process_with_no_well_is_found_among_small_numbers():
         ({"x": -1, "y": 1}, lambda n, p: 3.8 * n[0] * n[1] / 16),
         ({"y": -1}, lambda n, p: n[1]),
     ]
-    habitat = fp.JumpProcess(["x", "y"], reactions, extinct=["x", "y"]).survey(1e-4)
-    assert all(axis.min < 1 and 15 < axis.max < 200 for axis in habitat.axes)
+    state_space = fp.JumpProcess(["x", "y"], reactions, extinct=["x", "y"]).domain(1e-4)
+    assert all(axis.min < 1 and 15 < axis.max < 200 for axis in state_space.axes)
 
 
 DEATH = -1, lambda n, p: n + n**2 / 20

@@ -10,7 +10,7 @@ from fpsolver.refinement import loop
 from fpsolver.refinement.plan import by_value, limit
 from fpsolver.roughness.walls import Question
 from fpsolver.schemes import contract
-from fpsolver.schemes.contract import Reading
+from fpsolver.schemes.contract import MeshResult
 from fpsolver.schemes.volumes.scheme import Volumes
 
 
@@ -19,13 +19,15 @@ def test_cells_go_to_the_axis_with_the_error(monkeypatch, blind_below):
     """The solution's own scales ask for more cells on the second axis, and the error does not."""
     monkeypatch.setattr(contract, "free_memory", lambda: 10**11)
     model = fp.Allee(6000, 70, 4)
-    survey = replace(model.survey(1e-4), open_sides=((False, False),) * 2)
+    domain = replace(model.domain(1e-4), open_sides=((False, False),) * 2)
 
     def read(grid):
         n, m = grid.size
-        return Reading(np.array(np.nan if n < blind_below else 160 - 2e5 / n**2 - 5e4 / m**2), 0, 0)
+        return MeshResult(
+            np.array(np.nan if n < blind_below else 160 - 2e5 / n**2 - 5e4 / m**2), 0, 0
+        )
 
-    steps = loop.on_survey(model, Volumes(), survey, Question(1e-4), by_value)
-    plan, readings = loop.run(steps, read, print)
+    steps = loop.on_domain(model, Volumes(), domain, Question(1e-4), by_value)
+    plan, results = loop.run(steps, read, print)
     assert plan.shapes[0] == (384, 192)
-    assert limit(plan, readings).value == pytest.approx(160, abs=1e-9)
+    assert limit(plan, results).value == pytest.approx(160, abs=1e-9)

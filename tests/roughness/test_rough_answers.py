@@ -200,7 +200,7 @@ def test_a_jump_along_a_curve_is_covered():
     disc = fp.SDE(lambda z, p: 0 * z, noise, axes=axes, absorbing=lambda z, p: 1 - z @ z)
     found = fp.mean_first_passage(disc, [0, 0], tol=0.05, method="volumes")
     assert abs(found.log_tau - np.log((1 + np.log(2)) / 2)) <= found.error
-    assert "jump along a curve" in found.plan.findings.cause
+    assert "jump along a curve" in found.plan.singularities.cause
 
 
 @pytest.mark.study

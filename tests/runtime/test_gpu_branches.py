@@ -9,8 +9,8 @@ import pytest
 
 import fpsolver as fp
 from fpsolver.analyses import decay, draws
+from fpsolver.domain import pilot
 from fpsolver.linalg import elimination
-from fpsolver.refinement import pilot
 from fpsolver.runtime import compiling, placement
 from fpsolver.schemes.contract import operator_on
 from fpsolver.sweeps import devices

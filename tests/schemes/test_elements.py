@@ -8,9 +8,9 @@ from field_models import CASES
 from galerkin import Galerkin
 
 import fpsolver as fp
+from fpsolver.domain import pilot
 from fpsolver.linalg.elimination import fronts, pivoting
 from fpsolver.models.domain import SAMPLES
-from fpsolver.refinement import pilot
 from fpsolver.runtime import compiling, live
 from fpsolver.schemes.contract import operator_on
 

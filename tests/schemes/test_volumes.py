@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fpsolver.models.base import Model, sample
-from fpsolver.models.domain import NO_EXIT, REGION, SAMPLES, Axis, Survey, wall_exit
+from fpsolver.models.domain import NO_EXIT, REGION, SAMPLES, Axis, Domain, wall_exit
 from fpsolver.schemes.volumes.mesh import VolumeMesh
 
 NOISE = np.array([[1.0, 0.2, -0.3], [0.1, 0.9, 0.4], [0.3, 0.0, 0.8]])
@@ -27,14 +27,14 @@ class Space(Model):
     def level(self):
         return lambda x: jnp.linalg.norm(x - 1) - 0.2
 
-    survey = parameters = with_parameters = to_sde = None
+    domain = parameters = with_parameters = to_sde = None
 
 
 def grid(n):
     axes = tuple(Axis(name, 0, 1, lower="absorbing") for name in "xyz")
     flux, closed = ((np.inf,) * 3, (0.0,) * 3), ((False, False),) * 3
-    survey = Survey(axes, (np.ones(SAMPLES),) * 3, *flux, np.full((1, 3), 0.5), closed)
-    return VolumeMesh.cut(survey, (n,) * 3, (n,) * 3, quick_compile=True)
+    domain = Domain(axes, (np.ones(SAMPLES),) * 3, *flux, np.full((1, 3), 0.5), closed)
+    return VolumeMesh.cut(domain, (n,) * 3, (n,) * 3, quick_compile=True)
 
 
 def wave(x):

@@ -116,11 +116,11 @@ def in_space(cells, last="absorbing"):
         axes=axes,
         params={"k": 1.0},
     )
-    smooth = SimpleNamespace(lumps=(0, 0))
-    survey = SimpleNamespace(
+    smooth = SimpleNamespace(wall_cells=(0, 0))
+    domain = SimpleNamespace(
         axes=axes, anchors=[[0, 0, 0]], rough=False, features_of=lambda _: smooth
     )
-    return sde, ElementMesh.between(survey, [np.linspace(-1, 1, n + 1) for n in cells], cells)
+    return sde, ElementMesh.between(domain, [np.linspace(-1, 1, n + 1) for n in cells], cells)
 
 
 def test_meshes_in_space_share_shapes_as_far_as_memory_allows(monkeypatch):

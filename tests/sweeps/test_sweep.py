@@ -15,9 +15,9 @@ from sweeping import arguments, table
 
 import fpsolver as fp
 from fpsolver.cli import main
+from fpsolver.domain import search
 from fpsolver.io.plots import draw_dataset
 from fpsolver.linalg import elimination
-from fpsolver.refinement import surveying
 from fpsolver.schemes import contract
 from fpsolver.schemes.volumes import sequence
 from fpsolver.sweeps import batch, devices
@@ -94,14 +94,14 @@ def test_only_missing_and_damaged_chunks_are_computed(solved, tmp_path):
     assert sweep.collect(tmp_path).log_tau.tolist() == N
 
 
-@pytest.mark.parametrize("where", ["planning", "survey", "solve", "elsewhere"])
+@pytest.mark.parametrize("where", ["planning", "domain", "solve", "elsewhere"])
 def test_points_that_were_not_at_fault_are_tried_again(tmp_path, monkeypatch, where):
     def exhausted(*_, **__):
         raise MemoryError
 
     module, name, stand_in = {
         "planning": (contract, "free_memory", lambda: 1),
-        "survey": (surveying.Surveyor, "__init__", exhausted),
+        "domain": (search.DomainSearch, "__init__", exhausted),
         "solve": (devices, "_read", exhausted),
         "elsewhere": (batch, "finished", lambda *_: 1 / 0),
     }[where]

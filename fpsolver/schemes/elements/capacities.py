@@ -78,7 +78,7 @@ def shared(mesh: Mesh) -> Mesh:
         centres=padded(mesh.centres, nodes),
         edges=padded(mesh.edges, nodes),
         faces=padded(mesh.faces, 1),
-        lumps=tuple(np.pad(x, (0, n)) for x, n in zip(mesh.lumps, spare, strict=True)),
+        wall_cells=tuple(np.pad(x, (0, n)) for x, n in zip(mesh.wall_cells, spare, strict=True)),
         anchors=np.ravel_multi_index(anchors, [n * nodes for n in held]),
     )
 

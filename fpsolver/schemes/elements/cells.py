@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from fpsolver.linalg.lobatto import Basis, basis
-from fpsolver.models.domain import Survey
+from fpsolver.models.domain import Domain
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Mesh, Shape, anchor_indices
 from fpsolver.schemes.spacing import Fixed, fixed
@@ -24,24 +24,24 @@ class Cells(Mesh):
 
     Attributes:
         faces: Per axis, the ends of the cells.
-        lumps: Per axis, whether each cell is the one at a singular wall, which is never split.
+        wall_cells: Per axis, whether each cell is the one at a singular wall, which is never split.
         pins: Per axis, whether each face must stay in every mesh, as one on a break must.
     """
 
     faces: tuple[Numbers, ...]
-    lumps: tuple[Numbers, ...]
+    wall_cells: tuple[Numbers, ...]
     pins: tuple[Numbers, ...]
 
     @classmethod
-    def between(cls, survey: Survey, faces: Sequence[np.ndarray], capacity: Shape) -> Self:
+    def between(cls, domain: Domain, faces: Sequence[np.ndarray], capacity: Shape) -> Self:
         """The mesh with these faces, in arrays with room for `capacity` cells."""
         return cls(
             **_layout(
-                faces, capacity, survey.anchors, [fixed(survey, k) for k in range(len(faces))]
+                faces, capacity, domain.anchors, [fixed(domain, k) for k in range(len(faces))]
             ),
-            open_sides=np.array(survey.open_sides),
-            sides=tuple(axis.sides for axis in survey.axes),
-            rough=survey.rough,
+            open_sides=np.array(domain.open_sides),
+            sides=tuple(axis.sides for axis in domain.axes),
+            rough=domain.rough,
             quick_compile=True,
         )
 
@@ -58,7 +58,7 @@ class Cells(Mesh):
 
     def fixed(self, axis: int) -> Fixed:
         faces = self.live_faces(axis)
-        lower, upper = np.asarray(self.lumps[axis])[[0, len(faces) - 2]]
+        lower, upper = np.asarray(self.wall_cells[axis])[[0, len(faces) - 2]]
         return Fixed(faces[np.asarray(self.pins[axis])[: len(faces)]], (lower, upper))
 
     @property
@@ -118,8 +118,8 @@ def _layout(
     edges = [np.append(start, x[-1]) for start, x in zip(starts, faces, strict=True)]
     # A node on a face holds little probability, or none on an absorbing wall, so is no anchor.
     inner = within(np.concatenate([[np.inf], cell.points[1:-1], [np.inf]]))
-    lumps, pins = [np.zeros(room, bool) for room in capacity], []
-    for marks, x, own in zip(lumps, faces, fixed, strict=True):
+    wall_cells, pins = [np.zeros(room, bool) for room in capacity], []
+    for marks, x, own in zip(wall_cells, faces, fixed, strict=True):
         marks[[0, len(x) - 2]] = own.lumped
         pins.append(np.isin(x, own.pins))
     return {
@@ -128,6 +128,6 @@ def _layout(
         "size": np.array([cell.nodes * (len(x) - 1) for x in faces]),
         "anchors": anchor_indices(anchors, inner, tuple(cell.nodes * n for n in capacity)),
         "faces": padded(faces, 1),
-        "lumps": tuple(lumps),
+        "wall_cells": tuple(wall_cells),
         "pins": padded(pins, 1),
     }

@@ -101,7 +101,7 @@ class _Walls:
         lower, upper = (mesh.absorbing(model, axis, side, points) for side in range(2))
         self.absorbs = self.nodes & jnp.where(self.outward < 0, lower, upper)
         self.weight = mesh.spread(axis, cell.end_weight * mesh.widths(axis).repeat(cell.nodes))
-        self.lumped = self.nodes & mesh.spread(axis, jnp.repeat(mesh.lumps[axis], cell.nodes))
+        self.lumped = self.nodes & mesh.spread(axis, jnp.repeat(mesh.wall_cells[axis], cell.nodes))
 
     def inwards(self, values: Array, nodes: int = 1) -> Array:
         """On the walls, the values so many nodes further in."""

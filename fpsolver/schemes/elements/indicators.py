@@ -58,9 +58,9 @@ class AxisErrors(NamedTuple):
 
 @partial(kernel, static=(3,))
 def resolution(
-    operator: CellOperator, goal: Goal, lumps: Sequence[Numbers], rough: bool
+    operator: CellOperator, goal: Goal, wall_cells: Sequence[Numbers], rough: bool
 ) -> Resolution:
-    """`lumps` marks the cells at singular walls. A `rough` model may break within a cell."""
+    """`wall_cells` marks the cells at singular walls. A `rough` model may break within a cell."""
     operator, goal = jax.lax.stop_gradient((operator, goal))
     box = operator.kill.shape
     inconsistency = jnp.zeros(())
@@ -77,9 +77,13 @@ def resolution(
         elif len(box) > 1:
             forward *= jnp.where(_over_cells(sinks[0] > 0), _AT_SINK, 1)[None]
         goal = goal._replace(forward=forward, backward=backward)
-    axes, products = zip(*(_along(operator, goal, *one) for one in enumerate(lumps)), strict=True)
+    axes, products = zip(
+        *(_along(operator, goal, *one) for one in enumerate(wall_cells)), strict=True
+    )
     breaks = [
-        _within_cells(operator, goal, axis) * ~lumped for axis, lumped in enumerate(lumps) if rough
+        _within_cells(operator, goal, axis) * ~lumped
+        for axis, lumped in enumerate(wall_cells)
+        if rough
     ]
     if rough:
         axes = tuple(
@@ -221,7 +225,7 @@ def _within_cells(operator: CellOperator, goal: Goal, axis: int) -> Float[Array,
 
 def _staircase(operator: CellOperator, goal: Goal) -> Array:
     """How much could change if an absorbing region's edge moved within the cells that it cuts."""
-    inside = operator.live & (operator.traffic() == 0) & (operator.kill > 0)
+    inside = operator.live & (operator.total_rate() == 0) & (operator.kill > 0)
     cut = _over_cells(inside) & _over_cells(operator.live & ~inside)
     error = jnp.zeros(())
     if goal.forward is not None and goal.backward is not None:

@@ -63,7 +63,7 @@ class ElementMesh(Cells):
         return Field(in_each_cell(self.basis.to_centres, u), live)
 
     def masses(self, mass: Array) -> Array:
-        return _masses(mass, self.lumps)
+        return _masses(mass, self.wall_cells)
 
     def current(self, operator: Operator, mass: Array) -> Array:
         assert isinstance(operator, CellOperator)
@@ -79,9 +79,9 @@ class ElementMesh(Cells):
         return _interpolate(self, field.values, targets)
 
     def resolution(self, operator: Operator, goal: Callable[[], Goal]) -> Resolution:
-        found = resolution(operator, goal(), self.lumps, self.rough)
+        found = resolution(operator, goal(), self.wall_cells, self.rough)
         return (
-            with_passes(found, operator, self.anchors, self.lumps)
+            with_passes(found, operator, self.anchors, self.wall_cells)
             if len(self.anchors) > 1
             else found
         )
@@ -99,10 +99,10 @@ def memory(cells: Shape, periodic: tuple[bool, ...]) -> int:
 
 
 @kernel
-def _masses(mass: Array, lumps: Sequence[Numbers]) -> Array:
-    cell = basis(len(lumps))
+def _masses(mass: Array, wall_cells: Sequence[Numbers]) -> Array:
+    cell = basis(len(wall_cells))
     mass = in_each_cell(cell.shares[:, None] * cell.density_to_centres / cell.weights, mass)
-    for axis, lumped in enumerate(lumps):
+    for axis, lumped in enumerate(wall_cells):
         moved = jnp.moveaxis(mass, axis, -1)
         cells = moved.reshape(-1, len(lumped), cell.nodes)
         even = cells.sum(2, keepdims=True) * cell.shares[None, None]

@@ -26,7 +26,7 @@ _GENTLE = 6
 
 @kernel
 def with_passes(
-    resolution: Resolution, operator: CellOperator, anchors: Array, lumps: Sequence[Numbers]
+    resolution: Resolution, operator: CellOperator, anchors: Array, wall_cells: Sequence[Numbers]
 ) -> Resolution:
     """The resolution, with an error for each layer that leaves such a rate in doubt."""
     operator = jax.lax.stop_gradient(operator)
@@ -44,7 +44,7 @@ def with_passes(
         flux, slopes = flux_tails(operator, forward, axis)[0], mode_tails(backward, axis)[0]
         flux *= _steep(operator, axis)[None]
         products = (jnp.einsum("icl,jcl->cij", flux, slopes) * weights[None]).max((1, 2))
-        return jnp.maximum(products - _HARMLESS, 0) ** 2 * ~lumps[axis]
+        return jnp.maximum(products - _HARMLESS, 0) ** 2 * ~wall_cells[axis]
 
     added = [excess(axis) for axis in range(operator.kill.ndim)]
     pairs = zip(resolution.by_axis, added, strict=True)

@@ -1,4 +1,4 @@
-"""Where the faces of an axis go: first by a survey, then by the errors of the last mesh."""
+"""Where the faces of an axis go: first by a domain, then by the errors of the last mesh."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpsolver.linalg.lobatto import basis
-from fpsolver.models.domain import SAMPLES, Survey
+from fpsolver.models.domain import SAMPLES, Domain
 from fpsolver.schemes.elements.indicators import AxisErrors
 from fpsolver.schemes.spacing import Spacing, following
 
@@ -17,7 +17,7 @@ _LENGTHS_PER_CELL = {1: 7, 2: 7, 3: 10}
 # A pilot's own numerical diffusion can fake short scales. So only the density's slope on the way
 # out may ask for more first cells than these, by dimension.
 _MOST_FIRST_CELLS = {1: math.inf, 2: 7, 3: 3}
-# A model's own survey lets cells grow towards the walls, where the solution has thin layers. This
+# A model's own domain lets cells grow towards the walls, where the solution has thin layers. This
 # bound on their growth saved a round of refinement in deep wells.
 _WIDEST_FIRST = 2
 _FEWEST_CELLS = 3
@@ -48,15 +48,15 @@ _MARGIN = 1 / 16
 _PARTS = 8  # A cell is cut into so many intervals, which continue the grading of its neighbours.
 
 
-def widened(spacing: Spacing, survey: Survey, axis: int) -> Spacing:
+def widened(spacing: Spacing, domain: Domain, axis: int) -> Spacing:
     """The spacing with a margin beyond each open side."""
-    if not survey.truncated:
+    if not domain.truncated:
         return spacing
     widths = np.diff(spacing.ends) / spacing.cells
     widths = np.array([widths[: 2 * _PARTS].max(), widths[-2 * _PARTS :].max()])
     margins = np.minimum(widths / 2, _MARGIN * np.ptp(spacing.ends))
-    margins = margins if survey.margins is None else np.maximum(margins, survey.margins[axis])
-    return extended(spacing, margins * survey.open_sides[axis], widths)
+    margins = margins if domain.margins is None else np.maximum(margins, domain.margins[axis])
+    return extended(spacing, margins * domain.open_sides[axis], widths)
 
 
 def extended(spacing: Spacing, margins: np.ndarray, widths: np.ndarray) -> Spacing:
@@ -78,13 +78,13 @@ class Targets(NamedTuple):
     shown: float
 
 
-def first_spacing(survey: Survey, axis: int) -> Spacing:
-    ends = np.linspace(survey.axes[axis].min, survey.axes[axis].max, SAMPLES + 1)
-    dim = len(survey.axes)
-    cells = survey.wavenumbers[axis] * np.diff(ends) / _LENGTHS_PER_CELL[dim]
-    if survey.slopes:
+def first_spacing(domain: Domain, axis: int) -> Spacing:
+    ends = np.linspace(domain.axes[axis].min, domain.axes[axis].max, SAMPLES + 1)
+    dim = len(domain.axes)
+    cells = domain.wavenumbers[axis] * np.diff(ends) / _LENGTHS_PER_CELL[dim]
+    if domain.slopes:
         cells *= min(_MOST_FIRST_CELLS[dim] / cells.sum(), 1)
-        cells = np.maximum(cells, survey.slopes[axis] * np.diff(ends) / _LENGTHS_PER_CELL[dim])
+        cells = np.maximum(cells, domain.slopes[axis] * np.diff(ends) / _LENGTHS_PER_CELL[dim])
     else:
         cells = np.maximum(cells, cells.max() / _WIDEST_FIRST)
     fewest = _FEWEST_CELLS if dim > 1 else _FEWEST_CELLS_IN_1D
@@ -92,7 +92,7 @@ def first_spacing(survey: Survey, axis: int) -> Spacing:
     if dim == 3:  # Rounding up on all three axes could double the cost.
         cells *= round(cells.sum()) / cells.sum()
     smooth = Spacing(ends, cells, np.full(SAMPLES, np.inf))
-    return following(smooth, survey, axis)
+    return following(smooth, domain, axis)
 
 
 def size(spacing: Spacing) -> float:

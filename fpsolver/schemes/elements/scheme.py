@@ -9,7 +9,7 @@ import numpy as np
 
 from fpsolver.linalg.lobatto import basis
 from fpsolver.models.base import Model
-from fpsolver.models.domain import Survey
+from fpsolver.models.domain import Domain
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Field, Limit, Mesh, Scheme, Shape, distance, require_room
 from fpsolver.schemes.elements import tails
@@ -39,35 +39,35 @@ class Elements(Scheme):
     name: ClassVar[str] = "elements"
     adaptive: ClassVar[bool] = True
 
-    def serves(self, survey: Survey, tol: float) -> bool:
+    def serves(self, domain: Domain, tol: float) -> bool:
         """Whether the first mesh is within the limits, and a staircase will do for any region."""
-        counts = [size(first_spacing(survey, axis)) for axis in range(len(survey.axes))]
-        periodic = tuple(axis.periodic for axis in survey.axes)
-        patches = math.prod(len(own.breaks) + 1 for own in survey.features)
+        counts = [size(first_spacing(domain, axis)) for axis in range(len(domain.axes))]
+        periodic = tuple(axis.periodic for axis in domain.axes)
+        patches = math.prod(len(own.breaks) + 1 for own in domain.features)
         if len(counts) > 1 and patches > _MOST_PATCHES:
             return False
         # In space, volumes would need still more memory than cells that are refused.
         fits = len(counts) == 3 or within_limits(capacity(counts, periodic))
-        return survey.edge_weight < _EDGE_SHARE * tol and fits and not survey.deep
+        return domain.edge_weight < _EDGE_SHARE * tol and fits and not domain.deep
 
-    def single(self, survey: Survey, shape: Shape) -> Mesh:
+    def single(self, domain: Domain, shape: Shape) -> Mesh:
         periodic, cells = (
-            tuple(x.periodic for x in survey.axes),
+            tuple(x.periodic for x in domain.axes),
             [math.ceil(n / basis(len(shape)).nodes) for n in shape],
         )
         held = capacity(cells, periodic)
-        require_room(survey, shape, peak_memory(held, periodic))
+        require_room(domain, shape, peak_memory(held, periodic))
         side = periodic_multiple(held, periodic)
         counts = [n + -n % side * wraps for n, wraps in zip(cells, periodic, strict=True)]
-        faces = [first_spacing(survey, axis).exactly(n) for axis, n in enumerate(counts)]
-        return ElementMesh.between(survey, faces, held)
+        faces = [first_spacing(domain, axis).exactly(n) for axis, n in enumerate(counts)]
+        return ElementMesh.between(domain, faces, held)
 
     def for_tails(self, model: Model, mesh: Mesh, density: np.ndarray, floor: float) -> Mesh | None:
         assert isinstance(mesh, ElementMesh)
         return tails.finer(mesh, density, floor)
 
-    def sequence(self, survey: Survey, tol: float) -> AdaptiveSequence:
-        return AdaptiveSequence(survey, tol)
+    def sequence(self, domain: Domain, tol: float) -> AdaptiveSequence:
+        return AdaptiveSequence(domain, tol)
 
     def weights(self, shapes: Sequence[Shape]) -> np.ndarray:
         return np.eye(len(shapes))[-1]

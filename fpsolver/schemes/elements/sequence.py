@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from fpsolver.linalg.lobatto import basis
-from fpsolver.models.domain import Survey
+from fpsolver.models.domain import Domain
 from fpsolver.runtime.tracing import Numbers
-from fpsolver.schemes.contract import Mesh, Reading, Request, Stage, require_room
+from fpsolver.schemes.contract import Mesh, MeshResult, Request, Stage, require_room
 from fpsolver.schemes.elements import placement
 from fpsolver.schemes.elements.capacities import (
     capacity,
@@ -43,32 +43,32 @@ _MOST_MESHES, _PATIENCE = 24, 4
 class _Solved(NamedTuple):
     faces: list[np.ndarray]
     mesh: Mesh
-    reading: Reading
+    result: MeshResult
     error: float  # The error that the mesh sees in itself.
 
 
 class AdaptiveSequence:
     """Each mesh is placed by the errors of the one before."""
 
-    def __init__(self, survey: Survey, tol: float) -> None:
-        self._survey, self._tol = survey, min(tol, _LOOSEST)
-        self._periodic = tuple(axis.periodic for axis in survey.axes)
+    def __init__(self, domain: Domain, tol: float) -> None:
+        self._domain, self._tol = domain, min(tol, _LOOSEST)
+        self._periodic = tuple(axis.periodic for axis in domain.axes)
         self._pair: list[_Solved] = []
         self._errors: list[float] = []
-        self._suspect = np.zeros((len(survey.axes), 2), bool)  # Walls that looked singular.
-        spacings = [placement.first_spacing(survey, axis) for axis in range(len(survey.axes))]
+        self._suspect = np.zeros((len(domain.axes), 2), bool)  # Walls that looked singular.
+        spacings = [placement.first_spacing(domain, axis) for axis in range(len(domain.axes))]
         counts = [placement.size(spacing) for spacing in spacings]
         self._padded = len(counts) < 3
         self._capacity = capacity([n * _HEADROOM**self._padded for n in counts], self._periodic)
         shape = tuple(basis(len(counts)).nodes * math.ceil(n) for n in counts)
-        self._room = require_room(survey, shape, peak_memory(self._capacity, self._periodic))
+        self._room = require_room(domain, shape, peak_memory(self._capacity, self._periodic))
         self._faces = self._placed(spacings)
 
-    def advance(self) -> Generator[Request, Reading, Stage]:
+    def advance(self) -> Generator[Request, MeshResult, Stage]:
         if self._pair:
             # Any two meshes in a row may be the last, so each has a wider box than the one before.
             finer = enumerate(self._next_spacings(self._pair[-1]))
-            spacings = [placement.widened(spacing, self._survey, axis) for axis, spacing in finer]
+            spacings = [placement.widened(spacing, self._domain, axis) for axis, spacing in finer]
             self._faces = self._placed(spacings, self._sparing_counts(self._pair[-1]))
         needed = peak_memory(self._capacity, self._periodic)
         if self._pair and ((cramped := needed > self._room) or not within_limits(self._capacity)):
@@ -81,32 +81,32 @@ class AdaptiveSequence:
     def widened(self) -> None:
         return None
 
-    def _solve(self, faces: list[np.ndarray]) -> Generator[Request, Reading, _Solved]:
-        mesh = ElementMesh.between(self._survey, faces, self._capacity)
-        reading = yield Request(mesh)
-        error = float(reading.indicated_error) + float(np.max(reading.solver_error))
-        valid = np.isfinite(np.sum(np.asarray(reading.value)) + error)
-        return _Solved(faces, mesh, reading, error if valid else np.inf)
+    def _solve(self, faces: list[np.ndarray]) -> Generator[Request, MeshResult, _Solved]:
+        mesh = ElementMesh.between(self._domain, faces, self._capacity)
+        result = yield Request(mesh)
+        error = float(result.indicated_error) + float(np.max(result.solver_error))
+        valid = np.isfinite(np.sum(np.asarray(result.value)) + error)
+        return _Solved(faces, mesh, result, error if valid else np.inf)
 
     def _stage(self, last: bool) -> Stage:
-        _, meshes, readings, errors = zip(*self._pair, strict=True)
+        _, meshes, results, errors = zip(*self._pair, strict=True)
         # Unless the first of two was good enough to be confirmed, their cells may be much alike.
         confirmed = len(errors) == 2 and (errors[0] <= self._tol or errors[1] <= _GAIN * errors[0])
-        return Stage(meshes, readings, last, provisional=not confirmed)
+        return Stage(meshes, results, last, provisional=not confirmed)
 
     def _stalled(self) -> bool:
         errors = self._errors
         recent, earlier = errors[-_PATIENCE:], errors[:-_PATIENCE]
         idle = bool(earlier) and not min(recent) < min(earlier) / 2
         # Finer meshes cure neither a well without an anchor nor an exit that cannot be reached.
-        unsolved = [not np.max(solved.reading.solver_error) < _UNSOLVED for solved in self._pair]
+        unsolved = [not np.max(solved.result.solver_error) < _UNSOLVED for solved in self._pair]
         # A staircase gains only a factor of two from twice the cells.
-        edges = [getattr(solved.reading.resolution, "of_edges", 0) for solved in self._pair]
+        edges = [getattr(solved.result.resolution, "of_edges", 0) for solved in self._pair]
         return (
             idle
             or (
                 len(errors) > 1
-                and self._survey.findings.unfollowed == "jump"
+                and self._domain.singularities.unfollowed == "jump"
                 and min(errors) > self._tol
             )
             or (len(edges) == 2 and min(edges) > max(self._tol, _OF_EDGES * errors[-1]))
@@ -115,8 +115,8 @@ class AdaptiveSequence:
         )
 
     def _layers(self, solved: _Solved) -> list[AxisErrors]:
-        assert solved.reading.resolution is not None
-        found = zip(jax.device_get(solved.reading.resolution.by_axis), solved.faces, strict=True)
+        assert solved.result.resolution is not None
+        found = zip(jax.device_get(solved.result.resolution.by_axis), solved.faces, strict=True)
         return [AxisErrors(*(x[: len(faces) - 1] for x in own)) for own, faces in found]
 
     def _next_spacings(self, solved: _Solved) -> list[Spacing]:
@@ -140,7 +140,7 @@ class AdaptiveSequence:
             if not self._periodic[axis]:
                 # A thin layer looks singular too, but only until its cell has been halved.
                 excess = placement.singular_errors(own) / (_AIM * self._tol / layers)
-                excess *= np.array(self._survey.features_of(axis).lumps) == 0
+                excess *= np.array(self._domain.features_of(axis).wall_cells) == 0
                 spacing = placement.graded(spacing, excess * self._suspect[axis], len(axes))
                 self._suspect[axis] = excess > 1
             spacings.append(spacing)
@@ -163,7 +163,7 @@ class AdaptiveSequence:
         self, spacings: Sequence[Spacing], counts: Sequence[int] | None = None
     ) -> list[np.ndarray]:
         """The faces for these spacings. The capacity changes only if it cannot hold them."""
-        spacings = [pinned(spacing, self._survey, k) for k, spacing in enumerate(spacings)]
+        spacings = [pinned(spacing, self._domain, k) for k, spacing in enumerate(spacings)]
         faces = [
             one.exactly(counts[k]) if counts else one.faces() for k, one in enumerate(spacings)
         ]

@@ -36,11 +36,11 @@ class Truncated(StencilOperator):
 
     Attributes:
         dropped: The rate of the jumps to states that are left out. It is NaN at a faulty rate.
-        doomed: That of the jumps through a wall that stands in for an exit further on.
+        lost_at_cut_off: That of the jumps through a wall that stands in for an exit further on.
     """
 
     dropped: Float[Array, "*box"]
-    doomed: Float[Array, "*box"]
+    lost_at_cut_off: Float[Array, "*box"]
 
 
 class Layers(NamedTuple):
@@ -56,7 +56,7 @@ class _Jumps(NamedTuple):
     exits: Array  # The exit that each jump takes.
     ends: Array  # The state that it leads to.
     within: Array  # Whether that lies in the box.
-    doomed: Array
+    lost_at_cut_off: Array
 
 
 def offsets_of(steps: np.ndarray, dim: int) -> tuple[Offset, ...]:
@@ -117,13 +117,13 @@ class LatticeMesh(VolumeMesh):
         within = reduce(
             jnp.logical_and, [(x >= 0) & (x < self.size[k]) for k, x in enumerate(places)]
         )
-        doomed = (places[0] < 0) & (exits == NO_EXIT) & (self.sides[0][0] == "absorbing")
-        exits = jnp.where(doomed, wall_exit(self.free[0], 0), exits)
-        return _Jumps(live, rates, exits, ends, within, doomed)
+        lost_at_cut_off = (places[0] < 0) & (exits == NO_EXIT) & (self.sides[0][0] == "absorbing")
+        exits = jnp.where(lost_at_cut_off, wall_exit(self.free[0], 0), exits)
+        return _Jumps(live, rates, exits, ends, within, lost_at_cut_off)
 
     def operator(self, model: Model) -> Truncated:
         assert isinstance(model, JumpModel)
-        live, rates, exits, ends, within, doomed = self._jumps(model)
+        live, rates, exits, ends, within, lost_at_cut_off = self._jumps(model)
         found = {offset: jnp.zeros(self.capacity) for offset in self.offsets}
         kill, dropped, trapped = *jnp.zeros((2, *self.capacity)), self._on_box(self.trapped)
         for k, change in enumerate(model.network.changes):
@@ -151,7 +151,7 @@ class LatticeMesh(VolumeMesh):
             extent=jnp.asarray(self.size),
             offsets=self.offsets,
             dropped=dropped,
-            doomed=jnp.where(doomed, rates, 0).sum(0),
+            lost_at_cut_off=jnp.where(lost_at_cut_off, rates, 0).sum(0),
             periodic=self.periodic,
             quick_compile=self.quick_compile,
         )
@@ -176,7 +176,7 @@ class LatticeMesh(VolumeMesh):
     def cut_off(self, model: Model) -> Array:
         operator = operator_on(model, self)
         assert isinstance(operator, Truncated)
-        return (operator.dropped > 0) | (operator.doomed > 0)
+        return (operator.dropped > 0) | (operator.lost_at_cut_off > 0)
 
     def outflow(self, model: Model) -> Outflow:
         _, rates, exits, ends, _, _ = self._jumps(model)
@@ -218,14 +218,14 @@ def _left_out(operator: Truncated, goal: Goal) -> Resolution:
     if goal.forward is not None and goal.backward is not None:
         forward = stacked(goal.forward) / jnp.abs(jnp.reshape(goal.scale, (-1, *[1] * len(box))))
         variation = stacked(goal.backward)
-        errors += length * operator.doomed * (forward * variation).sum(0)
+        errors += length * operator.lost_at_cut_off * (forward * variation).sum(0)
         if goal.offsets is not None:
             variation = stacked(jnp.abs(goal.offsets).min(-len(box) - 1))
         weights = (forward * variation).sum(0)
         errors += weights * operator.dropped
     if goal.masses is not None:
         tails = length * stacked(goal.masses).max(0)
-        weights, errors = weights * operator.traffic() + tails, errors + beside * tails
+        weights, errors = weights * operator.total_rate() + tails, errors + beside * tails
     if goal.relative is not None:
         # A side bends the field over about the root of the length, which is a well's own width.
         u, pairs = goal.relative, zip(operator.offsets, operator.rates, strict=True)

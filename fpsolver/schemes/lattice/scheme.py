@@ -9,9 +9,9 @@ import numpy as np
 
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
-from fpsolver.models.domain import Survey
-from fpsolver.models.habitat import Habitat
+from fpsolver.models.domain import Domain
 from fpsolver.models.jumps import JumpProcess
+from fpsolver.models.state_space import StateSpace
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Field, Limit, Mesh, MeshSequence, Scheme, Shape
 from fpsolver.schemes.lattice.sequence import LatticeSequence, moved
@@ -24,23 +24,23 @@ class Lattice(Volumes):
 
     name: ClassVar[str] = "lattice"
 
-    def on(self, survey: Survey) -> Scheme:
-        assert isinstance(survey, Habitat)
-        return self if len(survey.axes) > len(survey.chart.free) else Counts()
+    def on(self, domain: Domain) -> Scheme:
+        assert isinstance(domain, StateSpace)
+        return self if len(domain.axes) > len(domain.chart.free) else Counts()
 
-    def single(self, survey: Survey, shape: Shape) -> Mesh:
+    def single(self, domain: Domain, shape: Shape) -> Mesh:
         """So many states along each count, from the lowest that matters."""
-        assert isinstance(survey, Habitat)
-        count = len(survey.chart.free)
-        more = [(0, n - (axis.max - axis.min)) for n, axis in zip(shape, survey.axes, strict=True)]
-        given = moved(survey, np.array(more) * (np.arange(len(shape)) < count)[:, None])
+        assert isinstance(domain, StateSpace)
+        count = len(domain.chart.free)
+        more = [(0, n - (axis.max - axis.min)) for n, axis in zip(shape, domain.axes, strict=True)]
+        given = moved(domain, np.array(more) * (np.arange(len(shape)) < count)[:, None])
         if (mesh := LatticeSequence(given, 1.0).mesh(shape[count:])) is None:
             raise InputError("No exit can be reached within this shape. Leave out shape.")
         return mesh
 
-    def sequence(self, survey: Survey, tol: float) -> MeshSequence:
-        assert isinstance(survey, Habitat)
-        return LatticeSequence(survey, tol)
+    def sequence(self, domain: Domain, tol: float) -> MeshSequence:
+        assert isinstance(domain, StateSpace)
+        return LatticeSequence(domain, tol)
 
 
 @dataclass(frozen=True)
@@ -54,11 +54,11 @@ class Counts(Lattice):
         well = np.unravel_index(density.argmax(), density.shape)
         state = mesh.states(jnp.array([x[k] for x, k in zip(mesh.centres, well, strict=True)]))
         try:
-            habitat = model.survey(floor, np.asarray(state), True)
+            state_space = model.domain(floor, np.asarray(state), True)
             # The new box holds the old one, whose states are those that are shown.
-            pairs = zip(habitat.axes, mesh.edges, strict=True)
+            pairs = zip(state_space.axes, mesh.edges, strict=True)
             more = np.maximum([(a.min - x[0], x[-1] - a.max) for a, x in pairs], 0)
-            return LatticeSequence(moved(replace(habitat, deep=mesh.deep), more), 1.0).mesh(())
+            return LatticeSequence(moved(replace(state_space, deep=mesh.deep), more), 1.0).mesh(())
         except InputError:  # So large a box may not fit, or may hold rates that are not valid.
             return None
 

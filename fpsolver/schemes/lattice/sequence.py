@@ -10,11 +10,11 @@ import numpy as np
 from fpsolver.errors import RangeError
 from fpsolver.linalg import elimination
 from fpsolver.linalg.logarithmic import is_narrow
-from fpsolver.models.habitat import Habitat
+from fpsolver.models.state_space import StateSpace
 from fpsolver.models.states import Explorer, States
 from fpsolver.runtime.floats import DEEP_LOG_TAU, TINY
 from fpsolver.runtime.memory import NoRoomError, free_memory
-from fpsolver.schemes.contract import Mesh, Reading, Request, Shape, Stage, require_room
+from fpsolver.schemes.contract import Mesh, MeshResult, Request, Shape, Stage, require_room
 from fpsolver.schemes.lattice.mesh import LatticeMesh, Layers, offsets_of
 from fpsolver.schemes.volumes.extrapolation import FEWEST, MOST
 from fpsolver.schemes.volumes.grid import Map
@@ -32,67 +32,71 @@ _FEW_STATES = 20_000
 _BYTES_PER_LINK = 60  # Finding the reachable states holds so much for each state and reaction.
 
 
-def moved(habitat: Habitat, by: np.ndarray) -> Habitat:
-    """The habitat with each side moved outwards by so much."""
+def moved(state_space: StateSpace, by: np.ndarray) -> StateSpace:
+    """The state space with each side moved outwards by so much."""
     axes = []
-    for k, (axis, (below, above)) in enumerate(zip(habitat.axes, by, strict=True)):
+    for k, (axis, (below, above)) in enumerate(zip(state_space.axes, by, strict=True)):
         low, high = axis.min - below, axis.max + above
-        if k < len(habitat.chart.free):
-            least = 0.5 if habitat.chart.free[k] in habitat.model.network.extinct else -0.5
+        if k < len(state_space.chart.free):
+            least = 0.5 if state_space.chart.free[k] in state_space.model.network.extinct else -0.5
             low, high = max(math.floor(low + 0.5) - 0.5, least), math.ceil(high - 0.5) + 0.5
         axes.append(replace(axis, min=low, max=high))
-    return replace(habitat, axes=tuple(axes))
+    return replace(state_space, axes=tuple(axes))
 
 
 class LatticeSequence:
-    def __init__(self, habitat: Habitat, tol: float) -> None:
-        self._tol, self._count = tol, len(habitat.chart.free)
-        steps = habitat.chart.steps(habitat.model.network)
-        self._offsets = offsets_of(steps, len(habitat.axes))
+    def __init__(self, state_space: StateSpace, tol: float) -> None:
+        self._tol, self._count = tol, len(state_space.chart.free)
+        steps = state_space.chart.steps(state_space.model.network)
+        self._offsets = offsets_of(steps, len(state_space.axes))
         self._reach = np.abs(self._offsets).max(0)
-        self._solved: list[tuple[Mesh, Reading]] = []
+        self._solved: list[tuple[Mesh, MeshResult]] = []
         self._stages, self._boxes, self._changed_form = 0, 0, False
-        self._settle(habitat)
+        self._settle(state_space)
 
-    def _settle(self, habitat: Habitat) -> None:
+    def _settle(self, state_space: StateSpace) -> None:
         """Take a box, if it fits in the memory."""
-        sizes = [round(axis.max - axis.min) for axis in habitat.axes[: self._count]]
-        spans = habitat.spans()[self._count :].max(initial=0) / _FIRST_STEP
+        sizes = [round(axis.max - axis.min) for axis in state_space.axes[: self._count]]
+        spans = state_space.spans()[self._count :].max(initial=0) / _FIRST_STEP
         level = max(round(2 * math.log2(spans / 8)), 0) if spans else 0
-        self._require_room(habitat, (*sizes, *self._noise_cells(habitat, level + FEWEST - 1)))
-        explorer = Explorer(habitat.model, habitat.chart, habitat.axes)
-        states = explorer.states(habitat.anchors[:, : self._count], habitat.seed, habitat.timed)
-        self._habitat, self._states, self._level = habitat, states, level
+        self._require_room(
+            state_space, (*sizes, *self._noise_cells(state_space, level + FEWEST - 1))
+        )
+        explorer = Explorer(state_space.model, state_space.chart, state_space.axes)
+        states = explorer.states(
+            state_space.anchors[:, : self._count], state_space.seed, state_space.timed
+        )
+        self._state_space, self._states, self._level = state_space, states, level
 
-    def _noise_cells(self, habitat: Habitat, level: int) -> Shape:
-        return ((8, 12)[level % 2] << level // 2,) * (len(habitat.axes) - self._count)
+    def _noise_cells(self, state_space: StateSpace, level: int) -> Shape:
+        return ((8, 12)[level % 2] << level // 2,) * (len(state_space.axes) - self._count)
 
     def _capacity(self, shape: Shape) -> tuple[Shape, bool]:
         quick = math.prod(shape) < _FEW_STATES
         return elimination.capacity_for_jumps(shape, self._offsets, quick_compile=quick), quick
 
-    def _require_room(self, habitat: Habitat, shape: Shape) -> None:
+    def _require_room(self, state_space: StateSpace, shape: Shape) -> None:
         held, quick = self._capacity(shape)
-        links = math.prod(shape[: self._count]) * (len(habitat.model.network.changes) + 2)
+        links = math.prod(shape[: self._count]) * (len(state_space.model.network.changes) + 2)
         needed = elimination.memory(held, self._offsets, quick_compile=quick)
         self._needed = max(needed, _BYTES_PER_LINK * links)
-        require_room(habitat, shape, self._needed)
+        require_room(state_space, shape, self._needed)
 
     def mesh(self, noise_cells: Shape) -> Mesh | None:
         """The present box with so many cells along each noise, unless it holds no way out."""
         if self._states is None:
             return None
-        habitat, states = self._habitat, self._states
+        state_space, states = self._state_space, self._states
         size = (*states.live.shape, *noise_cells)
-        self._require_room(habitat, size)
+        self._require_room(state_space, size)
         held, quick = self._capacity(size)
         cuts = []
-        for k, (axis, n) in enumerate(zip(habitat.axes, size, strict=True)):
+        for k, (axis, n) in enumerate(zip(state_space.axes, size, strict=True)):
             if k < self._count:
                 edges = states.low[k] - 0.5 + np.arange(n + 1)
                 cut = edges, edges[1:] - 0.5, np.ones(n + 1)
             else:
-                cut = Map(axis.min, axis.max, habitat.wavenumbers[k], periodic=False).cut(n)
+                cut = Map(axis.min, axis.max, state_space.wavenumbers[k], periodic=False).cut(n)
             cuts.append([np.pad(x, (0, held[k] - n), mode="edge") for x in cut])
         edges, centres, spacing = zip(*cuts, strict=True)
         calm = [np.abs(x).argmin() for x in centres[self._count :]]
@@ -102,30 +106,30 @@ class LatticeSequence:
             edges=edges,
             size=np.array(size),
             anchors=np.array([np.ravel_multi_index((*well, *calm), held) for well in states.wells]),
-            sides=tuple(axis.sides for axis in habitat.axes),
+            sides=tuple(axis.sides for axis in state_space.axes),
             quick_compile=quick,
             rough=False,
-            deep=habitat.deep and self._narrow(held),
+            deep=state_space.deep and self._narrow(held),
             spacing=spacing,
             breaks=(),
             peclet_limits=np.zeros(0),
             drift_scales=np.zeros(0),
             reached=np.pad(states.live, spare),
             trapped=np.pad(states.trapped, spare),
-            matrix=habitat.chart.matrix,
-            offset=habitat.chart.offset,
-            open_sides=np.array(habitat.open_sides),
-            free=habitat.chart.free,
+            matrix=state_space.chart.matrix,
+            offset=state_space.chart.offset,
+            open_sides=np.array(state_space.open_sides),
+            free=state_space.chart.free,
             offsets=self._offsets,
         )
 
     def _narrow(self, held: Shape) -> bool:
         return len(held) == self._count and is_narrow(held, self._offsets)
 
-    def advance(self) -> Generator[Request, Reading, Stage]:
+    def advance(self) -> Generator[Request, MeshResult, Stage]:
         self._stages += 1
         try:
-            if len(self._habitat.axes) > self._count:
+            if len(self._state_space.axes) > self._count:
                 return (yield from self._finer_noise())
             return (yield from self._larger_box())
         except NoRoomError:
@@ -137,10 +141,10 @@ class LatticeSequence:
         return None
 
     def _stage(self, last: bool) -> Stage:
-        meshes, readings = zip(*self._solved, strict=True)
-        return Stage(meshes, readings, last or self._boxes >= _MOST_BOXES)
+        meshes, results = zip(*self._solved, strict=True)
+        return Stage(meshes, results, last or self._boxes >= _MOST_BOXES)
 
-    def _larger_box(self) -> Generator[Request, Reading, Stage]:
+    def _larger_box(self) -> Generator[Request, MeshResult, Stage]:
         """The first box that will do. If asked again, that one and a larger one."""
         earlier = self._solved[-1:]
         if earlier and not self._movable().any():
@@ -153,11 +157,11 @@ class LatticeSequence:
             if not self._enlarged(self._solved[-1][1]):
                 return self._stage(last=self._stages >= _MOST_CONFIRMING)
 
-    def _finer_noise(self) -> Generator[Request, Reading, Stage]:
+    def _finer_noise(self) -> Generator[Request, MeshResult, Stage]:
         """One more grid of the noises. If the box proves too small, all are solved again."""
         grids = list(self._solved)
         while True:
-            cells = self._noise_cells(self._habitat, self._level)
+            cells = self._noise_cells(self._state_space, self._level)
             grids.append((yield from self._read(cells)))
             self._level += 1
             if self._enlarged(grids[-1][1]):
@@ -167,53 +171,56 @@ class LatticeSequence:
                 hopeless = not np.isfinite(grids[-1][1].indicated_error)
                 return self._stage(last=hopeless or cells[0] >= _FINEST_NOISE)
 
-    def _read(self, noise_cells: Shape) -> Generator[Request, Reading, tuple[Mesh, Reading]]:
+    def _read(self, noise_cells: Shape) -> Generator[Request, MeshResult, tuple[Mesh, MeshResult]]:
         for _ in range(_BLIND_BOXES):
             if (mesh := self.mesh(noise_cells)) is not None:
                 break
             counted = np.arange(len(self._reach)) < self._count
             by = ((self._lengths() + self._reach) * counted)[:, None].repeat(2, 1)
-            self._settle(moved(self._habitat, by))
+            self._settle(moved(self._state_space, by))
         else:
             raise RangeError(
                 "No exit can be reached from where the process lives, so the mean time is "
                 "infinite. "
                 "Check that some reaction leads to a state that extinct or absorbing names."
             )
-        reading = yield Request(mesh)
-        size = np.abs(np.asarray(reading.value)).max() + 0 * float(reading.indicated_error)
+        result = yield Request(mesh)
+        size = np.abs(np.asarray(result.value)).max() + 0 * float(result.indicated_error)
         # Logarithms need a long lifetime, as plain numbers need one within range.
-        shallow = size < DEEP_LOG_TAU and np.max(reading.solver_error) > _SHARE * self._tol
+        shallow = size < DEEP_LOG_TAU and np.max(result.solver_error) > _SHARE * self._tol
         unfit = shallow if mesh.deep else not size < DEEP_LOG_TAU and self._narrow(mesh.capacity)
         if unfit and not self._changed_form:
-            self._habitat, self._changed_form = replace(self._habitat, deep=not mesh.deep), True
+            self._state_space, self._changed_form = (
+                replace(self._state_space, deep=not mesh.deep),
+                True,
+            )
             return (yield from self._read(noise_cells))
-        return mesh, reading
+        return mesh, result
 
     def _lengths(self) -> np.ndarray:
-        return np.array([axis.max - axis.min for axis in self._habitat.axes])
+        return np.array([axis.max - axis.min for axis in self._state_space.axes])
 
     def _movable(self) -> np.ndarray:
         assert isinstance(self._states, States)
-        sides = np.array(self._habitat.open_sides)
+        sides = np.array(self._state_space.open_sides)
         sides[: self._count] = self._states.cut
-        first = self._habitat.axes[0]
+        first = self._state_space.axes[0]
         sides[0, 0] |= first.lower == "absorbing" and first.min > 1
         return sides
 
     def _move(self, by: np.ndarray) -> None:
         self._boxes += 1
-        self._settle(moved(self._habitat, by * self._movable()))
+        self._settle(moved(self._state_space, by * self._movable()))
 
-    def _enlarged(self, reading: Reading) -> bool:
+    def _enlarged(self, result: MeshResult) -> bool:
         """Move the sides that leave out too much, and tell whether there were any."""
-        assert reading.resolution is not None and self._states is not None
+        assert result.resolution is not None and self._states is not None
         allowed, movable = _SHARE * self._tol, self._movable()
-        enough = not allowed < reading.resolution.error < np.inf
+        enough = not allowed < result.resolution.error < np.inf
         if enough or self._boxes >= _MOST_BOXES or not movable.any():
             return False
         by = np.zeros(movable.shape)
-        for k, layers in enumerate(jax.device_get(reading.resolution.by_axis)):
+        for k, layers in enumerate(jax.device_get(result.resolution.by_axis)):
             counted = k < self._count
             n = (
                 self._states.live.shape[k]

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.polynomial.chebyshev import chebval, chebvander
 
-from fpsolver.models.domain import Survey
+from fpsolver.models.domain import Domain
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Mesh, Shape, anchor_indices
 from fpsolver.schemes.volumes.skeleton import divided
@@ -57,7 +57,7 @@ class Grid(Mesh):
     Attributes:
         spacing: Per axis, the distance between centres at each edge.
         breaks: Per axis, whether the model breaks at each edge.
-        peclet_limits, drift_scales: Those of the survey, which shape the flux.
+        peclet_limits, drift_scales: Those of the domain, which shape the flux.
     """
 
     spacing: tuple[Numbers, ...]
@@ -68,18 +68,18 @@ class Grid(Mesh):
     @classmethod
     def cut(
         cls,
-        survey: Survey,
+        domain: Domain,
         shape: Shape,
         capacity: Shape,
         *,
         quick_compile: bool,
         widened: bool = False,
     ) -> Self:
-        """The grid of `shape` cells on the survey's box, or that grid with a margin around it."""
-        cuts = [_cut(survey, axis, n) for axis, n in enumerate(shape)]
+        """The grid of `shape` cells on the domain's box, or that grid with a margin around it."""
+        cuts = [_cut(domain, axis, n) for axis, n in enumerate(shape)]
         if widened:
             cuts = [
-                _widen(*c, extra) for c, extra in zip(cuts, margins(survey, shape), strict=True)
+                _widen(*c, extra) for c, extra in zip(cuts, margins(domain, shape), strict=True)
             ]
         size = np.array([len(centres) for _, centres, _ in cuts])
         edges, centres, spacing = (
@@ -92,36 +92,36 @@ class Grid(Mesh):
             centres=centres,
             edges=edges,
             size=size,
-            anchors=anchor_indices(survey.anchors, [cut[1] for cut in cuts], capacity),
-            open_sides=np.array(survey.open_sides),
-            sides=tuple(axis.sides for axis in survey.axes),
-            rough=survey.rough,
-            deep=survey.deep,
-            breaks=tuple(_on_breaks(survey, axis, x) for axis, x in enumerate(edges)),
+            anchors=anchor_indices(domain.anchors, [cut[1] for cut in cuts], capacity),
+            open_sides=np.array(domain.open_sides),
+            sides=tuple(axis.sides for axis in domain.axes),
+            rough=domain.rough,
+            deep=domain.deep,
+            breaks=tuple(_on_breaks(domain, axis, x) for axis, x in enumerate(edges)),
             quick_compile=quick_compile,
             spacing=spacing,
-            peclet_limits=np.array(survey.peclet_limits, dtype=float),
-            drift_scales=np.array(survey.drift_scales, dtype=float),
+            peclet_limits=np.array(domain.peclet_limits, dtype=float),
+            drift_scales=np.array(domain.drift_scales, dtype=float),
         )
 
 
-def _cut(survey: Survey, axis: int, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    if survey.features_of(axis).any():
-        return divided(survey, axis, n)
-    limits = survey.axes[axis]
-    return Map(limits.min, limits.max, survey.wavenumbers[axis], limits.periodic).cut(n)
+def _cut(domain: Domain, axis: int, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if domain.features_of(axis).any():
+        return divided(domain, axis, n)
+    limits = domain.axes[axis]
+    return Map(limits.min, limits.max, domain.wavenumbers[axis], limits.periodic).cut(n)
 
 
-def _on_breaks(survey: Survey, axis: int, edges: np.ndarray) -> np.ndarray:
-    marks = np.isin(edges, survey.features_of(axis).breaks)
-    return marks | ((edges == edges[-1]) & marks[0] & survey.axes[axis].periodic)
+def _on_breaks(domain: Domain, axis: int, edges: np.ndarray) -> np.ndarray:
+    marks = np.isin(edges, domain.features_of(axis).breaks)
+    return marks | ((edges == edges[-1]) & marks[0] & domain.axes[axis].periodic)
 
 
-def margins(survey: Survey, shape: Shape) -> list[tuple[int, int]]:
+def margins(domain: Domain, shape: Shape) -> list[tuple[int, int]]:
     """Cells added below and above each axis when a box is widened."""
     return [
         (lower * math.ceil(_MARGIN * n), upper * math.ceil(_MARGIN * n))
-        for (lower, upper), n in zip(survey.open_sides, shape, strict=True)
+        for (lower, upper), n in zip(domain.open_sides, shape, strict=True)
     ]
 
 

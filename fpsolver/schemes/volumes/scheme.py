@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from fpsolver.linalg import richardson
-from fpsolver.models.domain import Survey
+from fpsolver.models.domain import Domain
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Field, Limit, Mesh, MeshSequence, Scheme, Shape, require_room
 from fpsolver.schemes.volumes.extrapolation import extrapolate, extrapolate_field
@@ -21,12 +21,12 @@ class Volumes(Scheme):
 
     name: ClassVar[str] = "volumes"
 
-    def single(self, survey: Survey, shape: Shape) -> Mesh:
-        require_room(survey, shape, peak_memory(shape, quick_compile=False))
-        return VolumeMesh.cut(survey, shape, shape, quick_compile=False)
+    def single(self, domain: Domain, shape: Shape) -> Mesh:
+        require_room(domain, shape, peak_memory(shape, quick_compile=False))
+        return VolumeMesh.cut(domain, shape, shape, quick_compile=False)
 
-    def sequence(self, survey: Survey, tol: float) -> MeshSequence:
-        return GridSequence(survey, tol)
+    def sequence(self, domain: Domain, tol: float) -> MeshSequence:
+        return GridSequence(domain, tol)
 
     def weights(self, shapes: Sequence[Shape]) -> np.ndarray:
         return richardson.weights(_sizes(shapes))

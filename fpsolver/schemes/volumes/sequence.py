@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from fpsolver.linalg.elimination import capacity, compiler_memory, memory
-from fpsolver.models.domain import Survey
-from fpsolver.schemes.contract import Mesh, Reading, Request, Shape, Stage, require_room
+from fpsolver.models.domain import Domain
+from fpsolver.schemes.contract import Mesh, MeshResult, Request, Shape, Stage, require_room
 from fpsolver.schemes.volumes.extrapolation import FEWEST, MOST
 from fpsolver.schemes.volumes.grid import Grid, margins
 from fpsolver.schemes.volumes.mesh import VolumeMesh
@@ -35,65 +35,65 @@ _compiled: set[Shape] = set()
 class GridSequence:
     """Grids with one ratio of sides."""
 
-    def __init__(self, survey: Survey, tol: float) -> None:
-        self._survey, self._tol = survey, tol
-        self._seen: dict[tuple[Shape, bool], tuple[Mesh, Reading]] = {}
+    def __init__(self, domain: Domain, tol: float) -> None:
+        self._domain, self._tol = domain, tol
+        self._seen: dict[tuple[Shape, bool], tuple[Mesh, MeshResult]] = {}
         self._shapes: list[Shape] = []
         self._count = FEWEST - 1
-        self._first = survey.spans() / _FIRST_STEP
-        self._skeleton = np.array([skeleton_size(survey, k) for k in range(len(survey.axes))])
+        self._first = domain.spans() / _FIRST_STEP
+        self._skeleton = np.array([skeleton_size(domain, k) for k in range(len(domain.axes))])
         smallest = self._levels(self._first)[FEWEST - 1]
-        self._room = require_room(survey, smallest, peak_memory(smallest, quick_compile=True))
+        self._room = require_room(domain, smallest, peak_memory(smallest, quick_compile=True))
 
-    def advance(self) -> Generator[Request, Reading, Stage]:
+    def advance(self) -> Generator[Request, MeshResult, Stage]:
         if not self._shapes:
             self._shapes = self._levels((yield from self._coarsest()))
         self._count += 1
         found = []
         for shape in self._used():
             found.append((yield from self._read(shape)))
-        meshes, readings = zip(*found, strict=True)
+        meshes, results = zip(*found, strict=True)
         # Finer grids cure neither an exit that cannot be reached nor an iteration that stalls.
         useful = (
-            np.isfinite(r.value).all() and np.max(r.solver_error) < self._tol for r in readings
+            np.isfinite(r.value).all() and np.max(r.solver_error) < self._tol for r in results
         )
         hopeless = self._count > MOST and not any(useful)
         following = self._shapes[self._count : self._count + 1]
         # Along a curved jump the error falls only as the cell, so large grids gain little.
-        slow = self._survey.findings.unfollowed == "jump" and self._count >= MOST
+        slow = self._domain.singularities.unfollowed == "jump" and self._count >= MOST
         hopeless |= slow and math.prod(self._used()[-1]) >= _MOST_CELLS_IF_SLOW
         if hopeless or not following or not _fits(following[0], math.inf):
-            return Stage(meshes, readings, True)
+            return Stage(meshes, results, True)
         needed = peak_memory(following[0], quick_compile=True)
-        return Stage(meshes, readings, needed > self._room, needed * (needed > self._room))
+        return Stage(meshes, results, needed > self._room, needed * (needed > self._room))
 
-    def widened(self) -> Generator[Request, Reading, tuple[Mesh, Reading]]:
+    def widened(self) -> Generator[Request, MeshResult, tuple[Mesh, MeshResult]]:
         return self._read(self._used()[1], widened=True)
 
     def _used(self) -> list[Shape]:
         return self._shapes[max(self._count - MOST, 0) : self._count]
 
     def _cut(self, shape: Shape, widened: bool = False) -> Grid:
-        added = np.sum(margins(self._survey, shape), 1) if widened else 0
-        periodic = [axis.periodic for axis in self._survey.axes]
+        added = np.sum(margins(self._domain, shape), 1) if widened else 0
+        periodic = [axis.periodic for axis in self._domain.axes]
         held = capacity(tuple(np.add(shape, added).tolist()), periodic)
-        return VolumeMesh.cut(self._survey, shape, held, quick_compile=True, widened=widened)
+        return VolumeMesh.cut(self._domain, shape, held, quick_compile=True, widened=widened)
 
     def _read(
         self, shape: Shape, widened: bool = False
-    ) -> Generator[Request, Reading, tuple[Mesh, Reading]]:
+    ) -> Generator[Request, MeshResult, tuple[Mesh, MeshResult]]:
         if (shape, widened) not in self._seen:
             grid = self._cut(shape, widened)
             self._seen[shape, widened] = grid, (yield Request(grid, trial=widened))
             _compiled.add(capacity(shape, [False] * len(shape)))
         return self._seen[shape, widened]
 
-    def _coarsest(self) -> Generator[Request, Reading, np.ndarray]:
+    def _coarsest(self) -> Generator[Request, MeshResult, np.ndarray]:
         """About how many cells each axis of the coarsest grid should have."""
         first = self._first
         if len(first) == 1:
             first = first * _FINER_IN_1D
-        elif not self._survey.proportioned:
+        elif not self._domain.proportioned:
             first = yield from self._balanced()
         while first.max() > _FEWEST_CELLS and not _fits(
             self._levels(first)[FEWEST - 1], self._room
@@ -101,7 +101,7 @@ class GridSequence:
             first = first / _ONE_LEVEL
         return first
 
-    def _balanced(self) -> Generator[Request, Reading, np.ndarray]:
+    def _balanced(self) -> Generator[Request, MeshResult, np.ndarray]:
         """Cells per axis, from a trial grid that is refined along each axis in turn."""
         # In a deep well, a flux that is not fitted gives no number at all on the coarsest grids.
         shapes = self._levels(self._first)
@@ -127,7 +127,7 @@ class GridSequence:
         The first is about `first` cells along each axis.
         """
         first = np.maximum(np.maximum(first, 2 * self._skeleton), _FEWEST_CELLS)
-        bias = 0 if self._survey.proportioned else _NARROWER
+        bias = 0 if self._domain.proportioned else _NARROWER
         octaves = np.round(np.log2(first / first.min()) + bias).astype(int).tolist()
         start = max(round(2 * (np.log2(first / _FEWEST_CELLS) - octaves).mean()), 0)
         shapes = [

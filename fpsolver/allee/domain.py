@@ -1,6 +1,6 @@
 """A box and mesh scales for the Allee model, from its optimal path.
 
-A pilot solve, which surveys other models, needs a box to start from. The path gives the box too,
+A pilot solve, which domains other models, needs a box to start from. The path gives the box too,
 and refuses a well that is too deep before anything is solved.
 """
 
@@ -10,9 +10,9 @@ import numpy as np
 
 from fpsolver.allee.path import optimal_path
 from fpsolver.allee.transport import asymptote
+from fpsolver.domain.depth import even_wavenumber
 from fpsolver.errors import RangeError
-from fpsolver.models.domain import Axis, Survey
-from fpsolver.refinement.depth import even_wavenumber
+from fpsolver.models.domain import Axis, Domain
 from fpsolver.runtime.floats import DEEP_LOG_TAU, LARGEST_LOG_TAU
 
 _BOX_SHARE = 1e-3  # The walls may cost this share of the tolerance.
@@ -24,10 +24,10 @@ _FADING = 2.5  # Cells grow beyond so many widths of the path's tube.
 _REFUGES = -np.append(0, np.geomspace(0.2, 200, 100))  # These η span all slow noises to 7%.
 
 
-def survey(
+def domain(
     N: float, I: float, T: float, tol: float, *, extinct: float = -np.inf, time_scale: float = 1
-) -> Survey:
-    """The survey in q and, unless T = 0, in ξ over its standard deviation.
+) -> Domain:
+    """The domain in q and, unless T = 0, in ξ over its standard deviation.
 
     Extinction is at q = `extinct`. `time_scale` converts τ for the estimate in a refusal.
     """
@@ -49,7 +49,7 @@ def survey(
     q = Axis("q", max(-reach, extinct), reach, lower="absorbing")
     k_q = _wavenumber(q, np.append(path.q, [-safe, safe]), np.append(N * path.p, [0, 0]), width)
     open_sides = ((q.min > extinct, True), (True, True))[: 1 + (T > 0)]
-    boxed = partial(Survey, open_sides=open_sides, fallback=fallback, depth=N * path.action)
+    boxed = partial(Domain, open_sides=open_sides, fallback=fallback, depth=N * path.action)
     if T == 0:
         deep = N * path.action > DEEP_LOG_TAU
         k_q = np.full_like(k_q, even_wavenumber(N / (1 + I) / 2, 1 / sigma**2)) if deep else k_q

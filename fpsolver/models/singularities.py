@@ -15,14 +15,14 @@ class Features(NamedTuple):
         breaks: Where the model jumps or kinks, in order. Each gets a face.
         places, widths: No cell at one of these places is wider than its width. Away from them,
             the limit grows geometrically.
-        lumps: The width of the cell at each singular wall, or 0. That cell is never split, and a
-            density is shown as its mean there.
+        wall_cells: The width of the cell at each singular wall, or 0. That cell is never split,
+            and a density is shown as its mean there.
     """
 
     breaks: np.ndarray = np.zeros(0)
     places: np.ndarray = np.zeros(0)
     widths: np.ndarray = np.zeros(0)
-    lumps: tuple[float, float] = (0.0, 0.0)
+    wall_cells: tuple[float, float] = (0.0, 0.0)
 
     def any(self) -> bool:
         return bool(len(self.breaks) or len(self.places))
@@ -60,7 +60,7 @@ class WallLaw:
 
 
 @dataclass(frozen=True)
-class Findings:
+class Singularities:
     """What limits a result, whatever its meshes say.
 
     Attributes:

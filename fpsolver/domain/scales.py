@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from fpsolver.linalg.stencil import StencilOperator
 from fpsolver.models.base import Model, sample
-from fpsolver.models.domain import Survey
+from fpsolver.models.domain import Domain
 from fpsolver.models.kernels import model_kernel
 from fpsolver.runtime.floats import NEGLIGIBLE_RATE, SMALLEST_ACCURATE
 from fpsolver.schemes.contract import Mesh
@@ -48,8 +48,8 @@ class Excursions(NamedTuple):
     escaping: Sequence[np.ndarray]
 
 
-def axis_scales(seen: Excursions, prior: Survey, axis: int) -> tuple[np.ndarray, float, float]:
-    """The wavenumbers, Péclet limit and drift scale of one axis. `Survey` describes them."""
+def axis_scales(seen: Excursions, prior: Domain, axis: int) -> tuple[np.ndarray, float, float]:
+    """The wavenumbers, Péclet limit and drift scale of one axis. `Domain` describes them."""
 
     def lines(array: Array | np.ndarray) -> np.ndarray:
         return np.moveaxis(np.asarray(array), axis, 0).reshape(len(x), -1)
@@ -96,7 +96,7 @@ def axis_scales(seen: Excursions, prior: Survey, axis: int) -> tuple[np.ndarray,
     return graded, np.inf if fitted else limit, drift_scale
 
 
-def slopes(seen: Excursions, prior: Survey, axis: int) -> np.ndarray:
+def slopes(seen: Excursions, prior: Domain, axis: int) -> np.ndarray:
     """Along an axis, the steepest slope of the density's logarithm on any way out."""
     x, width = np.asarray(seen.grid.centres[axis]), np.diff(seen.grid.edges[axis])[:, None]
     steepest = np.zeros(len(x) - 1)
@@ -113,18 +113,18 @@ def slopes(seen: Excursions, prior: Survey, axis: int) -> np.ndarray:
     return np.interp(prior.axes[axis].samples(), (x[1:] + x[:-1]) / 2, steepest)
 
 
-def proportioned(model: Model, survey: Survey, seen: Excursions) -> Survey:
-    """The survey with cells shaped like a correlated noise, on which all rates stay positive."""
+def proportioned(model: Model, domain: Domain, seen: Excursions) -> Domain:
+    """The domain with cells shaped like a correlated noise, on which all rates stay positive."""
     D = np.asarray(_diffusivities(model, seen.grid))[seen.matters & seen.operator.live]
     noises = np.sqrt(np.diagonal(D, axis1=1, axis2=2))
     if not any(
         np.abs(D[:, a, b]).sum() > _CORRELATED * (noises[:, a] * noises[:, b]).sum()
-        for a, b in combinations(range(len(survey.axes)), 2)
+        for a, b in combinations(range(len(domain.axes)), 2)
     ):
-        return survey
-    steps = noises.mean(0) * [k.max() for k in survey.wavenumbers]
-    raised = tuple(k * steps.max() / s for k, s in zip(survey.wavenumbers, steps, strict=True))
-    return replace(survey, wavenumbers=raised, proportioned=True)
+        return domain
+    steps = noises.mean(0) * [k.max() for k in domain.wavenumbers]
+    raised = tuple(k * steps.max() / s for k, s in zip(domain.wavenumbers, steps, strict=True))
+    return replace(domain, wavenumbers=raised, proportioned=True)
 
 
 @model_kernel

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from fpsolver.models.base import Model, sample
-from fpsolver.models.domain import SAMPLES, Survey
+from fpsolver.models.domain import SAMPLES, Domain
 from fpsolver.models.kernels import model_kernel
 from fpsolver.roughness.walls import Question
 from fpsolver.runtime.floats import DEEP_LOG_TAU
@@ -28,16 +28,16 @@ def even_wavenumber(slope: float, curvature: float) -> float:
     return max(slope / _E_FOLDS, _PER_DEVIATION * curvature**0.5)
 
 
-def deepened(model: Model, survey: Survey, question: Question) -> Survey | None:
-    """The survey for a solve in logarithms, if one is needed."""
-    (axis,) = survey.axes
-    if survey.findings.unreached:
+def deepened(model: Model, domain: Domain, question: Question) -> Domain | None:
+    """The domain for a solve in logarithms, if one is needed."""
+    (axis,) = domain.axes
+    if domain.singularities.unreached:
         return None
     x, h = axis.samples(_POINTS), (axis.max - axis.min) / _POINTS
     slope, inside = jax.device_get(_slopes(model, x[:, None]))
     slope, wells = (
         np.where(inside, 0, slope),
-        np.searchsorted(x, survey.anchors[:, 0]).clip(0, _POINTS - 1),
+        np.searchsorted(x, domain.anchors[:, 0]).clip(0, _POINTS - 1),
     )
     exits = inside.copy()
     exits[[0, -1]] |= np.array(axis.sides) == "absorbing"
@@ -60,7 +60,7 @@ def deepened(model: Model, survey: Survey, question: Question) -> Survey | None:
     between = slope[min(marks) : max(marks) + 1]
     scales = (np.quantile(np.abs(y), _TYPICAL) for y in (between, np.diff(between) / h))
     wavenumber = np.full(SAMPLES, even_wavenumber(*scales))
-    return replace(survey, wavenumbers=(wavenumber,), depth=depth, deep=True)
+    return replace(domain, wavenumbers=(wavenumber,), depth=depth, deep=True)
 
 
 def _climb(potential: np.ndarray, point: int, goals: np.ndarray, timed: bool) -> float:

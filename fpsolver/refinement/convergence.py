@@ -25,19 +25,19 @@ def completed(model: Model, plan: Plan, parts: Parts, rate: ArrayLike = 0.0) -> 
     values = known((model, plan.model, parts, rate))
     xp = jnp if values is None else np
     model, planned, parts, rate = values or jax.lax.stop_gradient((model, plan.model, parts, rate))
-    findings, suits = plan.findings, model.suits(planned, len(plan.axes))
+    singularities, suits = plan.singularities, model.suits(planned, len(plan.axes))
     unseen: dict[str, ArrayLike] = dict.fromkeys(plan.unmeasured, np.inf)
-    if findings.error:
-        unseen["walls" if np.isfinite(findings.error) else "mesh"] = findings.error
-    if findings.laws or findings.moving:
+    if singularities.error:
+        unseen["walls" if np.isfinite(singularities.error) else "mesh"] = singularities.error
+    if singularities.laws or singularities.moving:
         leaves = zip(jax.tree.leaves(model), jax.tree.leaves(planned), strict=True)
         changed = xp.array([False, *(xp.any(a != b) for a, b in leaves)])
         # A kink within a cell still converges, and the mesh sees what it costs.
-        for leaf in (leaf for leaf, kind in findings.moving if kind != "kink"):
+        for leaf in (leaf for leaf, kind in singularities.moving if kind != "kink"):
             suits &= ~changed[1 + leaf]
-        slow = any(law.slow for law in findings.laws)
-        if findings.laws and (values is None or slow or changed.any()):
-            now = xp.where(changed.any() | slow, law_error(model, findings.laws, rate, xp), 0)
+        slow = any(law.slow for law in singularities.laws)
+        if singularities.laws and (values is None or slow or changed.any()):
+            now = xp.where(changed.any() | slow, law_error(model, singularities.laws, rate, xp), 0)
             unseen["walls"] = xp.maximum(unseen.get("walls", 0.0), now)
     if values is None or not suits:
         unseen["plan"] = xp.where(suits, 0, np.inf)
@@ -88,15 +88,15 @@ def _why_invalid(plan: Plan, reused: bool) -> str:
             f"or beyond e^-{LARGEST_LOG_TAU}. Check that the reactions lead there; or solve "
             "smaller populations, and extrapolate the logarithm."
         )
-    if plan.findings.cut_off:
+    if plan.singularities.cut_off:
         return (
             "From one of the wells the exit is never reached: on the way the drift leads back, "
             "with too little noise or none. Add noise there, or move the exit."
         )
-    if plan.findings.unfollowed:
-        return plan.findings.cause
+    if plan.singularities.unfollowed:
+        return plan.singularities.cause
     # An instanton needs a smooth model that does not change in time.
-    suits = not (plan.findings.laws or plan.finest.rough or plan.model.seasonal())
+    suits = not (plan.singularities.laws or plan.finest.rough or plan.model.seasonal())
     exponent = ", or use fp.instanton for the exponent" if suits else ""
     return (
         f"The escape is too rare, near or beyond e^-{LARGEST_LOG_TAU}, which floating point cannot "
@@ -111,18 +111,18 @@ def _why_inexact(plan: Plan, reused: bool, part: str, error: float, tol: float) 
             "is too coarse or too noisy, or has filled bins. Give a finer and smoother one "
             f"there{f', or give tol = {_looser(error):g}' if error < 1 else ''}."
         )
-    if plan.findings.error > tol / 2:
-        return plan.findings.cause
+    if plan.singularities.error > tol / 2:
+        return plan.singularities.cause
     if reused:
-        moved = any(kind != "kink" for _, kind in plan.findings.moving) and np.isinf(error)
+        moved = any(kind != "kink" for _, kind in plan.singularities.moving) and np.isinf(error)
         why = (
             "A parameter moves a jump or a narrow feature off its cells"
             if moved
             else "The plan does not suit these parameters or this question"
         )
         return f"{why}. Make a plan for these values with a smaller tol, or leave it out."
-    if plan.findings.cause:
-        return plan.findings.cause
+    if plan.singularities.cause:
+        return plan.singularities.cause
     if plan.memory_needed:
         return (
             f"The next grid needs {plan.memory_needed / 1e9:.3g} GB. Free that much memory, or "

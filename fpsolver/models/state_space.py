@@ -15,7 +15,7 @@ import numpy as np
 
 from fpsolver.errors import InputError, RangeError
 from fpsolver.linalg.visits import Visits
-from fpsolver.models.domain import NO_EXIT, SAMPLES, Axis, Survey
+from fpsolver.models.domain import NO_EXIT, SAMPLES, Axis, Domain
 from fpsolver.models.network import JumpModel
 from fpsolver.models.states import HINT, Chart, chart_of, look, reached
 from fpsolver.runtime.floats import SMALLEST_ACCURATE, TINY
@@ -45,8 +45,8 @@ _PER_DEVIATION = 2  # A Gaussian has this many length scales per standard deviat
 
 
 @dataclass(frozen=True, kw_only=True)
-class Habitat(Survey):
-    """The survey of a jump process. Its axes are the free counts, and then the noises.
+class StateSpace(Domain):
+    """The domain of a jump process. Its axes are the free counts, and then the noises.
 
     Attributes:
         seed: The free counts of a state that the process visits, if one is known.
@@ -65,7 +65,9 @@ class _Seen(NamedTuple):
     depth: float
 
 
-def habitat_of(model: JumpModel, tol: float, start: np.ndarray | None, timed: bool) -> Habitat:
+def state_space_of(
+    model: JumpModel, tol: float, start: np.ndarray | None, timed: bool
+) -> StateSpace:
     network, seed = model.network, start
     if seed is None and network.near is not None:
         near = network.near(jnp.zeros(len(network.species)), network.seen(model.params))
@@ -113,7 +115,7 @@ def habitat_of(model: JumpModel, tol: float, start: np.ndarray | None, timed: bo
     wavenumbers = [
         np.full(SAMPLES, k) for k in [1.0] * count + [_PER_DEVIATION / s for s in deviations]
     ]
-    return Habitat(
+    return StateSpace(
         tuple(axes),
         tuple(wavenumbers),
         (np.inf,) * len(axes),

@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from fpsolver.domain.pilot import Layers, Pilot
 from fpsolver.errors import RangeError
-from fpsolver.models.domain import Axis, Survey
-from fpsolver.models.findings import Features
+from fpsolver.models.domain import Axis, Domain
 from fpsolver.models.sde import SDE
-from fpsolver.refinement.pilot import Layers, Pilot
+from fpsolver.models.singularities import Features
 from fpsolver.roughness.probe import Probe
 from fpsolver.roughness.walls import Question
 from fpsolver.runtime.floats import TINY
@@ -44,14 +44,14 @@ _FOR_RUNAWAY = 4  # A path that runs away may come back either exponentially sel
 _OUTWARD = np.array([-1, 1])
 
 
-def boxed(sde: SDE, question: Question) -> Survey:
-    """The survey of a box that holds every well, the start, and the ways out."""
+def boxed(sde: SDE, question: Question) -> Domain:
+    """The domain of a box that holds every well, the start, and the ways out."""
     is_open = np.array([axis.open for axis in sde.axes])
     return _settled(sde, question, _first_box(sde, question.start), is_open, ())
 
 
-def cropped(sde: SDE, question: Question, pilot: Pilot) -> Survey | None:
-    """The survey of a smaller box, if the pilot's is far wider than the answer needs."""
+def cropped(sde: SDE, question: Question, pilot: Pilot) -> Domain | None:
+    """The domain of a smaller box, if the pilot's is far wider than the answer needs."""
     prior = pilot.prior
     if question.start is None and not question.timed:  # A committor is then wanted everywhere.
         return None
@@ -81,20 +81,20 @@ def cropped(sde: SDE, question: Question, pilot: Pilot) -> Survey | None:
     )
 
 
-def larger(sde: SDE, survey: Survey) -> Survey:
-    """The next box for a survey with slow tails. Its other open sides gain their margins."""
-    assert survey.growth is not None and survey.margins is not None
-    limits, centre = _limits(survey.axes), survey.quartiles.mean(1, keepdims=True)
-    moved = centre + survey.growth * (limits - centre) + _OUTWARD * survey.margins
-    is_open = np.array(survey.open_sides)
-    runaway = is_open & (np.array([axis.sides for axis in survey.axes]) == "absorbing")
-    found = _survey(sde, np.where(is_open, moved, limits), is_open, runaway, survey.quartiles)
-    return replace(found, margins=survey.margins, growth=survey.growth)
+def larger(sde: SDE, domain: Domain) -> Domain:
+    """The next box for a domain with slow tails. Its other open sides gain their margins."""
+    assert domain.growth is not None and domain.margins is not None
+    limits, centre = _limits(domain.axes), domain.quartiles.mean(1, keepdims=True)
+    moved = centre + domain.growth * (limits - centre) + _OUTWARD * domain.margins
+    is_open = np.array(domain.open_sides)
+    runaway = is_open & (np.array([axis.sides for axis in domain.axes]) == "absorbing")
+    found = _domain(sde, np.where(is_open, moved, limits), is_open, runaway, domain.quartiles)
+    return replace(found, margins=domain.margins, growth=domain.growth)
 
 
 def _settled(
     sde: SDE, question: Question, limits: np.ndarray, movable: np.ndarray, seen: Sequence[Features]
-) -> Survey:
+) -> Domain:
     """Move some sides in and out until the pilot's tails end well within them.
 
     `seen` holds any features that were found in a wider box, which each pilot then follows.
@@ -105,7 +105,7 @@ def _settled(
     kept = ~movable | guessed & (dim < 3)  # See `GuessedAxis`.
     growth, quartiles, nowhere = np.ones(limits.shape), limits, np.zeros(limits.shape, bool)
     for round_ in range(_MOST_ROUNDS):
-        prior = _survey(sde, limits, movable, nowhere, quartiles, seen)
+        prior = _domain(sde, limits, movable, nowhere, quartiles, seen)
         pilot, lengths = Pilot(sde, prior, prior), np.diff(limits)
         layers, _ = pilot.layers(question.start, question.horizon)
         cuts, quartiles = _cuts(pilot, layers, tail), _cuts(pilot, layers, 0.25)
@@ -124,7 +124,7 @@ def _settled(
             margins = np.abs(cuts - _cuts(pilot, layers, _MARGIN * tail))
             margins = is_open * np.minimum(margins, np.where(kept, _RIM * lengths, np.inf))
             factors = np.where(is_open, _growth(pilot, layers, tail), 1)
-            found = _survey(sde, cuts, movable, nowhere, quartiles)
+            found = _domain(sde, cuts, movable, nowhere, quartiles)
             sde.within(found.axes).check()
             return replace(found, margins=margins, growth=factors if factors.max() > 1 else None)
     unbounded = small if small.any() else is_open
@@ -132,7 +132,7 @@ def _settled(
         raise RangeError(_why_unbounded(sde, pilot, layers, question, unbounded))
     # A path that runs away takes no exit, so for a probability the far wall absorbs it.
     wider = first + movable * _OUTWARD * _FOR_RUNAWAY * np.diff(first)
-    found = _survey(sde, wider, movable, unbounded, first)
+    found = _domain(sde, wider, movable, unbounded, first)
     return replace(found, margins=0 * first, growth=np.where(movable, _FOR_RUNAWAY, 1))
 
 
@@ -166,15 +166,15 @@ def _walls(sde: SDE) -> np.ndarray:
     return np.where([axis.open for axis in sde.axes], _OUTWARD * np.inf, _limits(sde.axes))
 
 
-def _survey(
+def _domain(
     sde: SDE,
     limits: np.ndarray,
     movable: np.ndarray,
     absorbing: np.ndarray,
     quartiles: np.ndarray,
     seen: Sequence[Features] = (),
-) -> Survey:
-    """The model's survey of a box. A side that has come back to the user's wall is that wall."""
+) -> Domain:
+    """The model's domain of a box. A side that has come back to the user's wall is that wall."""
     walls = _walls(sde)
     limits = limits.clip(*walls.T[..., None])
     is_open, axes, features = movable & (limits != walls), [], []
@@ -186,7 +186,7 @@ def _survey(
         heavy = is_open[k].any() and np.ptp(limits[k]) > _HEAVY * spread > 0
         features.append(own.with_limit(quartiles[k].mean(), spread / 2) if heavy else own)
     sides = tuple((bool(lower), bool(upper)) for lower, upper in is_open)
-    found = sde.within(axes).survey(0)
+    found = sde.within(axes).domain(0)
     return replace(found, open_sides=sides, features=tuple(features), quartiles=quartiles)
 
 

@@ -11,11 +11,11 @@ from functools import cached_property
 import jax
 import numpy as np
 
+from fpsolver.domain.scales import Excursions, axis_scales, proportioned, slopes
 from fpsolver.errors import InputError
 from fpsolver.linalg.visits import Excursion, Visits
 from fpsolver.models.base import Model
-from fpsolver.models.domain import Survey
-from fpsolver.refinement.scales import Excursions, axis_scales, proportioned, slopes
+from fpsolver.models.domain import Domain
 from fpsolver.runtime.floats import SMALLEST_ACCURATE, TINY
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import marginals, operator_on
@@ -37,9 +37,9 @@ Layers = Sequence[Sequence[np.ndarray]]  # Per axis: the shares of some distribu
 
 
 class Pilot(Visits):
-    """One pass, with cells placed by the survey `graded`."""
+    """One pass, with cells placed by the domain `graded`."""
 
-    def __init__(self, model: Model, prior: Survey, graded: Survey) -> None:
+    def __init__(self, model: Model, prior: Domain, graded: Domain) -> None:
         self.model, self.prior = model, prior
         plain, usual = replace(prior, wavenumbers=graded.wavenumbers), _CELLS[len(prior.axes)]
         sizes = [skeleton_size(plain, axis) for axis in range(len(prior.axes))]
@@ -118,7 +118,7 @@ class Pilot(Visits):
         shares = [time / time.sum() for time in times if time.sum() > SMALLEST_ACCURATE]
         return list(zip(*map(marginals, shares), strict=True)), all(escapes)
 
-    def survey(self, start: Numbers | None) -> Survey:
+    def domain(self, start: Numbers | None) -> Domain:
         wells, (visits, escapes, leaving) = self._wells, zip(*self._excursions, strict=True)
         stuck, escapes = not all(escapes), tuple(chance or _NO_ESCAPE for chance in escapes)
         per_escape = [v / max(e, SMALLEST_ACCURATE) for v, e in zip(visits, escapes, strict=True)]
@@ -149,8 +149,8 @@ class Pilot(Visits):
             slopes=tuple(slopes(ways, self.prior, axis) for axis in range(self.out.ndim)),
             edge_weight=self._edge_weight(visits),
             depth=np.inf if stuck and self.model.absorbs() else -np.log(min(escapes)),
-            findings=replace(
-                self.prior.findings,
+            singularities=replace(
+                self.prior.singularities,
                 cut_off=self.model.absorbs() and stuck and not self.leads_out(),
             ),
         )
