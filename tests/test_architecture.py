@@ -17,7 +17,7 @@ import fpsolver as fp
 PACKAGE = Path(fp.__file__).parent
 # A part may import itself, and the parts on earlier lines.
 LAYERS = [
-    {"errors", "precision", "moved", "registry"},
+    {"errors", "safety", "precision", "moved", "registry"},
     {"messages", "runtime"},
     {"linalg", "budget"},
     {"models"},

@@ -30,14 +30,13 @@ from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.placement import on_host
 from fpsolver.runtime.tracing import is_traced, staging
 from fpsolver.runtime.underived import without_derivatives
+from fpsolver.safety import BIAS_SIGNIFICANCE, LINEAR_BIAS_SHARE
 
 _BELOW_ONE = np.nextafter(np.float32(1), np.float32(0))
 # A step is at most one over these of the drift's time scale, of the noise's, and of the whole run.
 _PER_DRIFT, _PER_NOISE, _PER_RUN = 10, 200, 100
 _PER_BOX = 40  # It also spreads a path by at most one over this of the box.
 _SAMPLES = {1: 256, 2: 48, 3: 16}  # By dimension: points per axis that give those scales.
-_CLEAR_BIAS = 4  # Two runs seldom differ by so many standard errors by chance.
-_FIRST_ORDER = 0.05  # If the mean changes by a larger share, its bias no longer grows as the step.
 
 
 class Simulation(Result):
@@ -89,7 +88,7 @@ class Simulation(Result):
                 "The time step is too long for its bias to be measured: twice the step gives quite "
                 f"another mean, or none. Give dt = {self.dt / 10:.2g} or less.",
             )
-        if self.error_parts.get("time", 0) > _CLEAR_BIAS * self.error_parts["sampling"]:
+        if self.error_parts.get("time", 0) > BIAS_SIGNIFICANCE * self.error_parts["sampling"]:
             return (f"Most of the error is from the time step. Give a dt below {self.dt:.2g}.",)
         return ()
 
@@ -187,7 +186,11 @@ def simulate(
 def _bias(times: np.ndarray, doubled: np.ndarray) -> float:
     """A bias of first order changes the mean by as much again when the step is doubled."""
     change, chance = abs(np.mean(doubled - times)), np.std(doubled - times) / math.sqrt(len(times))
-    return change if change <= _FIRST_ORDER * times.mean() + _CLEAR_BIAS * chance else np.inf
+    return (
+        change
+        if change <= LINEAR_BIAS_SHARE * times.mean() + BIAS_SIGNIFICANCE * chance
+        else np.inf
+    )
 
 
 def _exit_times(

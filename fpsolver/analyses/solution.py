@@ -15,11 +15,9 @@ from fpsolver.refinement import moving
 from fpsolver.refinement.plan import limit
 from fpsolver.roughness.branches import has_variable_power
 from fpsolver.runtime.tracing import Numbers, is_traced, known
+from fpsolver.safety import EIGENVECTOR_SHARE_ERROR, EIGENVECTOR_SLOPE_ERROR
 from fpsolver.schemes.contract import MeshResult, operator_on, trimmed
 
-# The iteration leaves the eigenvectors less settled than the rate. These bound the relative error
-# that this leaves in a derivative, and in a share of the flow far out in the tails.
-_SLOPE_ERROR, _SHARE_ERROR = 1e-7, 1e-6
 # The density at the saddle is about 1/τ of the peak's. It is followed down to this share of that,
 # and in a shallow well or a small unit of time, at least to this share of the peak.
 _BELOW_SADDLE, _SHALLOWEST_FLOOR = 1e-2, 1e-4
@@ -64,7 +62,7 @@ class Solution(Gridded):
         """The estimated absolute error of each derivative."""
 
         def error(*slopes: Array) -> Numbers:
-            results = [MeshResult(slope, _SLOPE_ERROR * abs(slope)) for slope in slopes]
+            results = [MeshResult(slope, EIGENVECTOR_SLOPE_ERROR * abs(slope)) for slope in slopes]
             left_out = self.error * abs(slopes[-1]) if self.method == "lattice" else 0
             return limit(self.plan, results, logarithms=False).error + left_out
 
@@ -160,7 +158,7 @@ class Solution(Gridded):
     def _exits(self) -> dict[str, tuple[Array, Array]]:
         meshes = enumerate(self.plan.meshes)
         shares = [exits.shares(self.model, mesh, self._leaving(k)) for k, mesh in meshes]
-        found = limit(self.plan, [MeshResult(s, _SHARE_ERROR * s) for s in shares])
+        found = limit(self.plan, [MeshResult(s, EIGENVECTOR_SHARE_ERROR * s) for s in shares])
         value, error = found.value, found.error
         names = exits.names(self.model, self.plan.axes)
         return {name: (jnp.clip(value[k], 0, 1), error[k]) for name, k in names.items()}

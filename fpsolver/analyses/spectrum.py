@@ -29,17 +29,16 @@ from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
 from fpsolver.runtime.tracing import is_traced, staging
 from fpsolver.runtime.underived import without_derivatives
+from fpsolver.safety import BOX_SAFETY, DAMPING_SAFETY
 from fpsolver.schemes.choice import Method
 from fpsolver.schemes.contract import Goal, Mesh, MeshResult, operator_on, trimmed
 
 _MOST = 16  # Higher modes need finer meshes than the slowest ones are planned on.
 _CLEAR_GAP = 10  # With a smaller gap, the second mode still holds a third of its weight at τ/10.
 _SEPARATE_WELL = 1e3  # A gap this wide after a later mode comes only from a barrier.
-_DAMPING = 2  # A grid damps a mode by at most this multiple of what first order would give.
 _SAME_WAVE = 0.1  # Grids with eight cells to a wave agree this well on its frequency.
 _CLUSTER = 0.03  # Rates this close in the logarithm may swap places between meshes.
 _STATIONARY = -1e12  # It stands for ln 0 while modes are matched.
-_LARGER_BOX = 2  # A larger box removes at least half of the error, so this covers what is left.
 _SAME_DIGITS = 9  # A conjugate pair's real parts agree to so many digits.
 
 
@@ -214,7 +213,7 @@ def _complete(plan: Plan, results: Sequence[MeshResult], rates: np.ndarray) -> t
         for wave in np.sort(waves)[:1]:
             damped = before[np.abs(before.imag / wave.imag - 1) < _SAME_WAVE].real
             change = abs(min(damped, default=wave.real) - wave.real)
-            least = wave.real - _DAMPING * change / (
+            least = wave.real - DAMPING_SAFETY * change / (
                 np.divide(plan.shapes[-1], plan.shapes[-2]).max() - 1
             )
             if (clear := max(np.sum(rates.real <= least), 1)) < sure:
@@ -256,7 +255,7 @@ def _limit(
     value, parts, _ = limit(plan, [*matched[:count][::-1], *matched[count:]], safety=1)
     if plan.scheme.exact:  # A box sees what it costs the slowest mode, but not the others.
         change = np.abs(matched[0].value - matched[-1].value)
-        parts = added(parts, {"box": _LARGER_BOX * change if len(matched) > 1 else np.inf})
+        parts = added(parts, {"box": BOX_SAFETY * change if len(matched) > 1 else np.inf})
     zero = np.isinf(solved[-1].logs[followed])
     turned = np.log(np.exp(value[2] - value[0]) + 1j * np.sin(value[1]))
     limits = np.where(zero, -np.inf, value[0] + turned)

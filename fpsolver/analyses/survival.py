@@ -28,11 +28,12 @@ from fpsolver.models.checks import (
 from fpsolver.refinement import driver
 from fpsolver.refinement.convergence import completed, report
 from fpsolver.refinement.loop import Progress
-from fpsolver.refinement.plan import SOLVER_SAFETY, Plan, field_limit, limit
+from fpsolver.refinement.plan import Plan, field_limit, limit
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.tracing import Numbers, known, namespace
 from fpsolver.runtime.underived import without_derivatives
+from fpsolver.safety import NO_VALID_DIGIT, SOLVER_SAFETY
 from fpsolver.schemes.choice import Method
 from fpsolver.schemes.contract import (
     Field,
@@ -49,7 +50,6 @@ _LONGEST = 1e280  # A time and its inverse must leave room for the rates that mu
 # A step in time gets this share of the tolerance, which leaves room for hundreds of them, but no
 # less than it can reach.
 _STEP_SHARE, _FINEST_STEP = 1 / 3000, 1e-11
-_ONE_DIGIT = 0.3  # With a larger error in its logarithm, a hazard has no valid digit.
 _RESOLVED = 1e-3  # A mesh that sees this share of the tolerance in itself no longer hinders steps.
 
 
@@ -255,7 +255,7 @@ def _limit(
         # Where the meshes agree on no digit of the hazard, they still bound S itself.
         results = [MeshResult(shares(x.hazard), x.mass_error[None], None, seen) for x in own]
         plain = limit(plan, results, logarithms=False)
-        sound = log.error < _ONE_DIGIT
+        sound = log.error < NO_VALID_DIGIT
         kept, lost = xp.where(sound[None], shares(log.value), xp.clip(plain.value, 0, 1))
         # This is the most by which S changes per change of that logarithm.
         slope = xp.exp(log.value + log.error - xp.exp(log.value - log.error))
@@ -266,7 +266,7 @@ def _limit(
             bound = bound + (key == "mesh") * xp.minimum(kept, lost)
             absolute[name] = xp.where(sound, slope * part, bound)
             # Meshes that are too coarse can agree on a risk of 0.
-            rough = xp.where((key == "mesh") & (lost <= 10 * TINY), np.inf, part / _ONE_DIGIT)
+            rough = xp.where((key == "mesh") & (lost <= 10 * TINY), np.inf, part / NO_VALID_DIGIT)
             relative[name] = xp.where(sound | (lost > 0.5), absolute[name] / lost, rough)
         # A risk that was taken for negligible counts after all if it turns out not to be.
         spared = finest.negligible & ~(sound & (lost > laplace.NEGLIGIBLE * lost.max()))
@@ -335,10 +335,10 @@ def _reading(
     error = jnp.where(early, 2 * state.absorbed_error, state.mass_error / kept) / hazard
     masses = jax.vmap(mesh.masses)(state.mass)
     density = masses / mesh.volumes()[None]
-    flags = state.negligible, state.underflows & early & ~(error < _ONE_DIGIT)
+    flags = state.negligible, state.underflows & early & ~(error < NO_VALID_DIGIT)
     # That cell shifts the time, by a share that grows with the e-folds of an early risk.
     power = times * state.rates
-    steepness = jnp.where(error < _ONE_DIGIT, power * jnp.minimum(power, 1 - jnp.log(lost)), 0)
+    steepness = jnp.where(error < NO_VALID_DIGIT, power * jnp.minimum(power, 1 - jnp.log(lost)), 0)
     curve = jnp.log(hazard), error, *flags, steepness
     one = _Evolution(density, operator.live, state.mass_error, *curve)
     # The value only serves to share the cells between the axes.

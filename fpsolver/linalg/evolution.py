@@ -12,11 +12,12 @@ from jaxtyping import Array, Bool, Float
 
 from fpsolver.linalg import laplace
 from fpsolver.linalg.anchored import accurate_factors
-from fpsolver.linalg.krylov import ARNOLDI_ROUNDING, arnoldi
+from fpsolver.linalg.krylov import arnoldi
 from fpsolver.linalg.laplace import Risks, Transform
 from fpsolver.linalg.operator import Factors, Operator, totals
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
+from fpsolver.safety import ARNOLDI_ROUNDING
 
 # One Krylov space serves times within this ratio, and so many of them share their steps.
 _WINDOW = 8

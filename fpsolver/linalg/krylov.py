@@ -5,8 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from fpsolver.linalg.operator import Factors
-
-ARNOLDI_ROUNDING = 1e-14  # Orthogonalisation leaves this share of a vector that is in the space.
+from fpsolver.safety import ARNOLDI_ROUNDING
 
 
 def arnoldi(

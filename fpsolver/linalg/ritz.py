@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array
 
 from fpsolver.linalg.anchored import accurate_factors
-from fpsolver.linalg.krylov import ARNOLDI_ROUNDING, arnoldi
+from fpsolver.linalg.krylov import arnoldi
 from fpsolver.linalg.operator import Factors, Operator
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
+from fpsolver.safety import ARNOLDI_ROUNDING
 
 BELOW, _ABOVE = 1e-3, 1e6  # Rates between these multiples of a shift keep ten digits or more.
 CONVERGED = 1e-3  # A Ritz value with a larger residual may belong to no mode at all.

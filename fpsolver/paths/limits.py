@@ -21,9 +21,10 @@ from fpsolver.paths.routes import Router, suits
 from fpsolver.paths.timed_routes import TimedCurve, TimedRouter
 from fpsolver.paths.walls import Tube, Wall, moved, region_effect, walls_near
 from fpsolver.paths.wells import Route, choose, ways_out
-from fpsolver.refinement.tables import TABLE_SAFETY, with_second_interpolants
+from fpsolver.refinement.tables import with_second_interpolants
 from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.placement import on_host
+from fpsolver.safety import TABLE_SAFETY
 
 _BESIDE = 1e-7  # The drift is looked at this share of the box from a fixed point, for a kink.
 _ALONG_EDGE = 0.01  # An edge through a saddle is looked at this share of the box from it.

@@ -22,10 +22,11 @@ from fpsolver.paths.landscape import Landscape
 from fpsolver.paths.routes import Router, suits
 from fpsolver.paths.timed_routes import TimedRouter
 from fpsolver.paths.wells import AnyRouter, choose
-from fpsolver.refinement.tables import TABLE_SAFETY, with_second_interpolants
+from fpsolver.refinement.tables import with_second_interpolants
 from fpsolver.result import Result
 from fpsolver.runtime.placement import on_host
 from fpsolver.runtime.tracing import Numbers, is_traced, known, namespace
+from fpsolver.safety import TABLE_SAFETY
 
 COARSE_TABLE = "a table is too coarse to interpolate. Give it more nodes"
 _AT_REST = 5e-3  # Within this share of the box, a given end is a fixed point or lies on a cycle.

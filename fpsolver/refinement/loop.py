@@ -12,9 +12,10 @@ from fpsolver.errors import InputError, RangeError
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Domain
 from fpsolver.models.network import JumpModel
-from fpsolver.refinement.plan import BOX_SAFETY, ErrorEstimator, Plan, limit, make_plan
+from fpsolver.refinement.plan import ErrorEstimator, Plan, limit, make_plan
 from fpsolver.roughness.walls import Question
 from fpsolver.runtime.memory import NoRoomError, free_memory
+from fpsolver.safety import BOX_SAFETY, GEOMETRIC_SAFETY, LEAST_BOX_SAFETY
 from fpsolver.schemes.choice import Method, schemes_for
 from fpsolver.schemes.contract import Mesh, MeshResult, Request, Scheme, describe
 
@@ -30,9 +31,6 @@ _BOX_SHARE = 0.8
 _LARGER_BOX, _MOST_BOXES = 1e-5, 3
 # With slow tails, boxes grow so often at most, and while so many of them halve the change.
 _MOST_LARGER_BOXES, _PATIENCE = 12, 3
-# The sum of a geometric series of changes is taken this many times, and as at least this share of
-# the last change, since the ratio itself still drifts.
-_GEOMETRIC_SAFETY, _LEAST_CAUTION = 1.5, 0.5
 _NEGLIGIBLE = 0.01  # A change below this share of the tolerance is that of the meshes.
 
 
@@ -137,7 +135,7 @@ def _box_safety(changes: Sequence[float], tol: float) -> float:
     if len(changes) == 1 or changes[-1] < _NEGLIGIBLE * tol:
         return BOX_SAFETY
     ratio = changes[-1] / changes[-2] if changes[-2] else np.inf
-    return max(_GEOMETRIC_SAFETY * ratio / (1 - ratio), _LEAST_CAUTION) if ratio < 1 else np.inf
+    return max(GEOMETRIC_SAFETY * ratio / (1 - ratio), LEAST_BOX_SAFETY) if ratio < 1 else np.inf
 
 
 def _error(plan: Plan, results: Sequence[MeshResult], estimator: ErrorEstimator) -> float:

@@ -19,6 +19,7 @@ from fpsolver.models.domain import Axis, Domain
 from fpsolver.models.network import JumpModel
 from fpsolver.models.singularities import Singularities
 from fpsolver.runtime.tracing import Numbers, namespace
+from fpsolver.safety import BOX_SAFETY, ROUNDING, SOLVER_SAFETY, UNFOLLOWED_SAFETY
 from fpsolver.schemes.contract import (
     Field,
     Limit,
@@ -34,13 +35,6 @@ from fpsolver.schemes.contract import (
 DEFAULT_TOL = 1e-4
 _DEFAULT_TOL_IN_SPACE = 1e-3  # With three axes, another digit takes three times as long.
 FINEST_TOL = 1e-9  # Below this, rounding in the operator itself shows in ln τ.
-# A limit amplifies the solver's error on each mesh. This bounds the weights that matter in it.
-SOLVER_SAFETY = 4
-ROUNDING = 1e-12  # The relative error that forming and eliminating an operator leaves in a value.
-# A margin removes at least half of a box's error, so that error is at most twice the change.
-BOX_SAFETY = 2
-# With roughness that no faces follow, the error is at least this multiple of the largest change.
-_WANDERING = {"jump": 2, "narrow": 2, "kink": 0}
 # Where the spectrum is continuous, a box of length L shifts its edge as 1/L². These weights on a
 # box and on one of half its length cancel that.
 _INVERSE_SQUARE = np.array([4, -1]) / 3
@@ -169,7 +163,7 @@ def limit(
         if plan.singularities.unfollowed and count > 1:
             # Values then wander as the grid falls differently on the break, and follow no law.
             steps = xp.abs(values[1:count] - values[: count - 1]).max(0)
-            wandering = _WANDERING[plan.singularities.unfollowed] * steps
+            wandering = UNFOLLOWED_SAFETY[plan.singularities.unfollowed] * steps
             error = xp.maximum(error, xp.abs(value - values[count - 1]) + wandering)
         parts = _of_meshes(plan, error, indicated)
         rounding = ROUNDING * (logarithms + xp.abs(value))

@@ -18,12 +18,9 @@ from fpsolver.models.sde import Functions
 from fpsolver.refinement.plan import ErrorEstimator, Plan
 from fpsolver.runtime.placement import suited_to
 from fpsolver.runtime.tracing import known, namespace
+from fpsolver.safety import TABLE_SAFETY
 from fpsolver.schemes.contract import MeshResult
 from fpsolver.schemes.elements.scheme import Elements
-
-# The second interpolant moves a plateau's edge by half a step, and this factor on the change allows
-# for two steps. A pair of meshes has half of it anyway.
-TABLE_SAFETY = 4
 
 
 def with_table_error(

@@ -18,17 +18,12 @@ from fpsolver.linalg.lobatto import basis
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import SMALLEST_ACCURATE, TINY
 from fpsolver.runtime.tracing import Numbers
+from fpsolver.safety import CORNER_SAFETY, INDICATOR_SCALE
 from fpsolver.schemes.contract import Goal, Resolution
 
 # In a symmetric cell every other mode vanishes. So a mode stands with this share of the one below,
 # which is about how fast the modes of a resolved solution fall.
 _MODE_BELOW = 0.3
-# The product of the highest modes, continued by their last decay, overstates the error by about
-# ten. This was measured on smooth models with known answers.
-_CALIBRATION = 0.1
-# Where two walls meet, a correlated noise makes the solution singular, and all the modes beyond a
-# cell's own add up. The error was measured at up to 12 times the product in such a cell.
-_IN_CORNERS = 20
 # A field's relative error is not asked for where it is below this share of its cell's largest
 # value, which it is only on a wall where it vanishes.
 _ON_WALL = 1e-6
@@ -169,7 +164,7 @@ def _along(
     def decay(sizes: Array) -> Array:
         return jnp.minimum(sizes[0] / (sizes[1] + TINY), 1)
 
-    value = _CALIBRATION * product[0] * decay(product) + _IN_CORNERS * singular[0]
+    value = INDICATOR_SCALE * product[0] * decay(product) + CORNER_SAFETY * singular[0]
     errors = AxisErrors(value, decay(product), decay(by_backward), field[0], decay(field), shown[0])
     return errors, product[0].sum()
 

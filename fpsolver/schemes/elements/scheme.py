@@ -11,6 +11,7 @@ from fpsolver.linalg.lobatto import basis
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Domain
 from fpsolver.runtime.tracing import Numbers
+from fpsolver.safety import ELEMENT_SAFETY
 from fpsolver.schemes.contract import Field, Limit, Mesh, Scheme, Shape, distance, require_room
 from fpsolver.schemes.elements import tails
 from fpsolver.schemes.elements.capacities import (
@@ -23,9 +24,6 @@ from fpsolver.schemes.elements.mesh import ElementMesh
 from fpsolver.schemes.elements.placement import first_spacing, size
 from fpsolver.schemes.elements.sequence import AdaptiveSequence
 
-# The finer of two meshes is usually a hundred times closer. This factor on their difference still
-# covers it if it is only a third closer, as beside a singularity.
-_SAFETY = 2
 # A cut cell is some ten times as wide as the pilot's, and so holds that much more of the time.
 _EDGE_SHARE = 0.01
 # A plane that breaks into more patches is solved sooner by a few volumes in each.
@@ -76,13 +74,15 @@ class Elements(Scheme):
         xp = values.__array_namespace__()
         change = xp.abs(values[-1] - values[0]) + (np.inf if len(shapes) == 1 else 0)
         return Limit(
-            values[-1], _SAFETY * change, xp.full_like(change, 2 * basis(len(shapes[0])).degree)
+            values[-1],
+            ELEMENT_SAFETY * change,
+            xp.full_like(change, 2 * basis(len(shapes[0])).degree),
         )
 
     def field_limit(
         self, shapes: Sequence[Shape], finest: Mesh, fields: Sequence[Field], *, relative: bool
     ) -> Limit:
-        error = _SAFETY * distance(fields[0].values, fields[-1], finest, relative)
+        error = ELEMENT_SAFETY * distance(fields[0].values, fields[-1], finest, relative)
         return Limit(
             fields[-1].values,
             error if len(shapes) > 1 else error + np.inf,

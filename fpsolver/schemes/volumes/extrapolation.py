@@ -1,8 +1,4 @@
-"""The limit of a sequence of grids, with an error that does not take the h² law on trust.
-
-The factors here were set on seeded random models with known answers. `scripts/calibration`
-measures how often the error that they give covers the true one.
-"""
+"""The limit of a sequence of grids, with an error that does not take the h² law on trust."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -16,23 +12,19 @@ from fpsolver.linalg.richardson import weights
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import SMALLEST_ACCURATE
 from fpsolver.runtime.tracing import Numbers
+from fpsolver.safety import (
+    CUT_EDGE_SAFETY,
+    EXTRAPOLATION_SAFETY,
+    FEWER_CUT_GRIDS_SHARE,
+    FEWER_GRIDS_SHARE,
+    FIRST_ORDER_SAFETY,
+    ORDER_WINDOW,
+)
 from fpsolver.schemes.contract import Field, Limit
 
 # An error needs four grids. With more than five, the coarsest would do more harm than good.
 FEWEST, MOST = 4, 5
-# Dropping the finest grid shows the error of a worse estimate. This factor on that change covers
-# even a first-order term hidden under the others.
-_SAFETY = 2.5
-# That change can vanish by chance, so a share of the one from fewer grids stands beside it. Cut
-# cells make errors jump about from grid to grid, and chance agreement likelier.
-_FEWER_GRIDS, _FEWER_GRIDS_CURVED = 0.1, 4
-# An unresolved layer along a cut edge makes the coefficient of h² drift, in a way that the limits
-# of high order can all mistake alike. The limit from two grids shows that, with this factor.
-_DRIFT = 2
 _ORDERS = np.linspace(0.05, 8, 160)  # The observed order is looked up among these.
-_SECOND_ORDER = 0.4  # The h² law is believed if the observed order is this close to 2.
-# Grids grow by 4/3 at least, so a first-order error is up to three times the last change.
-_FIRST_ORDER = 3
 # Where extrapolation moves a field's logarithm by more than this, the coarse grids are too far off.
 _SOUND = 2
 
@@ -62,9 +54,14 @@ def extrapolate(
     best = limit(0, count)
     change = norm(best - limit(0, count - 1))
     fewer = norm(limit(1, count) - limit(1, count - 1))
-    error = xp.maximum(_SAFETY * change, (_FEWER_GRIDS_CURVED if curved else _FEWER_GRIDS) * fewer)
+    error = xp.maximum(
+        EXTRAPOLATION_SAFETY * change,
+        (FEWER_CUT_GRIDS_SHARE if curved else FEWER_GRIDS_SHARE) * fewer,
+    )
     if curved:
-        error = error + _DRIFT * norm(limit(count - 2, count) - limit(count - 3, count - 1))
+        error = error + CUT_EDGE_SAFETY * norm(
+            limit(count - 2, count) - limit(count - 3, count - 1)
+        )
 
     coarse, fine = values[-2] - values[-3], values[-1] - values[-2]
     if measure is not None:
@@ -73,9 +70,9 @@ def extrapolate(
     a, b, c = (float(n) ** -_ORDERS for n in sizes[-3:])
     order = xp.interp(ratio, (a - b) / (b - c), _ORDERS, left=0.0)
     # Away from the h² law, only the values themselves are evidence, at first order at best.
-    last_change = xp.maximum(xp.abs(fine), _FEWER_GRIDS * xp.abs(coarse))
-    unexplained = norm(best) + _FIRST_ORDER * last_change
-    error = xp.where(xp.abs(order - 2) < _SECOND_ORDER, error, xp.maximum(error, unexplained))
+    last_change = xp.maximum(xp.abs(fine), FEWER_GRIDS_SHARE * xp.abs(coarse))
+    unexplained = norm(best) + FIRST_ORDER_SAFETY * last_change
+    error = xp.where(xp.abs(order - 2) < ORDER_WINDOW, error, xp.maximum(error, unexplained))
     return Limit(values[-1] + best, error, order)
 
 
@@ -93,7 +90,7 @@ def extrapolate_field(
     best, error, order = extrapolate(logs, sizes, jax.lax.stop_gradient(measure))
     if not relative:
         change = jnp.abs(values[-1] - values[max(len(sizes) - 2, 0)])
-        error += _FIRST_ORDER * jnp.where(positive, 0, change * volumes).sum()
+        error += FIRST_ORDER_SAFETY * jnp.where(positive, 0, change * volumes).sum()
     sound = positive & (jnp.abs(best - logs[-1]) < _SOUND)
     field = jnp.where(sound, jnp.exp(jnp.where(sound, best, 0)), finest)
     return Limit(field, jnp.where(jnp.isfinite(values).all(), error, jnp.inf), order)
