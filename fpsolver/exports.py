@@ -1,6 +1,6 @@
 """The whole public interface, which the package hands out as its own names."""
 
-from fpsolver.allee import comparison, limits, names, output, theory  # noqa: F401 (They register.)
+from fpsolver.allee import names, output, theory  # noqa: F401 (They register.)
 from fpsolver.allee.instanton import Instanton
 from fpsolver.allee.master import MasterEquation
 from fpsolver.allee.model import Allee

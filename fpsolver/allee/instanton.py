@@ -4,17 +4,16 @@ The general instanton of `paths` would serve too. This one exists because it kee
 for T from 1e-3 to 1e9, gives the path's timing, and has second derivatives, under `jit` too.
 """
 
+import abc
 from functools import partial
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from fpsolver.allee.model import Allee
 from fpsolver.allee.path import POINTS, TOLERANCE, optimal_path, time_scales
-from fpsolver.allee.reactions import PaperUnits
 from fpsolver.errors import InputError, RangeError, warn_unconverged
-from fpsolver.paths.instanton import own_method
+from fpsolver.models.base import Model, Real
 from fpsolver.paths.path import Escape
 from fpsolver.runtime.tracing import is_traced, known
 
@@ -22,6 +21,14 @@ _SLOPES = ("daction_dI", "daction_dT")
 _CURVES = ("t", "q", "xi", "p", "P")
 _SHAPES = dict.fromkeys(("action", "error", *_SLOPES), ()) | dict.fromkeys(_CURVES, (POINTS,))
 _STEP = 1e-4  # This balances truncation against rounding in a second difference.
+
+
+class RescaledModel(Model):
+    """The parameters of `Allee`, on which its path depends."""
+
+    N: Array
+    I: Array
+    T: Array
 
 
 class Instanton(Escape):
@@ -44,7 +51,7 @@ class Instanton(Escape):
         Instanton(Allee(N=100, I=1, T=1), action=0.3879067182 ± 4e-14, N·action=38.7907)
     """
 
-    model: Allee
+    model: RescaledModel
     t: Float[Array, " points"]
     q: Float[Array, " points"]
     xi: Float[Array, " points"]
@@ -76,22 +83,32 @@ class Instanton(Escape):
         )
 
 
-@own_method.register
-def instanton(given: Allee | PaperUnits) -> Instanton:
-    """The path in rescaled variables."""
-    model = given if isinstance(given, Allee) else Allee(**given.rescaled().parameters())
-    model.check()
-    values, converged = _derivative((), model.N, model.I, model.T)
+class PaperModel(Model):
+    """A model of the paper. Its instanton is that of its rescaled form."""
+
+    @abc.abstractmethod
+    def _as_allee(self) -> RescaledModel:
+        """The rescaled form, with its parameters checked."""
+
+    def _instanton(self) -> Instanton:
+        model = self._as_allee()
+        values, converged = checked_path(model.N, model.I, model.T, model)
+        fields = {name: value for name, value in values.items() if name not in _SLOPES}
+        parts = {"path": values["error"]}
+        return Instanton(model=model, converged=converged, error_parts=parts, **fields)
+
+
+def checked_path(N: Real, I: Real, T: Real, subject: object) -> tuple[dict[str, Array], Array]:
+    """The path's differentiable values, and its convergence. A complaint names `subject`."""
+    values, converged = _derivative((), N, I, T)
     status = known((converged, values["action"]))
     if status is not None and not np.all(status[0]):
         remedy = "Use a smaller I or T: both may go up to 1e9."
         if not np.all(np.isfinite(status[1])):
-            raise RangeError(f"The action of {model!r} overflows. {remedy}")
-        message = f"The action of {model!r} missed the relative error {TOLERANCE:g}. {remedy}"
-        warn_unconverged(message, stacklevel=3)
-    fields = {name: value for name, value in values.items() if name not in _SLOPES}
-    parts = {"path": values["error"]}
-    return Instanton(model=model, converged=converged, error_parts=parts, **fields)
+            raise RangeError(f"The action of {subject} overflows. {remedy}")
+        message = f"The action of {subject} missed the relative error {TOLERANCE:g}. {remedy}"
+        warn_unconverged(message, stacklevel=4)
+    return values, converged
 
 
 def _evaluate(

@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from fpsolver.allee.domain import domain
+from fpsolver.allee.instanton import RescaledModel
+from fpsolver.allee.limits import PaperDiffusion
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model, Real, as_parameter, require
 from fpsolver.models.domain import Axis, Domain
@@ -21,7 +23,7 @@ _BOX_TOL = 1e-6  # The box of `to_sde` has no error estimate, so it is made for 
 _FAINTEST_PLANNED = 1e-4  # Below this share of a plan's I, ∂/∂I was measured to lose its digits.
 
 
-class Allee(Model):
+class Allee(RescaledModel, PaperDiffusion):
     """A population near its saddle-node bifurcation, under demographic and coloured noise.
 
         dq = (1 − q² − ξ) dt + sqrt(4/N) dW₁
@@ -40,9 +42,7 @@ class Allee(Model):
         Allee(N=40, I=1, T=1)
     """
 
-    N: Array
-    I: Array
-    T: Array
+    _NOISE_POWERS = (-1, 0, 0)
 
     def __init__(
         self, N: Real, I: Real | None = None, T: Real | None = None, *, V: Real | None = None
@@ -62,6 +62,10 @@ class Allee(Model):
         require("N", self.N, zero_allowed=False)
         require("I", self.I, zero_allowed=True)
         require("T", self.T, zero_allowed=True)
+
+    def _as_allee(self) -> "Allee":
+        self.check()
+        return self
 
     def parameters(self) -> dict[str, Array]:
         return {"N": self.N, "I": self.I, "T": self.T}

@@ -4,13 +4,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from fpsolver.allee.domain import domain
+from fpsolver.allee.limits import PaperDiffusion
 from fpsolver.allee.model import drift_of, noise_of
 from fpsolver.allee.reactions import PaperUnits
 from fpsolver.models.domain import Axis, Domain
 from fpsolver.models.sde import SDE
 
 
-class Population(PaperUnits):
+class Population(PaperUnits, PaperDiffusion):
     """A population of size n = K·q with a strong Allee effect, extinct at q = 0.
 
         dq = (δ² − (q − 1)² − ξ) dt + sqrt(4/K) dW₁
@@ -28,6 +29,16 @@ class Population(PaperUnits):
         >>> fp.Population(K=5000, delta=0.2, D=4e-4, tau_c=5).rescaled()
         Allee(N=40, I=1, T=1)
     """
+
+    _NOISE_POWERS = (-1, 0, 1, 0)
+
+    def _own_slopes(self, by_N: float, by_I: float, by_T: float) -> list[float]:
+        K, delta, D, tau_c = map(float, self.parameters().values())
+        by_delta = by_N * 3 * K * delta**2 + by_T * tau_c
+        return [by_N * delta**3 + by_I * D / 2, by_delta, by_I * K / 2, by_T * delta]
+
+    def _by_I_and_T(self, slopes: dict[str, float]) -> dict[str, float]:
+        return {"I": 2 * slopes["D"] / float(self.K), "T": slopes["tau_c"] / float(self.delta)}
 
     def _rescaled_point(self, x: Array) -> Array:
         return x.at[0].set((x[0] - 1) / self.delta)

@@ -7,27 +7,16 @@ from typing import ClassVar, Self
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from fpsolver.allee.instanton import PaperModel
 from fpsolver.allee.model import Allee
+from fpsolver.allee.theory.deterministic import scales
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model, Real, as_parameter, require
 from fpsolver.models.domain import Domain
 from fpsolver.runtime.tracing import known, namespace
 
 
-def scales(lam: Real, sigma: Real, mu: Real) -> tuple[Real, Real]:
-    """K = 3λ/2σ and δ = sqrt(1 − 8μσ/3λ²)."""
-    for name, rate in {"lam": lam, "sigma": sigma, "mu": mu}.items():
-        require(name, as_parameter(name, rate), zero_allowed=False)
-    ratio = 8 * mu * sigma / (3 * lam**2)
-    if (value := known(ratio)) is not None and value >= 1:
-        raise InputError(
-            f"These rates give no Allee effect: 8·mu·sigma/(3·lam²) is {value:.4g}, so nothing "
-            "can live. Raise lam, or lower mu or sigma, until it is below 1."
-        )
-    return 3 * lam / (2 * sigma), (1 - ratio) ** 0.5
-
-
-class PaperUnits(Model):
+class PaperUnits(PaperModel):
     """A population in K, δ, D and τ_c. Its time unit is (1 − δ²)/μ."""
 
     K: Array
@@ -60,6 +49,9 @@ class PaperUnits(Model):
         """The model near the bifurcation, whose τ is δ times this one's."""
         N, I, T = self.K * self.delta**3, self.D * self.K / 2, self.delta * self.tau_c
         return Allee.unchecked(N=N, I=I, T=T)
+
+    def _as_allee(self) -> Allee:
+        return Allee(**self.rescaled().parameters())
 
     def check(self) -> None:
         require("K", self.K, zero_allowed=False)

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from fpsolver import registry
 from fpsolver.analyses.series import Series, Solver, known_action, series
 from fpsolver.errors import InputError, RangeError
 from fpsolver.models.base import Model
@@ -35,7 +34,6 @@ def watched(
     It raises `Shortcut` if the series will do, and `RangeError` if nothing will. Without
     `prefer_series`, the series serves only beyond the range of a direct solve.
     """
-    registry.complete()
     least = _DEARER if prefer_series and tol >= _FINEST else LARGEST_LOG_TAU
     deep, lost = (known_action(model) or 0) > least, 0
     waiting = deep or (isinstance(model, SDE) and len(model.axes) in _LARGE)

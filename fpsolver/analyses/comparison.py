@@ -4,14 +4,12 @@ import math
 import sys
 import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import singledispatch
 from html import escape
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 from jaxtyping import PyTree
 
-from fpsolver import registry
 from fpsolver.analyses.solve import solve
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model, Real
@@ -124,6 +122,13 @@ class Comparison(Mapping[str, Row]):
         )
 
 
+@runtime_checkable
+class _HasOwnRows(Protocol):
+    """A built-in model with closed forms to compare."""
+
+    def _comparison(self, tol: float | None) -> Comparison: ...
+
+
 def _marked(status: str) -> str:
     return status if status in ("holds", "marginal") else status.upper()
 
@@ -154,8 +159,15 @@ def compare(model: Model, *, tol: float | None = None) -> Comparison:
         raise InputError("compare makes a table, so call it outside jit, grad and vmap.")
     model.check()
     checked_tol(tol)
-    registry.complete()
-    return tabulated(model, tol)
+    if isinstance(model, _HasOwnRows):
+        return model._comparison(tol)
+    entries, names = {"pde": by_solve(model, tol)}, list(model.parameters())
+    smooth = model.to_sde() if isinstance(model, JumpProcess) else model
+    if smooth is not model:
+        entries["diffusion"] = by_solve(smooth, tol)
+    entries |= by_weak_noise(smooth, names)
+    rows = {name: entry.row() for name, entry in entries.items()}
+    return Comparison(model, rows, {name: entry.gradient for name, entry in entries.items()})
 
 
 class Entry(NamedTuple):
@@ -169,18 +181,6 @@ class Entry(NamedTuple):
     def row(self) -> Row:
         by_I, by_T = (self.gradient.get(name, math.nan) for name in "IT")
         return Row(self.log_tau, by_I, by_T, self.status, self.note)
-
-
-@singledispatch
-def tabulated(model: Model, tol: float | None) -> Comparison:
-    """A built-in model registers its own rows here."""
-    entries, names = {"pde": by_solve(model, tol)}, list(model.parameters())
-    smooth = model.to_sde() if isinstance(model, JumpProcess) else model
-    if smooth is not model:
-        entries["diffusion"] = by_solve(smooth, tol)
-    entries |= by_weak_noise(smooth, names)
-    rows = {name: entry.row() for name, entry in entries.items()}
-    return Comparison(model, rows, {name: entry.gradient for name, entry in entries.items()})
 
 
 def _attempt(

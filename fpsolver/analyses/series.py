@@ -10,7 +10,6 @@ out with the noise's amplitude. The prefactor does not hold there, and the solve
 
 import math
 from collections.abc import Callable, Sequence
-from functools import singledispatch
 from typing import NamedTuple
 
 import jax
@@ -22,7 +21,7 @@ from fpsolver.analyses.solution import Solution
 from fpsolver.budget import added, main_part, meets, total
 from fpsolver.errors import InputError, RangeError, diverted_warnings
 from fpsolver.models.base import Model
-from fpsolver.paths.limits import USELESS, WeakNoise, prefactor_slopes, weak_noise
+from fpsolver.paths.limits import USELESS, HasOwnLimit, WeakNoise, prefactor_slopes, weak_noise
 from fpsolver.paths.walls import Wall
 
 # The actions of the solves with more noise. Below the first, terms in exp(−action) spoil the fit.
@@ -77,10 +76,9 @@ class _Node(NamedTuple):
     back: Callable[[Model], list[Array]]  # From its derivatives to those of the model.
 
 
-@singledispatch
 def known_action(model: Model) -> float | None:
     """The action of a model that knows it with no search."""
-    return None
+    return model._known_action() if isinstance(model, HasOwnLimit) else None
 
 
 def _weights(nodes: np.ndarray, at: float) -> np.ndarray:

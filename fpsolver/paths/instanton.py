@@ -1,13 +1,19 @@
 """The most likely path of escape and its action, for any model."""
 
 from collections.abc import Callable
-from functools import singledispatch
+from typing import Protocol, runtime_checkable
 
-from fpsolver import registry
 from fpsolver.errors import InputError, diverted_warnings
 from fpsolver.models.base import Model, Point
 from fpsolver.models.sde import as_sde
 from fpsolver.paths.path import Escape, require_diffusion, sde_instanton
+
+
+@runtime_checkable
+class _HasOwnPath(Protocol):
+    """A built-in model with a minimisation of its own. Any other is solved as an SDE."""
+
+    def _instanton(self) -> Escape: ...
 
 
 def instanton(model: Model, start: Point | None = None, end: Point | None = None) -> Escape:
@@ -40,9 +46,7 @@ def instanton(model: Model, start: Point | None = None, end: Point | None = None
         raise InputError(
             f"instanton needs a model such as fp.Allee or fp.SDE, not {type(model).__name__}."
         )
-    registry.complete()
-    method = own_method.dispatch(type(model))
-    if method is own_method.dispatch(object):
+    if not isinstance(model, _HasOwnPath):
         require_diffusion(model)
         return sde_instanton(as_sde(model), start, end)
     if start is not None or end is not None:
@@ -50,7 +54,7 @@ def instanton(model: Model, start: Point | None = None, end: Point | None = None
             f"The instanton of {type(model).__name__} has fixed ends. Leave out start and end, or "
             "pass model.to_sde()."
         )
-    return method(model)
+    return model._instanton()
 
 
 def instanton_or_none(
@@ -67,9 +71,3 @@ def instanton_or_none(
     if not path.converged:
         explain("It did not converge.")
     return path if path.converged else None
-
-
-@singledispatch
-def own_method(model: Model) -> Escape:
-    """A built-in model registers its own minimisation here. Any other is solved as an SDE."""
-    return sde_instanton(as_sde(model))

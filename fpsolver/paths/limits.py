@@ -1,8 +1,7 @@
 """The limit of weak noise of an SDE: its action and its prefactor, where there is one."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import singledispatch
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import numpy as np
@@ -123,9 +122,21 @@ class WeakNoise(NamedTuple):
         return sorted([*walls, *self.omitted], key=lambda omission: -omission.size)
 
 
-@singledispatch
+@runtime_checkable
+class HasOwnLimit(Protocol):
+    """A built-in model that knows its one well and its route, so that neither is searched for."""
+
+    def _known_action(self) -> float: ...
+
+    def _weak_noise(self) -> WeakNoise: ...
+
+
 def weak_noise(model: Model, start: np.ndarray | None = None) -> WeakNoise:
-    """For known parameters. A built-in model registers its own path here."""
+    """The limit of a model whose parameters are known."""
+    if isinstance(model, HasOwnLimit):
+        if start is not None:
+            raise InputError(f"{type(model).__name__} has one well. Leave out start.")
+        return model._weak_noise()
     require_diffusion(model)
     limit = _of_sde(sde := as_sde(model), start)
     if limit.declined or (second := with_second_interpolants(sde)) is None:

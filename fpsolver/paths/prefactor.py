@@ -9,7 +9,6 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from fpsolver import registry
 from fpsolver.budget import added, assess, main_part
 from fpsolver.errors import InputError, RangeError, warn_unconverged
 from fpsolver.models.base import Model, Point
@@ -81,7 +80,6 @@ def prefactor(model: Model, start: Point | None = None) -> Prefactor:
         387908.26
     """
     require_model(model)
-    registry.complete()
     if (values := known((model, start))) is None:
         raise InputError(
             "The prefactor is found on the host. Call it outside jax.jit and jax.vmap."

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fpsolver.allee.reactions import scales
 from fpsolver.allee.theory.arguments import positive, real, together
-from fpsolver.models.base import Real
+from fpsolver.errors import InputError
+from fpsolver.models.base import Real, as_parameter, require
 from fpsolver.runtime.tracing import known
 
 
@@ -18,6 +18,19 @@ class FixedPoints(NamedTuple):
     extinct: Array
     critical: Array
     established: Array
+
+
+def scales(lam: Real, sigma: Real, mu: Real) -> tuple[Real, Real]:
+    """K = 3λ/2σ and δ = sqrt(1 − 8μσ/3λ²)."""
+    for name, rate in {"lam": lam, "sigma": sigma, "mu": mu}.items():
+        require(name, as_parameter(name, rate), zero_allowed=False)
+    ratio = 8 * mu * sigma / (3 * lam**2)
+    if (value := known(ratio)) is not None and value >= 1:
+        raise InputError(
+            f"These rates give no Allee effect: 8·mu·sigma/(3·lam²) is {value:.4g}, so nothing "
+            "can live. Raise lam, or lower mu or sigma, until it is below 1."
+        )
+    return 3 * lam / (2 * sigma), (1 - ratio) ** 0.5
 
 
 def _rates(lam: Real, sigma: Real, mu: Real) -> list[Array]:

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fpsolver.allee.instanton import instanton
-from fpsolver.allee.model import Allee
+from fpsolver.allee.instanton import checked_path
 from fpsolver.allee.theory.arguments import noise, positive
 from fpsolver.models.base import Real
 
@@ -32,8 +31,8 @@ def g(T: Real) -> Array:
 
 def _limit(T: Array) -> Array:
     I = _STRENGTH * (1 + jax.lax.stop_gradient(T))
-    path = instanton(Allee(1, I, T))
-    return path.action * jnp.where(path.converged, I, jnp.nan)
+    path, converged = checked_path(1.0, I, T, "the limit of strong noise")
+    return path["action"] * jnp.where(converged, I, jnp.nan)
 
 
 def g_short(T: Real) -> Array:
