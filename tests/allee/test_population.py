@@ -89,7 +89,7 @@ def test_bad_input(attempt, message):
 def test_the_prefactor():
     found = fp.prefactor(fp.Allee(1e6, 1, 1))
     assert found.log_C == pytest.approx(1.5411, abs=2e-4)
-    assert found.error < 1e-4
+    assert found.error < 1e-5
     assert "asymptotic" in repr(found)
     excess = [fp.prefactor(fp.Allee(1, I, 1)).log_C - np.log(np.pi) for I in (0, 1e-4, 1e-3)]
     assert abs(excess[0]) < 1e-6

@@ -186,14 +186,28 @@ def test_a_small_box_owns_up_to_its_error():
 
 
 @pytest.mark.study
-def test_a_coloured_environment_by_simulation_and_in_the_limit():
+def test_a_coloured_environment_by_simulation():
     model = noisy().with_parameters({"K": 12})
     passage, runs = (
         fp.mean_first_passage(model, [12, 0.1]),
         fp.simulate(model, [12, 0.1], n=8000, t_max=1e6),
     )
     assert abs(runs.mean - passage.tau) < 4 * runs.error_parts["sampling"]
-    assert fp.solve(model.to_sde()).log_tau == pytest.approx(float(passage.log_tau), abs=0.3)
+
+
+@pytest.mark.study
+def test_a_coloured_environment_approaches_its_diffusion_limit():
+    """As the growth rate r falls, K and the noise are scaled so that the barrier stays as it is."""
+    births = 1, lambda n, p: (1 + p["r"]) * n
+    deaths = -1, lambda n, p: n * (jnp.exp(p["xi"]) + n / p["K"])
+    gaps = []
+    for r in (0.4, 0.2, 0.1):
+        process = line(births, deaths, params={"K": 8 / r**2, "r": r})
+        model = fp.with_coloured_noise(process, intensity=0.02 * r, correlation_time=1 / r)
+        exact, limit = (fp.solve(x, tol=1e-3) for x in (model, model.to_sde()))
+        gaps.append(abs(exact.log_tau - limit.log_tau))
+        assert exact.error + limit.error < 0.1 * gaps[-1]
+    assert gaps[2] < 0.55 * gaps[1] < 0.55**2 * gaps[0] < 1e-3
 
 
 @pytest.mark.study

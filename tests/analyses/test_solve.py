@@ -43,7 +43,6 @@ def test_jit_of_vmap_of_grad(plan):
     np.testing.assert_allclose(slopes, [SLOPES, jax.grad(log_tau)(points[1])], rtol=1e-3)
 
 
-@pytest.mark.study
 def test_a_plan_that_no_longer_suits_says_so(plan):
     N = jnp.array([10.0, 300.0, 1.0, -10.0, 10.0, np.nan])
     T = jnp.array([1.0, 1.0, 1.0, 1.0, 0.0, 1.0])

@@ -23,12 +23,12 @@ def test_ornstein_uhlenbeck():
 
 @pytest.mark.large
 def test_rotation_gives_complex_rates():
-    axes = [fp.Axis(name, -4, 4) for name in "xy"]
+    axes = [fp.Axis(name, -5.5, 5.5) for name in "xy"]  # Walls at 4 would shift the rates by 1e-6.
     sde = fp.SDE(lambda x, p: -x + 2 * jnp.array([-x[1], x[0]]), lambda x, p: 1.0, axes=axes)
     found = fp.spectrum(sde, 3, tol=1e-2)
     exact = np.array([0, 1 + 2j, 1 - 2j])
     assert found.converged
-    assert np.all(np.abs(found.rates - exact) <= found.errors * np.abs(exact) + 1e-6)  # The walls.
+    assert np.all(np.abs(found.rates - exact) <= found.errors * np.abs(exact))
 
 
 @pytest.mark.large

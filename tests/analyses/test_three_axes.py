@@ -45,6 +45,15 @@ def test_a_tiny_rate_keeps_its_digits_and_its_derivative(tmp_path):
     assert figure.axes[1].get_ylabel().endswith("summed over z")
 
 
+@pytest.mark.large
+def test_the_error_covers_the_exact_rate_in_a_cube():
+    """Each axis adds 1 to the rate, and the drift adds v²/4."""
+    solution = fp.solve(CUBE.with_parameters({"v": 1.0}))
+    assert solution.converged and solution.method == "elements"
+    assert abs(solution.log_tau + np.log(3.25)) <= solution.error <= 1e-3
+    assert solution.gradient["v"] == pytest.approx(-0.5 / 3.25, rel=1e-3)
+
+
 @pytest.mark.study
 @pytest.mark.parametrize("case", SPATIAL, ids=lambda case: case.name)
 def test_the_models_of_the_field(case):

@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray
+from scipy.integrate import cumulative_trapezoid
 
 import fpsolver as fp
 from fpsolver.errors import InputError
@@ -164,7 +165,12 @@ def test_picture_holds_the_path_and_reaches_below_the_escape_rate(solution):
 def test_on_one_axis_the_path_predicts_the_density(I, T):
     density, path = fp.solve(fp.Allee(40, I, T)).plot().axes[0].lines
     q, predicted = path.get_data()
-    np.testing.assert_allclose(predicted, np.interp(q, *density.get_data()), atol=0.4)
+    # The path leaves out absorption, which thins the density by the chance of reaching the well
+    # first. That chance is one half at the saddle.
+    s = np.linspace(-3, 1, 4001)
+    chance = cumulative_trapezoid(np.exp(20 / (1 + I) * (s**3 / 3 - s)), s, initial=0)
+    thinned = predicted + np.log10(np.interp(q, s, chance / chance[-1]))
+    np.testing.assert_allclose(thinned, np.interp(q, *density.get_data()), atol=5e-3)
 
 
 def test_a_batch_is_refused_with_the_remedy():

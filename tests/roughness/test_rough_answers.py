@@ -160,8 +160,8 @@ def test_open_sides_serve_every_analysis():
     assert_right(passage(-6)(sde), right, 1e-6)
     assert_right(passage(-6)(sde, method="volumes"), right, 1e-6)
     assert fp.instanton(sde).action == pytest.approx(4, 1e-4)
-    runs = fp.simulate(sde, [-6], n=500, t_max=2000)
-    assert abs(runs.mean - right) < 4 * runs.error_parts["sampling"]
+    runs = fp.simulate(sde, [-6], n=20_000, t_max=2000)
+    assert abs(runs.mean - right) < 4 * runs.error_parts["sampling"] < 0.03 * right
     plan, solution = fp.plan(sde), fp.solve(sde)
     assert fp.sweep(sde, k=[1.0]).log_tau.item() == pytest.approx(float(solution.log_tau))
     assert jax.jit(lambda: fp.mean_first_passage(sde, [-50.0], plan).error)() == np.inf

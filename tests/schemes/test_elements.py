@@ -36,7 +36,7 @@ def plane(drift, noise, x, y, params=None, absorbing=None):
 def test_the_models_of_the_field(case, bulk_only):
     solution = fp.solve(case.sde(), tol=1e-6)
     assert solution.method == "elements"
-    assert abs(solution.log_tau - case.log_tau) <= solution.error + 1e-7 <= 1.1e-6
+    assert abs(solution.log_tau - case.log_tau) <= solution.error + 5e-8 <= 1.05e-6
     assert solution.qsd.min() >= 0 and solution.qsd.shape == solution.shapes[-1]
     assert (solution.qsd * solution.volumes).sum() == pytest.approx(1)
     assert all((np.diff(x) > 0).all() for x in solution.coords)
@@ -116,15 +116,25 @@ def test_a_start_right_beside_an_absorbing_wall():
 
 
 @pytest.mark.study
-def test_four_deep_wells_keep_their_weights():
-    box = -1.5, 1.5
-    sde = plane(lambda x, y: (x - x**3 + 0.05, y - y**3 + 0.1), lambda x, y: (0.2, 0.2), box, box)
-    state, s = fp.stationary(sde), np.linspace(*box, 4000)
-    mass, (x, y) = state.density * state.volumes, state.coords
-    weights = [np.exp((s**2 / 2 - s**4 / 4 + tilt * s) / 0.02) for tilt in (0.05, 0.1)]
-    right = np.prod([w[:2000].sum() / w.sum() for w in weights])
-    assert state.method == "elements" and right < 1e-6
-    assert mass[np.outer(x < 0, y < 0)].sum() == pytest.approx(right, rel=1e-3)
+def test_four_deep_wells_keep_their_weights_and_derivatives(bulk_only):
+    box = -1.6, 1.6
+
+    def drift(x, y, tilt):
+        return x - x**3 + tilt, y - y**3 + 2 * tilt
+
+    def log_weight(params):
+        state = fp.stationary(plane(drift, lambda x, y, tilt: (0.2, 0.2), box, box, params))
+        mass, (x, y) = state.density * state.volumes, state.coords
+        return jnp.log(jnp.where(np.outer(x < 0, y < 0), mass, 0).sum()), state.method
+
+    def exact(tilt):
+        x = np.linspace(*box, 4000)
+        weights = [jnp.exp((x**2 / 2 - x**4 / 4 + k * tilt * x) / 0.02) for k in (1, 2)]
+        return sum(jnp.log(w[:2000].sum() / w.sum()) for w in weights)
+
+    value, slope, method = jax.jvp(log_weight, ({"tilt": 0.05},), ({"tilt": 1.0},), has_aux=True)
+    assert method == "elements" and value < -12
+    np.testing.assert_allclose([value, slope], jax.jvp(exact, (0.05,), (1.0,)), rtol=1e-5)
 
 
 @pytest.mark.large
