@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal
 from typing import SupportsFloat
 
@@ -43,6 +43,16 @@ def hint(word: str, choices: Iterable[str]) -> str:
     similar = (lower[key] for key in difflib.get_close_matches(word.lower(), lower, 1))
     close = near_miss(word, names) or next(similar, None)
     return f"Did you mean {close}? " if close else ""
+
+
+def require_parameters(names: Iterable[str], allowed: Sequence[str], model: str = "model") -> None:
+    """Refuse a name that is not among a model's parameters."""
+    for name in names:
+        if name not in allowed:
+            raise InputError(
+                f"The {model} has no parameter {shown(name)}. {hint(str(name), allowed)}"
+                f"It has {', '.join(allowed) or 'none'}."
+            )
 
 
 def shown(value: object) -> str:

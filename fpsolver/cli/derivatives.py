@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from fpsolver.cli.model import ModelFlags
 from fpsolver.models.arguments import side_effect
 from fpsolver.models.base import Model
-from fpsolver.models.loading import builder_and_arguments
+from fpsolver.models.loading import NamedModel
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -24,11 +24,11 @@ def build_and_check(flags: ModelFlags, **defaults: float) -> tuple[Model, dict[s
     if flags.spec is None:
         return flags.build(**defaults), {}
     settings = flags.spec_settings()
-    build, arguments = builder_and_arguments(flags.spec)
-    model, notes = build(settings), {}
+    named = NamedModel(flags.spec)
+    model, notes = named.build(settings), {}
     for name, value in model.parameters().items():
-        if name in arguments:
-            if effect := side_effect(build, {name: float(value)} | settings, model, name):
+        if name in named.arguments:
+            if effect := side_effect(named.build, {name: float(value)} | settings, model, name):
                 notes[name] = f"{name} also {effect}, so it has no derivative."
     return model, notes
 

@@ -104,10 +104,11 @@ def _built_in(file: "DataFile", flags: ModelFlags, free: list[str]) -> "Start":
 def _own(file: "DataFile", flags: ModelFlags, free: list[str]) -> "Start":
     """The same for --model, with what builds the model anew if it names a function."""
     from fpsolver.inference.fit_data import conditions
-    from fpsolver.models.loading import builder_and_arguments
+    from fpsolver.models.loading import NamedModel
 
     spec, settings = str(flags.spec), flags.spec_settings()
-    make, arguments = builder_and_arguments(spec)
+    named = NamedModel(spec)
+    make, arguments = named.build, named.arguments
     if arguments:
         settings |= {x: v[0] for x, v in conditions(file.read(list(arguments))).items()}
     model = make(settings)

@@ -105,10 +105,10 @@ class ModelFlags:
         from fpsolver.allee.model import Allee
         from fpsolver.allee.population import Population
         from fpsolver.allee.reactions import PaperUnits
-        from fpsolver.models.loading import load_model
+        from fpsolver.models.loading import NamedModel
 
         if self.spec is not None:
-            return load_model(self.spec, self.spec_settings())
+            return NamedModel(self.spec).build(self.spec_settings())
         rescaled, own = self._given("N", "I", "V", "T"), self._given("K", "delta", "D", "tau_c")
         flags = self._built_in_flags()
         if self.settings:

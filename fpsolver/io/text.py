@@ -71,7 +71,7 @@ def trimmed(text: str) -> str:
 def results(text: str) -> dict[str, float]:
     """The text's value under each decimal mark that makes it a number.
 
-    >>> readings("1,5"), readings("1,234")
+    >>> results("1,5"), results("1,234")
     ({',': 1.5}, {'.': 1234.0, ',': 1.234})
     """
     # Not NFKC, which would read 10³ as 103.

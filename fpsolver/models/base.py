@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from fpsolver.errors import InputError
-from fpsolver.messages import hint
+from fpsolver.messages import require_parameters
 from fpsolver.models.domain import Axis, Domain
-from fpsolver.runtime.tracing import known
+from fpsolver.runtime.tracing import Tree, known
 
 Real: TypeAlias = float | Array | np.ndarray
 Point: TypeAlias = ArrayLike | Sequence[ArrayLike]
@@ -65,13 +65,7 @@ class Model(eqx.Module):
 
     def require_names(self, names: Iterable[str]) -> None:
         """Refuse a name that is not one of `parameters`."""
-        allowed = list(self.parameters())
-        for name in names:
-            if name not in allowed:
-                raise InputError(
-                    f"The model has no parameter {name!r}. {hint(str(name), allowed)}"
-                    f"It has {', '.join(allowed) or 'none'}."
-                )
+        require_parameters(names, list(self.parameters()))
 
     def equations(self) -> Self:
         """The model without what a grid holds anyway, so that more models share compiled code."""
@@ -131,12 +125,7 @@ class Model(eqx.Module):
         return ()
 
     def _known_for_box(self) -> Self:
-        if (values := known(self)) is None:
-            raise InputError(
-                "A box cannot be chosen under jax.jit or jax.vmap. Make sde = model.to_sde() "
-                "outside, and use sde.with_parameters({...}) inside."
-            )
-        return values
+        return known_for_box(self, "sde = model.to_sde()")
 
     def _signature(self) -> str:
         """The call that makes the model, for a repr."""
@@ -147,6 +136,16 @@ class Model(eqx.Module):
 
         arguments = ", ".join(f"{name}={shown(value)}" for name, value in self.parameters().items())
         return f"{type(self).__name__}({arguments})"
+
+
+def known_for_box(tree: Tree, made: str) -> Tree:
+    """The values from which a box is chosen. `made` names what must be made outside `jit`."""
+    if (values := known(tree)) is None:
+        raise InputError(
+            f"A box cannot be chosen under jax.jit or jax.vmap. Make {made} outside, and use its "
+            "with_parameters({...}) inside."
+        )
+    return values
 
 
 def sample(function: Callable[[Array], Array], points: Float[Array, "*n dim"]) -> Array:
@@ -182,3 +181,9 @@ def require(name: str, value: ArrayLike, *, zero_allowed: bool) -> None:
     if not np.isfinite(number) or number < 0 or (number == 0 and not zero_allowed):
         wanted = "zero or positive" if zero_allowed else "positive"
         raise InputError(f"{name} is {float(number):g}. Give a finite value that is {wanted}.")
+
+
+def positive(name: str, value: object, *, zero_allowed: bool = False) -> Array:
+    """`as_parameter` for a value that `require` accepts."""
+    require(name, number := as_parameter(name, value), zero_allowed=zero_allowed)
+    return number

@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from fpsolver.errors import InputError
 from fpsolver.messages import hint
-from fpsolver.models.base import Model, Real, as_parameter, require
+from fpsolver.models.base import Model, Real, known_for_box, positive
 from fpsolver.models.checks import state_names
-from fpsolver.models.domain import MOST_AXES, Axis, GuessedAxis
+from fpsolver.models.diffusion_limit import safe_root
+from fpsolver.models.domain import MOST_AXES, Axis, GuessedAxis, rounded_limit
 from fpsolver.models.frozen import UserFunction
 from fpsolver.models.inspection import freeze
 from fpsolver.models.jumps import JumpProcess
@@ -20,7 +21,6 @@ from fpsolver.models.network import Noise
 from fpsolver.models.sde import SDE
 from fpsolver.models.seasons import TURN
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
-from fpsolver.runtime.tracing import known
 
 _MARGIN = 6  # Beyond so many standard deviations of ξ lies a probability of 1e-9.
 _SAMPLES = 2000  # So many points find the largest push to the three digits that are kept.
@@ -85,7 +85,7 @@ def with_coloured_noise(
     if name in state_names(sde):
         raise InputError(f"The noise's axis is called {name!r}. Give it another name, with name=.")
     prefix = "" if name == "xi" else f"{name}_"
-    added = noise_parameters(prefix, correlation_time, intensity, variance)
+    added = _noise_parameters(prefix, correlation_time, intensity, variance)
     flat = type(sde.params) is dict and all(isinstance(key, str) for key in sde.params)
     if flat and (taken := sorted(added.keys() & sde.params.keys())):
         raise InputError(f"The model already has a parameter {taken[0]!r}. Give it another name.")
@@ -95,7 +95,7 @@ def with_coloured_noise(
                 f"The rates of a jump process read the noise as p[{name!r}]. Leave out coupling "
                 "and drives."
             )
-        limits = None if xi_range is None else noise_axis(name, xi_range)
+        limits = None if xi_range is None else _noise_axis(name, xi_range)
         strength, time = added
         noise = Noise(name, strength, time, variance is not None, limits)
         return cast(Driven, _modulated(sde, noise, added))
@@ -111,7 +111,7 @@ def with_coloured_noise(
     if xi_range is None:
         axis: Axis = GuessedAxis(name, *_range(sde, parts, added))
     else:
-        axis = noise_axis(name, xi_range)
+        axis = _noise_axis(name, xi_range)
 
     def side(kind: object, number: int) -> object:
         return (
@@ -147,22 +147,18 @@ def _modulated(process: JumpProcess, noise: Noise, added: dict[str, Array]) -> J
     return JumpProcess.unchecked(params=process.params | added, network=network)
 
 
-def noise_parameters(
+def _noise_parameters(
     prefix: str, correlation_time: Real, intensity: Real | None, variance: Real | None
 ) -> dict[str, Array]:
     """The checked parameters of a noise, by name."""
     if (intensity is None) == (variance is None):
         raise InputError("Give either intensity or variance, which is intensity/correlation_time.")
     given = {"intensity": intensity} if variance is None else {"variance": variance}
-    added = {
-        k: as_parameter(k, v) for k, v in (given | {"correlation_time": correlation_time}).items()
-    }
-    for key, value in added.items():
-        require(key, value, zero_allowed=False)
-    return {prefix + key: value for key, value in added.items()}
+    given["correlation_time"] = correlation_time
+    return {prefix + key: positive(key, value) for key, value in given.items()}
 
 
-def noise_axis(name: str, limits: tuple[float, float]) -> Axis:
+def _noise_axis(name: str, limits: tuple[float, float]) -> Axis:
     if np.shape(limits) != (2,):
         raise InputError(f"xi_range is {limits!r}. Give two limits, such as (-1, 1).")
     axis = Axis(name, *limits)
@@ -251,8 +247,7 @@ class _Parts:
         own = own[: len(x) - 1] if time else own
         if len(x) == 2 and own.size != 1:
             # On one axis, several Wiener processes act as one, in either calculus.
-            square = (own**2).sum()
-            own = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+            own = safe_root((own**2).sum())
         # Two roots, so that a negative correlation time is refused, and its signs do not cancel.
         driving = jnp.sqrt(2 * self.variance(p)) / jnp.sqrt(self.time(p))
         if len(x) == 2:
@@ -283,16 +278,12 @@ def _number(value: ArrayLike) -> Array:
 
 def _range(sde: SDE, parts: _Parts, added: dict[str, Array]) -> tuple[float, float]:
     """Limits of ξ that hold the escape over each barrier of the model."""
-    if (values := known((sde, added))) is None:
-        raise InputError(
-            "The range of xi cannot be chosen under jax.jit or jax.vmap. Give xi_range, or make "
-            "the model outside and use its with_parameters inside."
-        )
-    (sde, added), axis = values, sde.axes[0].stand_in()
+    sde, added = known_for_box((sde, added), "the model, unless it is given xi_range,")
+    axis = sde.axes[0].stand_in()
     variance, level = float(parts.variance(added)), sde.level() or (lambda x: jnp.ones(()))
     intensity, deviation = variance * float(parts.time(added)), variance**0.5
-    if len(sde.axes) > 1:  # The push is not known, so the solver's search for a box finds it.
-        return float(f"{-_MARGIN * deviation:.3g}"), float(f"{_MARGIN * deviation:.3g}")
+    if len(sde.axes) > 1:  # The optimal ξ is not known, so the solver's search for a box finds it.
+        return rounded_limit(-_MARGIN * deviation), rounded_limit(_MARGIN * deviation)
 
     def at(x: Array) -> tuple[Array, ...]:
         return sde.velocity(x)[0], sde.diffusivity(x)[0, 0], parts.gain(x, sde.params), level(x)
@@ -317,6 +308,4 @@ def _range(sde: SDE, parts: _Parts, added: dict[str, Array]) -> tuple[float, flo
     push = push[climbed & np.isfinite(push)]
     farthest = np.sqrt(2 * LARGEST_LOG_TAU) * deviation
     low, high = np.clip([push.min(initial=0), push.max(initial=0)], -farthest, farthest)
-    # Three digits, so that a slight change of the parameters keeps the box and its compiled code.
-    low, high = low - _MARGIN * deviation, high + _MARGIN * deviation
-    return float(f"{low:.3g}"), float(f"{high:.3g}")
+    return rounded_limit(low - _MARGIN * deviation), rounded_limit(high + _MARGIN * deviation)

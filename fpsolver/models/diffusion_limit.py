@@ -65,11 +65,11 @@ class _Limit:
         changes, rates = self._flows(x, p)
         driving = [2 * n.variance(p) / p[n.time] for n in self.network.noises]
         if (np.count_nonzero(changes, 0) == 1).all():  # Independent noises solve faster.
-            return _root(jnp.append(changes**2 @ rates, jnp.array(driving, float)))
+            return safe_root(jnp.append(changes**2 @ rates, jnp.array(driving, float)))
         count = len(driving)
         columns = np.pad(changes, (0, count))
         columns[len(changes) :, len(rates) :] = np.eye(count)
-        return columns * _root(jnp.append(rates, jnp.array(driving, float)))[None]
+        return columns * safe_root(jnp.append(rates, jnp.array(driving, float)))[None]
 
     def absorbing(self, x: Array, p: PyTree) -> Array:
         counts = self._counts(x)
@@ -78,6 +78,6 @@ class _Limit:
         return jnp.stack(levels).min()
 
 
-def _root(squares: Array) -> Array:
+def safe_root(squares: Array) -> Array:
     """A square root whose derivative at 0 is no NaN."""
     return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))

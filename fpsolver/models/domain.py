@@ -23,6 +23,11 @@ def wall_exit(axis: int, upper: int) -> int:
     return 1 + 2 * axis + upper
 
 
+def rounded_limit(limit: float) -> float:
+    """To three digits, so that a slight change of parameters keeps a box and its compiled code."""
+    return float(f"{limit:.3g}")
+
+
 @dataclass(frozen=True)
 class Axis:
     """One coordinate: its name, its limits, and what happens at each.

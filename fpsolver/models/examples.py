@@ -3,13 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fpsolver.errors import InputError
-from fpsolver.models.base import Real, as_parameter, require
+from fpsolver.models.base import Real, known_for_box, positive
 from fpsolver.models.coloured import with_coloured_noise
-from fpsolver.models.domain import Axis
+from fpsolver.models.domain import Axis, rounded_limit
 from fpsolver.models.networks import competition, gene_switch, sir, sis
 from fpsolver.models.sde import SDE
-from fpsolver.runtime.tracing import known
 
 __all__ = [
     "double_well",
@@ -104,7 +102,7 @@ def maier_stein(*, beta: Real = 10.0, sigma: Real = 0.25) -> SDE:
     _positive(beta=beta, zero_allowed=True)
     (noise,) = _positive(sigma=sigma)
     # Leaving the axis costs at least y²/σ², and staying on it 1/(2σ²) in all, which bounds y.
-    y = _rounded(0.5 + noise * _DEPTH**0.5)
+    y = rounded_limit(0.5 + noise * _DEPTH**0.5)
     x = Axis("x", -_quartic_reach(1, _DEPTH * noise**2 / 2), 0, upper="absorbing")
     return SDE(_maier_stein_drift, _sigma, {"beta": beta, "sigma": sigma}, [x, Axis("y", -y, y)])
 
@@ -127,7 +125,7 @@ def kramers(*, friction: Real = 0.5, temperature: Real = 0.05) -> SDE:
     """
     _, kT = _positive(friction=friction, temperature=temperature)
     energy = 1 / 4 + _DEPTH * kT
-    x, p = _quartic_reach(1, energy), _rounded((2 * energy) ** 0.5)
+    x, p = _quartic_reach(1, energy), rounded_limit((2 * energy) ** 0.5)
     params = {"friction": friction, "temperature": temperature}
     axes = [Axis("x", -x, x), Axis("p", -p, p)]
     return SDE(_kramers_drift, _kramers_noise, params, axes, _other_well)
@@ -135,28 +133,15 @@ def kramers(*, friction: Real = 0.5, temperature: Real = 0.05) -> SDE:
 
 def _positive(*, zero_allowed: bool = False, **given: Real) -> list[float]:
     """The checked values, as the plain numbers from which a box is chosen."""
-    numbers = []
-    for name, value in given.items():
-        number = known(as_parameter(name, value))
-        if number is None:
-            raise InputError(
-                "A box cannot be chosen under jax.jit or jax.vmap. Make the example outside, and "
-                "use its with_parameters inside."
-            )
-        require(name, number, zero_allowed=zero_allowed)
-        numbers.append(float(number))
-    return numbers
+    numbers = [positive(name, value, zero_allowed=zero_allowed) for name, value in given.items()]
+    return list(map(float, known_for_box(numbers, "the example")))
 
 
 def _quartic_reach(a: float, energy: float) -> float:
     """The outermost x at which (x² − a)²/4 is this energy."""
     reach = (a + 2 * energy**0.5) ** 0.5
     # Rounding must not bring the wall near a narrow well.
-    return _rounded(reach) if reach > 1.1 * a**0.5 else reach
-
-
-def _rounded(limit: float) -> float:
-    return float(f"{limit:.3g}")
+    return rounded_limit(reach) if reach > 1.1 * a**0.5 else reach
 
 
 def _sigma(x: Array, p: dict[str, Array]) -> Array:

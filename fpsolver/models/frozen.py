@@ -77,6 +77,11 @@ class Frozen:
         return _restored, (self._function, *sample, np.asarray(self(*sample)))
 
 
+def same_program(one: ClosedJaxpr, other: ClosedJaxpr) -> bool:
+    """Whether two programs compute the same values, whatever their custom derivatives are."""
+    return _token(one, None) == _token(other, None)
+
+
 def _traced(function: UserFunction, x: np.ndarray, params: PyTree) -> ClosedJaxpr:
     def trace() -> ClosedJaxpr:
         return jax.make_jaxpr(lambda x, p: jnp.asarray(function(x, p)))(x, params)
@@ -117,22 +122,20 @@ def _is_mutable(constant: object) -> bool:
     return not isinstance(constant, jax.Array | jax.core.Tracer)
 
 
-def _token(item: object, function: UserFunction) -> Hashable:
+def _token(item: object, owner: UserFunction | None) -> Hashable:
     """A value that is equal for equal programs, and for equal parts of them."""
     if isinstance(item, tuple | list):
-        return tuple(_token(part, function) for part in item)
+        return tuple(_token(part, owner) for part in item)
     if isinstance(item, Jaxpr | ClosedJaxpr):
         constants = tuple(map(_digest, getattr(item, "consts", ())))
-        return constants, _equations(
-            item.jaxpr if isinstance(item, ClosedJaxpr) else item, function
-        )
+        return constants, _equations(item.jaxpr if isinstance(item, ClosedJaxpr) else item, owner)
     if isinstance(item, WrappedFun | FunctionType) or not _is_hashable(item):
         # A custom derivative or a callback cannot be looked into. Its owner stands for it.
-        return function if _is_hashable(function) else id(function)
+        return owner if _is_hashable(owner) else id(owner)
     return item
 
 
-def _equations(jaxpr: Jaxpr, function: UserFunction) -> Hashable:
+def _equations(jaxpr: Jaxpr, owner: UserFunction | None) -> Hashable:
     numbers: dict[Var, int] = {}
 
     def variables(atoms: Sequence[Var | Literal]) -> Hashable:
@@ -151,7 +154,7 @@ def _equations(jaxpr: Jaxpr, function: UserFunction) -> Hashable:
         (
             step.primitive,
             variables([*step.invars, *step.outvars]),
-            _token(sorted(step.params.items()), function),
+            _token(sorted(step.params.items()), owner),
         )
         for step in jaxpr.eqns
     )

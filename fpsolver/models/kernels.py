@@ -4,12 +4,16 @@ from collections.abc import Callable
 from functools import wraps
 from typing import TypeVar
 
-from jaxtyping import PyTree
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
 
-from fpsolver.models.base import Model
+from fpsolver.models.base import Model, sample
 from fpsolver.runtime.compiling import kernel
 
 Value = TypeVar("Value")
+
+CHUNK = 8192  # This number of points takes about as long as the call of a kernel itself.
 
 
 def model_kernel(
@@ -23,3 +27,16 @@ def model_kernel(
         return compiled(model.equations(), *rest)
 
     return call
+
+
+@model_kernel
+def coefficients_at(model: Model, points: Array) -> tuple[Array, Array]:
+    """The drift and the diffusivity at an array of points."""
+    return sample(model.velocity, points), sample(model.diffusivity, points)
+
+
+def in_chunks(function: Callable[[np.ndarray], PyTree], points: np.ndarray) -> PyTree:
+    """A kernel at any number of points, as rows. It sees one shape, and so compiles only once."""
+    padded = np.pad(points, ((0, -len(points) % CHUNK), (0, 0)), "edge")
+    parts = [function(chunk) for chunk in padded.reshape(-1, CHUNK, points.shape[1])]
+    return jax.tree.map(lambda *chunks: np.concatenate(chunks)[: len(points)], *parts)

@@ -7,97 +7,87 @@ import sys
 import traceback
 import types
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from fpsolver.errors import InputError
-from fpsolver.messages import hint, near_miss, unreadable
+from fpsolver.messages import hint, near_miss, require_parameters, shown, unreadable
 from fpsolver.models import examples
 from fpsolver.models.base import Model
 
 Named = Model | Callable[..., Model]
 
 
-def load_model(spec: str, values: Mapping[str, float] | None = None) -> Model:
-    """The model that `spec` names, with some parameters changed. This runs the user's file."""
-    return model_builder(spec)(values or {})
+class NamedModel:
+    """The model, or the function that makes one, that `spec` names. This runs the user's file once.
 
-
-def model_builder(spec: str) -> Callable[[Mapping[str, float]], Model]:
-    """A function from parameter values to the model that `spec` names. The file runs only once.
-
-    If `spec` names a function, values that match its arguments go to it, so that it can choose a
-    box for them. The rest go to `with_parameters`.
+    Attributes:
+        arguments: Those of the function, by name. A model has none.
     """
-    return _builder(*_named(spec))
 
-
-def builder_and_arguments(spec: str) -> tuple[Callable[[Mapping[str, float]], Model], list[str]]:
-    """`model_builder`, with the arguments of the function that `spec` names. A model has none."""
-    found, name, path = _named(spec)
-    return _builder(found, name, path), [] if isinstance(found, Model) else list(_arguments(found))
-
-
-def parameter_names(spec: str, offered: Iterable[str] = ()) -> list[str]:
-    """The names that a model takes values for.
-
-    A function that needs values hides its model's parameters, so any name `offered` may be one.
-    """
-    found, name, path = _named(spec)
-    if isinstance(found, Model):
-        return list(found.parameters())
-    arguments = _arguments(found)
-    if any(argument.default is argument.empty for argument in arguments.values()):
-        taken = {name.lower() for name in arguments}
-        return [*arguments, *(name for name in offered if name.lower() not in taken)]
-    return list(dict.fromkeys([*arguments, *_builder(found, name, path)({}).parameters()]))
-
-
-def _named(spec: str) -> tuple[Named, str, Path | None]:
-    """The model or function that `spec` names, its name, and its file if it is the user's."""
-    file, colon, name = spec.strip().rpartition(":")
-    if name in examples.__all__ and not colon:
-        return getattr(examples, name), name, None
-    if not (file and name.isidentifier()):
-        raise InputError(
-            f"{spec!r} names no model. {hint(spec, examples.__all__)}Give file.py:name, or one of "
-            f"{', '.join(examples.__all__)}."
-        )
-    path = Path(os.path.expanduser(file))
-    return _find(_run(path), name, path), name, path
-
-
-def _builder(found: Named, name: str, path: Path | None) -> Callable[[Mapping[str, float]], Model]:
-    def build(values: Mapping[str, float]) -> Model:
-        rest, arguments = dict(values), {}
-        if isinstance(found, Model):
-            model = found
+    def __init__(self, spec: str) -> None:
+        file, colon, self._name = spec.strip().rpartition(":")
+        self._path = Path(os.path.expanduser(file)) if file else None
+        if self._name in examples.__all__ and not colon:
+            self._found: Named = getattr(examples, self._name)
+        elif self._path is not None and self._name.isidentifier():
+            self._found = _find(_run(self._path), self._name, self._path)
         else:
-            arguments = _arguments(found)
-            given = {key: rest.pop(key) for key in values if key in arguments}
-            for key, argument in arguments.items():
-                if argument.default is argument.empty and key not in given:
-                    slip = next((word for word in rest if near_miss(word, [key])), None)
-                    remedy = f"Is {slip!r} meant for it?" if slip else "Set it, or give a default."
-                    raise InputError(f"{name} needs a value for {key}. {remedy}")
-                if type(argument.default) is int and float(given.get(key, 0.5)).is_integer():
-                    given[key] = int(given[key])
-            with _blaming(path):
-                model = found(**given)
-            if not isinstance(model, Model):
-                kind = type(model).__name__
-                raise InputError(
-                    f"{name}() returns a {kind}. Make it return a model, such as an fp.SDE."
-                )
-        allowed = list(dict.fromkeys([*model.parameters(), *arguments]))
-        if unknown := [key for key in rest if key not in allowed]:
+            raise names_no_model(spec, examples.__all__)
+        self.arguments = {} if isinstance(self._found, Model) else _arguments(self._found)
+
+    def build(self, values: Mapping[str, float]) -> Model:
+        """The model at some parameter values.
+
+        Those that match the function's arguments go to it, so that it can choose a box for them.
+        The rest go to `with_parameters`.
+        """
+        rest = {key: value for key, value in values.items() if key not in self.arguments}
+        given = {key: value for key, value in values.items() if key in self.arguments}
+        for key, argument in self.arguments.items():
+            if argument.default is argument.empty and key not in given:
+                slip = next((word for word in rest if near_miss(word, [key])), None)
+                remedy = f"Is {slip!r} meant for it?" if slip else "Set it, or give a default."
+                raise InputError(f"{self._name} needs a value for {key}. {remedy}")
+            if type(argument.default) is int and float(given.get(key, 0.5)).is_integer():
+                given[key] = int(given[key])
+        with _users_code(self._path):
+            model = self._found if isinstance(self._found, Model) else self._found(**given)
+        if not isinstance(model, Model):
             raise InputError(
-                f"The model has no parameter {unknown[0]!r}. {hint(unknown[0], allowed)}"
-                f"It has {', '.join(allowed) or 'none'}."
+                f"{self._name}() returns a {type(model).__name__}. Make it return a model, such as "
+                "an fp.SDE."
             )
+        require_parameters(rest, list(dict.fromkeys([*model.parameters(), *self.arguments])))
         return model.with_parameters(rest) if rest else model
 
-    return build
+    def parameter_names(self, offered: Iterable[str]) -> list[str]:
+        """The names that `build` takes.
+
+        A function that needs values hides its model's parameters, so any name `offered` may be one.
+        """
+        if any(argument.default is argument.empty for argument in self.arguments.values()):
+            taken = {name.lower() for name in self.arguments}
+            return [*self.arguments, *(name for name in offered if name.lower() not in taken)]
+        return list(dict.fromkeys([*self.arguments, *self.build({}).parameters()]))
+
+
+def names_no_model(spec: object, known: Sequence[str]) -> InputError:
+    return InputError(
+        f"{shown(spec)} names no model. {hint(str(spec), known)}Give file.py:name, or one of "
+        f"{', '.join(known)}."
+    )
+
+
+def python_source(path: Path) -> str | bytes:
+    """A file's code, in a form that `compile` takes."""
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise unreadable(path, error) from None
+    # Windows PowerShell writes UTF-16, which Python does not read as source.
+    utf16 = source.startswith((b"\xff\xfe", b"\xfe\xff"))
+    return source.decode("utf-16", "replace") if utf16 else source
 
 
 def _arguments(function: Callable[..., Model]) -> dict[str, inspect.Parameter]:
@@ -110,10 +100,7 @@ def _arguments(function: Callable[..., Model]) -> dict[str, inspect.Parameter]:
 
 def _run(path: Path) -> dict[str, Named]:
     """The names that a file defines."""
-    try:
-        source = path.read_bytes()
-    except OSError as error:
-        raise unreadable(path, error) from None
+    source = python_source(path)
     if path.suffix == ".ipynb":
         raise InputError(f"{str(path)!r} is a notebook. Put the model in a .py file.")
     # A name of its own, so that a file called random.py replaces nothing.
@@ -123,10 +110,8 @@ def _run(path: Path) -> dict[str, Named]:
     # The file's neighbours stay importable, since its functions may import them when called.
     if (home := str(path.resolve().parent)) not in sys.path:
         sys.path.append(home)
-    with _blaming(path):
-        # Windows PowerShell writes UTF-16, which Python does not read as source.
-        utf16 = source.startswith((b"\xff\xfe", b"\xfe\xff"))
-        exec(compile(source.decode("utf-16") if utf16 else source, str(path), "exec"), vars(module))
+    with _users_code(path):
+        exec(compile(source, str(path), "exec"), vars(module))
     return vars(module)
 
 
@@ -149,7 +134,7 @@ def _find(names: dict[str, Named], name: str, path: Path) -> Named:
 
 
 @contextlib.contextmanager
-def _blaming(path: Path | None) -> Iterator[None]:
+def _users_code(path: Path | None) -> Iterator[None]:
     """Turn a failure of the user's code into one line, and keep its prints out of the results."""
     try:
         with contextlib.redirect_stdout(sys.stderr):

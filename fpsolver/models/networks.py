@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fpsolver.models.base import Real, as_parameter, require
+from fpsolver.models.base import Real, positive
 from fpsolver.models.jumps import JumpProcess
 
 Params = dict[str, Array]
@@ -117,7 +117,7 @@ def gene_switch(
 
 def _checked(**given: Real) -> dict[str, Real]:
     for name, value in given.items():
-        require(name, as_parameter(name, value), zero_allowed=name not in ("N", "K", "threshold"))
+        positive(name, value, zero_allowed=name not in ("N", "K", "threshold"))
     return given
 
 

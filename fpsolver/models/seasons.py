@@ -5,14 +5,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from inspect import Parameter, signature
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from fpsolver.models.base import Model, sample
+from fpsolver.models.base import Model
 from fpsolver.models.domain import Axis
-from fpsolver.models.kernels import model_kernel
+from fpsolver.models.kernels import coefficients_at
 
 TURN = 2 * math.pi
 PHASE = Axis("phase", 0, TURN, "periodic", "periodic")
@@ -79,17 +78,13 @@ class WithPhase:
         return jnp.append(jnp.broadcast_to(value, len(z) - 1), 0)
 
 
-@model_kernel
-def _coefficients(model: Model, points: Array) -> Array:
-    return sample(lambda z: jnp.append(model.velocity(z), model.diffusivity(z)), points)
-
-
 def repeats(model: Model, axes: Sequence[Axis]) -> bool:
     """Whether drift and noise are the same one period later."""
     low, high = np.array([(axis.min, axis.max) for axis in axes]).T
     points = np.tile(np.random.default_rng(0).uniform(low, high, (_SAMPLES, len(axes))), (3, 1, 1))
     points[1, :, -1] += TURN
     points[2, :, -1] = points[2, ::-1, -1]
-    values = np.nan_to_num(jax.device_get(_coefficients(model, points)), posinf=0, neginf=0)
+    values = np.dstack([np.reshape(x, (3, _SAMPLES, -1)) for x in coefficients_at(model, points)])
+    values = np.nan_to_num(values, posinf=0, neginf=0)
     later, other_season = np.abs(values[1:] - values[0]).max(1)
     return bool((later <= _REPEATS * other_season + _ROUNDING * np.abs(values[0]).max(0)).all())

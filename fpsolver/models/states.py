@@ -1,6 +1,7 @@
 """The whole numbers in a box that a jump process can reach, found on the host."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import combinations, product
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,13 +11,12 @@ from jaxtyping import Array
 
 from fpsolver.errors import InputError, RangeError
 from fpsolver.models.domain import NO_EXIT, Axis
-from fpsolver.models.kernels import model_kernel
+from fpsolver.models.kernels import in_chunks, model_kernel
 from fpsolver.models.network import JumpModel, Network
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
 
-_CHUNK = 8192  # The rates are read at so many states at once, so that they compile only once.
 _NOISE_SAMPLES = 5  # Per noise, so many values show which jumps can happen, and any negative rate.
 HINT = "Give a typical state as near=[...]."
 
@@ -68,10 +68,7 @@ def _look(model: JumpModel, states: Array) -> tuple[Array, Array]:
 
 def look(model: JumpModel, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rates at some states, and the exit that each lies in."""
-    padded = np.pad(states, ((0, -len(states) % _CHUNK), (0, 0)), "edge")
-    parts = [_look(model, chunk) for chunk in padded.reshape(-1, _CHUNK, states.shape[1])]
-    rates, exits = (np.concatenate(part)[: len(states)] for part in zip(*parts, strict=True))
-    return rates, exits
+    return in_chunks(partial(_look, model), states)
 
 
 def reached(graph: "sparray", sources: np.ndarray) -> np.ndarray:

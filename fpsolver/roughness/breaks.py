@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from fpsolver.roughness.probe import CHUNK, Probe, Samples
+from fpsolver.models.kernels import CHUNK
+from fpsolver.roughness.probe import Probe, Samples
 
 JUMP, KINK, BEND, SMOOTH = range(4)  # The lowest derivative that is not continuous.
 # Breaks closer than this share of the axis are one, as when `sign` passes through 0.
@@ -49,7 +50,7 @@ def located(
         # Rounding can make a condition flicker, which must not multiply the intervals for ever.
         line, at = (part[: CHUNK // 2] for part in changes(probe.along(axis, x, lines)))
         low, high, lines = x[line, at], x[line, at + 1], lines[line]
-    return np.where(np.arange(probe.dim) == axis, high[:, None], lines)
+    return probe.points(axis, high, lines)
 
 
 def distinct(x: np.ndarray, length: float) -> np.ndarray:
@@ -101,6 +102,5 @@ def straight(probe: Probe, axis: int, points: np.ndarray) -> np.ndarray:
     step = _SIDEWAYS * probe.lengths * (np.arange(probe.dim) != axis)
     if probe.dim == 3:  # An uneven step, which no plane of a model is likely to contain.
         step *= np.sqrt([1, 2, 3])
-    return still_there(probe, probe, axis, points, points + step) | still_there(
-        probe, probe, axis, points, points - step
-    )
+    one, other = (still_there(probe, probe, axis, points, points + way * step) for way in (1, -1))
+    return one | other

@@ -44,11 +44,14 @@ class Search(NamedTuple):
         x: np.ndarray,
         lines: np.ndarray,
         values: np.ndarray,
-        pieces: np.ndarray | int,
+        pieces: np.ndarray | int = 0,
         *,
-        closer: bool,
+        closer: bool = True,
     ) -> Narrow:
-        """Those in values at even steps x. No difference is taken between unequal `pieces`."""
+        """Those in values at even steps x. No difference is taken between unequal `pieces`.
+
+        With `closer`, what these steps do not resolve is sampled again.
+        """
         dim, length = self.probe.dim, self.probe.lengths[self.axis]
         whole, found, finest = x[-1] - x[0] > length / 2, [], np.zeros((2, 0), int)
         pieces = np.broadcast_to(pieces + np.searchsorted(self.breaks, x), values.shape[1:])
@@ -60,57 +63,53 @@ class Search(NamedTuple):
             if whole:
                 rough[:, :_AT_WALL] = rough[:, -_AT_WALL:] = False
             at = np.flatnonzero(rough.any(0))
-            points = self._points(lines[rough[:, at].argmax(0)], x[::stride][at + _ORDER // 2])
+            middles = x[::stride][at + _ORDER // 2]
+            points = self.probe.points(self.axis, middles, lines[rough[:, at].argmax(0)])
             found.append((points, np.full(len(at), _ORDER * stride * (x[1] - x[0]))))
             finest = np.array(np.nonzero(rough)) if stride == 1 else finest
             stride *= 2
         nowhere = np.zeros((0, dim))
         parts = [Narrow(*one, nowhere, nowhere) for one in [(nowhere, np.zeros(0)), *found]]
         if closer and finest.size:
-            parts += self._closer(x, lines, values, *finest)
+            parts += self._closer(x, lines, *finest)
         return joined(parts)
 
     def _closer(
-        self, x: np.ndarray, lines: np.ndarray, values: np.ndarray, line: np.ndarray, at: np.ndarray
+        self, x: np.ndarray, lines: np.ndarray, line: np.ndarray, at: np.ndarray
     ) -> list[Narrow]:
+        """The features in the stretches around the unresolved samples `at`, each on its `line`."""
         nowhere, step = np.zeros((0, self.probe.dim)), x[1] - x[0]
         cuts = np.flatnonzero((np.diff(at) > _ORDER) | (np.diff(line) != 0)) + 1
         stretches = [
             (line[k[0]], at[k[0]], at[k[-1]] + _ORDER) for k in np.split(np.arange(len(at)), cuts)
         ]
         if len(stretches) > _MOST_STRETCHES or any(b - a > _CLOSER // 4 for _, a, b in stretches):
-            return [Narrow(nowhere, np.zeros(0), nowhere, self._points(lines[line[:1]], x[at[:1]]))]
+            unresolved = self.probe.points(self.axis, x[at[:1]], lines[line[:1]])
+            return [Narrow(nowhere, np.zeros(0), nowhere, unresolved)]
         parts = []
         for k, low, high in stretches:
-            if (
-                step
-                < _SHARP * max(abs(x[low]), _NEAR_ZERO * self.probe.lengths[self.axis]) * _CLOSER
-            ):
-                parts.append(
-                    Narrow(nowhere, np.zeros(0), self._jump(x[low], x[high], lines[[k]]), nowhere)
-                )
-                continue
-            finer = np.linspace(x[low], x[high], _CLOSER)
-            values = self.probe.along(self.axis, finer, lines[[k]]).values
-            parts.append(self.features(finer, lines[[k]], values, 0, closer=True))
+            position = max(abs(x[low]), _NEAR_ZERO * self.probe.lengths[self.axis])
+            if step < _SHARP * position * _CLOSER:
+                jump = self._jump(x[low], x[high], lines[[k]])
+                parts.append(Narrow(nowhere, np.zeros(0), jump, nowhere))
+            else:
+                finer = np.linspace(x[low], x[high], _CLOSER)
+                values = self.probe.along(self.axis, finer, lines[[k]]).values
+                parts.append(self.features(finer, lines[[k]], values))
         return parts
 
     def _jump(self, low: float, high: float, line: np.ndarray) -> np.ndarray:
         """The point of the largest step in a stretch."""
         x = np.linspace(low, high, 8 * _CLOSER)
         steps = np.abs(np.diff(self.probe.along(self.axis, x, line).values[:, 0]))
-        return self._points(
-            line, x[[1 + np.nan_to_num(steps / self.sizes[:, None]).max(0).argmax()]]
-        )
+        largest = np.nan_to_num(steps / self.sizes[:, None]).max(0).argmax()
+        return self.probe.points(self.axis, x[[1 + largest]], line)
 
     def _scaled(self, k: int, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What to take differences of, and what to measure them against."""
         if k // self.probe.dim == 1:
             return np.log(row + _FAINT * self.sizes[k]), np.ones(row.shape)
         return row, np.abs(row) + self.sizes[k]
-
-    def _points(self, lines: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return np.where(np.arange(self.probe.dim) == self.axis, x[:, None], lines)
 
 
 def _rough(values: np.ndarray, sizes: np.ndarray, dim: int) -> np.ndarray:

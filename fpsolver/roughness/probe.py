@@ -11,10 +11,8 @@ from jaxtyping import Array, Float, UInt
 
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Axis
-from fpsolver.models.kernels import model_kernel
+from fpsolver.models.kernels import in_chunks, model_kernel
 from fpsolver.roughness.branches import with_branches
-
-CHUNK = 8192  # So many points take about as long as the call itself.
 
 
 class Samples(NamedTuple):
@@ -38,23 +36,20 @@ class Probe:
         self.partial_walls = [side for side in np.ndindex(self.dim, 2) if model.wall_level(*side)]
 
     def at(self, points: Float[np.ndarray, "*n dim"]) -> Samples:
-        rows = points.reshape(-1, self.dim)
-        padded = np.pad(rows, ((0, -len(rows) % CHUNK), (0, 0)), "edge")
+        rows, shape = points.reshape(-1, self.dim).copy(), points.shape[:-1]
         for k, axis in enumerate(self.axes):
             if axis.periodic:
-                padded[:, k] -= self.lengths[k] * ((padded[:, k] - axis.min) // self.lengths[k])
-        parts = [_sampled(self.model, x, self.limits) for x in padded.reshape(-1, CHUNK, self.dim)]
-        values, branches = (
-            np.concatenate(x, -1)[..., : len(rows)] for x in zip(*parts, strict=True)
-        )
-        shape = points.shape[:-1]
-        return Samples(values.reshape(-1, *shape), branches.reshape(shape))
+                rows[:, k] -= self.lengths[k] * ((rows[:, k] - axis.min) // self.lengths[k])
+        values, branches = in_chunks(lambda x: _sampled(self.model, x, self.limits), rows)
+        return Samples(np.ascontiguousarray(values.T).reshape(-1, *shape), branches.reshape(shape))
 
     def along(self, axis: int, x: np.ndarray, lines: Float[np.ndarray, "lines dim"]) -> Samples:
         """At the coordinates x, or a row of them for each, on the lines through some points."""
-        points = np.repeat(lines[:, None], x.shape[-1], 1)
-        points[..., axis] = x
-        return self.at(points)
+        return self.at(self.points(axis, x, lines[:, None]))
+
+    def points(self, axis: int, x: np.ndarray | float, lines: np.ndarray) -> np.ndarray:
+        """The points with the coordinates x along an axis, on the lines through some others."""
+        return np.where(np.arange(self.dim) == axis, np.expand_dims(x, -1), lines)
 
     def nudged(self, share: float) -> Iterator["Probe"]:
         """For each leaf of the model in turn, a probe with it changed by about this share."""
@@ -88,4 +83,4 @@ def _sampled(model: Model, points: Array, limits: Array) -> tuple[Array, Array]:
         values, branches = with_branches(coefficients, x)
         return values if level is None else jnp.where(level(x) > 0, values, np.nan), branches
 
-    return jax.vmap(at, out_axes=(1, 0))(points)
+    return jax.vmap(at)(points)

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fpsolver.models.kernels import CHUNK
 from fpsolver.roughness import breaks, narrow
 from fpsolver.roughness.breaks import BEND, KINK, SMOOTH, TOGETHER, Breaks
-from fpsolver.roughness.probe import CHUNK, Probe, Samples
+from fpsolver.roughness.probe import Probe, Samples
 from fpsolver.runtime.floats import NEGLIGIBLE_RATE
 
 # By dimension, the samples on each long line, and the lines' places as shares of the other axis.
@@ -42,9 +43,8 @@ class Scan(NamedTuple):
 
 
 def lattice(probe: Probe) -> np.ndarray:
-    return np.stack(
-        np.meshgrid(*(a.samples(_LATTICE[probe.dim]) for a in probe.axes), indexing="ij"), -1
-    )
+    lines = [axis.samples(_LATTICE[probe.dim]) for axis in probe.axes]
+    return np.stack(np.meshgrid(*lines, indexing="ij"), -1)
 
 
 def usual_sizes(probe: Probe, values: np.ndarray) -> np.ndarray:
@@ -61,23 +61,18 @@ def scan(probe: Probe, axis: int, plane: Samples, sizes: np.ndarray) -> Scan:
     lines = probe.limits[:, 0] + np.outer(_LINES[: 1 if dim == 1 else None], probe.lengths)
     x = limits.samples(_ON_A_LINE[dim])
     # The outermost samples move to the walls, so that a break beside one is seen too.
-    ends = np.concatenate(
-        [[limits.min + 10 * TOGETHER * length], x[1:-1], [limits.max - 10 * TOGETHER * length]]
-    )
+    ends, gap = x.copy(), 10 * TOGETHER * length
+    ends[[0, -1]] = limits.min + gap, limits.max - gap
     long = probe.along(axis, ends, lines)
     line, at = breaks.changes(long)
-    crowded = np.where(
-        np.arange(dim) == axis, x[at[_MOST_BREAKS:], None], lines[line[_MOST_BREAKS:]]
-    )
+    crowded = probe.points(axis, x[at[_MOST_BREAKS:]], lines[line[_MOST_BREAKS:]])
     line, at = line[:_MOST_BREAKS], at[:_MOST_BREAKS]
     points = breaks.located(probe, axis, ends[at], ends[at + 1], lines[line])
     if limits.periodic:
-        points = np.vstack([points, np.where(np.arange(dim) == axis, limits.min, lines)])
+        points = np.vstack([points, probe.points(axis, limits.min, lines)])
 
-    coarse, rows = (
-        limits.samples(_LATTICE[dim]),
-        np.moveaxis(lattice(probe), axis, -2).reshape(-1, _LATTICE[dim], dim)[:, 0],
-    )
+    coarse = limits.samples(_LATTICE[dim])
+    rows = np.moveaxis(lattice(probe), axis, -2).reshape(-1, len(coarse), dim)[:, 0]
     values = np.moveaxis(plane.values, 1 + axis, -1).reshape(len(sizes), len(rows), -1)
     across = Samples(values, np.moveaxis(plane.branches, axis, -1).reshape(len(rows), -1))
     if dim > 1:
@@ -96,31 +91,26 @@ def scan(probe: Probe, axis: int, plane: Samples, sizes: np.ndarray) -> Scan:
         straight, curved = found.chosen(followed), found.chosen(~followed & (order <= KINK))
         bends = breaks.distinct(found.points[followed & (order == BEND), axis], length)
         sharp = found.points[followed & (order <= KINK), axis]
-        faces = np.concatenate(
-            [sharp, bends if dim == 1 or len(bends) <= _MOST_BENDS else [], limits.breaks]
-        )
+        bends = bends if dim == 1 or len(bends) <= _MOST_BENDS else bends[:0]
+        faces = np.concatenate([sharp, bends, limits.breaks])
         faces = breaks.distinct(faces[(faces >= limits.min) & (faces < limits.max)], length)
 
         search = narrow.Search(probe, axis, sizes, faces)
-        parts = [search.features(x, lines, long.values, _pieces(long, curved), closer=True)]
+        parts = [search.features(x, lines, long.values, _pieces(long, curved))]
         if dim > 1:
-            parts.append(
-                search.features(coarse, rows, across.values, _pieces(across, curved), closer=False)
-            )
+            pieces = _pieces(across, curved)
+            parts.append(search.features(coarse, rows, across.values, pieces, closer=False))
         for hint in limits.breaks[:_MOST_HINTS]:
             near = hint + (x[1] - x[0]) * np.linspace(-_NEAR_HINT, _NEAR_HINT, 64 * _NEAR_HINT)
             near = near[(near > limits.min) & (near < limits.max)]
-            parts.append(
-                search.features(near, lines, probe.along(axis, near, lines).values, 0, closer=True)
-            )
+            parts.append(search.features(near, lines, probe.along(axis, near, lines).values))
         features = narrow.joined(parts)
         if not len(features.jumps):
             break
         points = np.vstack([points, features.jumps])
     unresolved = np.vstack([features.unresolved, features.jumps, crowded])
-    return Scan(
-        faces, straight, curved, features._replace(unresolved=unresolved), x, lines, long.values
-    )
+    features = features._replace(unresolved=unresolved)
+    return Scan(faces, straight, curved, features, x, lines, long.values)
 
 
 def _pieces(samples: Samples, curved: Breaks) -> np.ndarray | int:

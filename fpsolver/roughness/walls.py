@@ -5,11 +5,11 @@ from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
-from fpsolver.models.base import Model, sample
+from fpsolver.models.base import Model
 from fpsolver.models.domain import Side
-from fpsolver.models.kernels import model_kernel
+from fpsolver.models.kernels import coefficients_at
 from fpsolver.models.singularities import WallLaw
 from fpsolver.roughness.feller import SAME, STEEP, Wall
 from fpsolver.roughness.probe import Probe
@@ -159,7 +159,8 @@ def remote(probe: Probe, upper: int, x: np.ndarray, values: np.ndarray, question
 
 def law_error(model: Model, laws: tuple[WallLaw, ...], rate: ArrayLike, xp: ModuleType) -> Numbers:
     """The error that the last cells at singular walls leave, at these parameters and rates."""
-    drifts, diffusivities = map(xp.asarray, _coefficients(model, np.array([x.point for x in laws])))
+    points = np.array([law.point for law in laws])
+    drifts, diffusivities = map(xp.asarray, coefficients_at(model, points))
     total = xp.zeros(())
     for index, law in enumerate(laws):
         D = diffusivities[index, law.axis, law.axis] + TINY
@@ -171,8 +172,3 @@ def law_error(model: Model, laws: tuple[WallLaw, ...], rate: ArrayLike, xp: Modu
             error = xp.where(share < 1, fading, _CAUTION * xp.log(share) + _AT_THE_EDGE)
         total = total + xp.where(power > 0, error, np.inf)
     return total
-
-
-@model_kernel
-def _coefficients(model: Model, points: Array) -> tuple[Array, Array]:
-    return sample(model.velocity, points), sample(model.diffusivity, points)

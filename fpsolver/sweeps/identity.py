@@ -5,6 +5,8 @@ rounding. A model is therefore sampled all over its box, and averages of the sam
 with a tolerance. That sees closures, globals and loaded tables, which source text does not.
 """
 
+import hashlib
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import TypedDict
@@ -13,13 +15,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from fpsolver.errors import InputError, RangeError
+from fpsolver.models.arguments import all_fields
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Axis
-from fpsolver.models.kernels import model_kernel
+from fpsolver.models.kernels import in_chunks, model_kernel
 from fpsolver.models.network import JumpModel
-from fpsolver.models.programs import all_fields
 
 # Rounding that a fitted or differenced table has amplified stays below this share of a field's
 # size, and a change so small moves ln τ by far less than the usual tolerance.
@@ -29,7 +32,6 @@ _SAME_VALUE = 1e-12
 
 # Stored identities depend on the constants below, so a change to them needs a new format version.
 _SAMPLES = {1: 2**17, 2: 2**19, 3: 2**19}  # By dimension: more than most grids have cells.
-_AT_ONCE = 2**13  # This bounds the memory that a drift with large intermediate arrays takes.
 _STRIPS = 16  # More averages would dilute a local change less, but each chunk stores them.
 _IRRATIONAL = 0.6180339887498949, 0.4142135623730951, 0.7320508075688772  # No round numbers.
 _OPEN_REACH = 10.0  # An open side is sampled this far, which holds most models in natural units.
@@ -57,6 +59,21 @@ def identify(names: Sequence[str], models: Iterable[Model | None] = ()) -> Ident
                 with suppress(InputError):
                     _add(identity, model.with_parameters(dict.fromkeys(zeros, _NUDGE)))
     return identity
+
+
+def digest_of_study(
+    model: Identity | str, fixed: Mapping[str, float], columns: Mapping[str, ArrayLike], tol: float
+) -> str:
+    """A digest of all that decides a study's results. Labels and the model's folder do not.
+
+    Equal digests mean the same study. Its digest on another machine may differ by rounding.
+    """
+    # Adding 0 turns −0 into 0.
+    head = [model, {name: value + 0.0 for name, value in fixed.items()}, sorted(columns), tol]
+    digest = hashlib.sha256(json.dumps(head, sort_keys=True).encode())
+    for name in sorted(columns):
+        digest.update(np.add(columns[name], 0.0).astype("<f8").tobytes())
+    return digest.hexdigest()
 
 
 def same_model(one: Identity, other: Identity) -> bool:
@@ -129,8 +146,7 @@ def _add_network(identity: Identity, model: JumpModel) -> None:
 
 
 def _add_fields(identity: Identity, model: Model, points: np.ndarray) -> None:
-    batches = points.reshape(-1, _AT_ONCE, points.shape[1])
-    fields = np.concatenate([_fields(model, batch) for batch in batches]).T
+    fields = in_chunks(lambda chunk: _fields(model, chunk), points).T
     identity["form"].append(f"not finite {np.sum(~np.isfinite(fields), axis=1).tolist()}")
     identity["numbers"] += map(_averages, fields)
 

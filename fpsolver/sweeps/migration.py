@@ -5,17 +5,21 @@ matches, finished points are solved again to tell whether the model is still the
 """
 
 import hashlib
-import json
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from fpsolver.errors import InputError, RangeError
 from fpsolver.io.text import encoding_of
-from fpsolver.models.programs import program_digest
+from fpsolver.models.arguments import all_fields
+from fpsolver.models.base import Model
 from fpsolver.sweeps import batch
+from fpsolver.sweeps.identity import digest_of_study
 from fpsolver.sweeps.outcomes import Outcome
 from fpsolver.sweeps.study import Study
 
@@ -28,12 +32,7 @@ def old_fingerprint(
     study: Study, fixed: Mapping[str, float], columns: Mapping[str, list[float]]
 ) -> str:
     """The fingerprint that format 1 gave this study's model at these values."""
-    fixed = {name: value + 0.0 for name, value in fixed.items()}
-    head = [_old_identity(study), fixed, sorted(columns), study.tol]
-    digest = hashlib.sha256(json.dumps(head, sort_keys=True).encode())
-    for name in sorted(columns):
-        digest.update((np.array(columns[name]) + 0.0).astype("<f8").tobytes())
-    return digest.hexdigest()
+    return digest_of_study(_old_identity(study), fixed, columns, study.tol)
 
 
 def _old_identity(study: Study) -> str:
@@ -48,6 +47,36 @@ def _old_identity(study: Study) -> str:
         return computed
     source = Path(file).read_text(encoding=encoding_of(Path(file)), errors="backslashreplace")
     return f"{name} {hashlib.sha256(source.encode()).hexdigest()} {computed}"
+
+
+def program_digest(model: Model) -> str:
+    """Format 1's digest of a traced model. It holds for one machine and one version of JAX."""
+    axes = model.box() or model.domain(1e-4).axes
+    program = jax.make_jaxpr(all_fields)(model, np.zeros(len(axes)))
+    # Folders of format 1 hold a digest of this very text, so it must not follow Axis's repr.
+    box = ", ".join(
+        f"Axis(name={a.name!r}, min={a.min!r}, max={a.max!r}, lower={lower!r}, upper={upper!r})"
+        for a in axes
+        for lower, upper in [a.sides]
+    )
+    box = f"({box},)" if len(axes) == 1 else f"({box})"
+    text = f"{type(model).__name__} {box} {list(model.parameters())} {program}"
+    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode())
+    for array in (*jax.tree.leaves(model), *_constants(program)):
+        digest.update(np.asarray(array).tobytes())
+    return digest.hexdigest()
+
+
+def _constants(item: object) -> Iterator[object]:
+    """The arrays inside a program, which its text leaves out."""
+    if isinstance(item, tuple | list):
+        for part in item:
+            yield from _constants(part)
+    elif isinstance(item, ClosedJaxpr | Jaxpr):
+        yield from getattr(item, "consts", ())
+        for equation in item.eqns:
+            yield from (x.val for x in equation.invars if hasattr(x, "val"))
+            yield from _constants(list(equation.params.values()))
 
 
 def reproduces(study: Study, solved: Sequence[tuple[int, Outcome]]) -> bool:

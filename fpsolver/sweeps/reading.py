@@ -16,7 +16,7 @@ from fpsolver.io.tables import columns_in, read_table
 from fpsolver.io.text import encoding_of, matched
 from fpsolver.messages import hint, shown
 from fpsolver.models import examples
-from fpsolver.models.loading import parameter_names
+from fpsolver.models.loading import NamedModel, names_no_model
 from fpsolver.sweeps.records import Json
 from fpsolver.sweeps.study import Study, check_size, from_model
 
@@ -53,10 +53,7 @@ def _spec(text: object, folder: Path) -> str:
         file, _, name = text.strip().rpartition(":")
         if file and name.isidentifier():
             return f"{os.path.abspath(folder / os.path.expanduser(file))}:{name}"
-    raise InputError(
-        f"{shown(text)} names no model. {hint(str(text), known)}Give file.py:name, or one of "
-        f"{', '.join(known)}."
-    )
+    raise names_no_model(text, known)
 
 
 def _built_in(path: Path, given: Sequence[str]) -> str:
@@ -77,7 +74,7 @@ def _names(spec: str | None, offered: Iterable[str]) -> Sequence[str]:
         return list(dict.fromkeys(x for model in BUILT_IN.values() for x in model.names))
     if spec in BUILT_IN:
         return BUILT_IN[spec].names
-    return parameter_names(spec, dict.fromkeys(offered))
+    return NamedModel(spec).parameter_names(dict.fromkeys(offered))
 
 
 def _keyed(place: str, given: Mapping[str, Value], known: Sequence[str]) -> dict[str, Value]:

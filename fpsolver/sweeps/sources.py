@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from fpsolver.errors import InputError
-from fpsolver.messages import unreadable
+from fpsolver.models.loading import python_source
 
 
 def source_digest(path: Path) -> str:
@@ -31,12 +31,9 @@ def source_digest(path: Path) -> str:
 
 
 def _parsed(path: Path) -> ast.Module:
+    source = python_source(path)
     try:
-        source = path.read_bytes()
-        utf16 = source.startswith((b"\xff\xfe", b"\xfe\xff"))
-        return ast.parse(source.decode("utf-16") if utf16 else source)
-    except OSError as error:
-        raise unreadable(path, error) from None
+        return ast.parse(source)
     except (SyntaxError, ValueError) as error:
         raise InputError(f"{str(path)!r} is not valid Python: {error}. Correct it.") from None
 

@@ -1,7 +1,6 @@
 """A study: one model, and the checked points at which to solve it."""
 
 import contextlib
-import hashlib
 import json
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -14,13 +13,13 @@ import numpy as np
 
 from fpsolver.allee.names import BUILT_IN
 from fpsolver.errors import InputError, RangeError
-from fpsolver.messages import hint, shown
+from fpsolver.messages import require_parameters, shown
 from fpsolver.models.arguments import Build, side_effect
 from fpsolver.models.base import Model
-from fpsolver.models.loading import model_builder
+from fpsolver.models.loading import NamedModel
 from fpsolver.refinement.plan import checked_tol
 from fpsolver.schemes.choice import Method, checked_method
-from fpsolver.sweeps.identity import Identity, identify
+from fpsolver.sweeps.identity import Identity, digest_of_study, identify
 from fpsolver.sweeps.sources import source_digest
 
 MOST_POINTS = 1_000_000  # The results of so many points take about a gigabyte to merge.
@@ -79,16 +78,8 @@ class Study:
         return {name: effect for name, effect in found.items() if effect}
 
     def fingerprint(self) -> str:
-        """A digest of all that decides the results. Labels and the model's folder do not.
-
-        Equal digests mean the same study. Its digest on another machine may differ by rounding.
-        """
-        fixed = {name: float(value) + 0.0 for name, value in self.fixed.items()}
-        head = [self.identity, fixed, sorted(self.columns), self.tol]
-        digest = hashlib.sha256(json.dumps(head, sort_keys=True).encode())
-        for name in sorted(self.columns):
-            digest.update((self.columns[name] + 0.0).astype("<f8").tobytes())  # −0 becomes 0.
-        return digest.hexdigest()
+        """The digest by which a folder's chunks are known to be this study's."""
+        return digest_of_study(self.identity, self.fixed, self.columns, self.tol)
 
     def to_json(self) -> str:
         """The study as text. A model given as an object is left out."""
@@ -132,7 +123,7 @@ class Study:
         if self.spec in BUILT_IN:
             return lambda values: BUILT_IN[str(self.spec)].kind(**values)
         if self.spec is not None:
-            return model_builder(self.spec)
+            return NamedModel(self.spec).build
         if self.base is None:
             raise InputError("This study's model was made in Python. Go on with it from there.")
         return self.base.with_parameters
@@ -240,12 +231,7 @@ def _completed(spec: str, fixed: dict[str, float], varied: list[str]) -> dict[st
     """The fixed values of a built-in model with its defaults, if the names are the right ones."""
     known = BUILT_IN[spec]
     given, names = dict.fromkeys([*fixed, *varied]), known.names
-    for name in given:
-        if name not in names:
-            raise InputError(
-                f"The {spec} model has no parameter {shown(name)}. {hint(str(name), names)}"
-                f"It has {', '.join(names)}."
-            )
+    require_parameters(given, names, f"{spec} model")
     for name, (other, relation) in known.stand_ins.items():
         if name in given and other in given:
             raise InputError(f"Both {other} and {name} are given. Give one: {name} is {relation}.")
