@@ -67,5 +67,8 @@ TABLE_SAFETY = 4
 
 # With roughness that no faces follow, the error is at least this multiple of the largest change.
 UNFOLLOWED_SAFETY = {"jump": 2, "narrow": 2, "kink": 0}
+# The error of the cell at a singular wall is within this factor of the share that it leaves out.
+WALL_CELL_SAFETY = 3
+SPECTRAL_EDGE_ERROR = 0.01  # A rate at the edge of a continuous spectrum has at least this error.
 
 # Paths and the weak-noise series.

@@ -18,9 +18,9 @@ from fpsolver.errors import InputError
 _MOST_STEPS = 100  # Fits that converge take a few dozen at most.
 # The trust radius in z: an e-fold of a parameter, down to what no solve can resolve.
 _LONGEST, _SHORTEST = 1.0, 1e-7
-_TRUSTED = 0.1  # The radius grows after a step that gains this share of what was foreseen.
-_WORTH_A_LEAP = 20  # A leap must promise this multiple of the gain that counts as enough.
-_LONGEST_LEAP = 1e11  # A still longer leap would follow a slope that is rounding noise.
+_GOOD_GAIN = 0.1  # The radius grows after a step that gains this share of what was predicted.
+_LONG_STEP_GAIN = 20  # A long step must predict this multiple of the gain that counts as enough.
+_LARGEST_RATIO = 1e11  # A larger ratio of slope to curvature is rounding noise.
 # The least damping, as a share of the largest curvature, and the factor by which it is raised.
 _LEAST_DAMPING, _RAISE = 1e-12, 1.5
 
@@ -67,7 +67,7 @@ def descend(
     for _ in range(_MOST_STEPS):
         free = ~(((z <= low) & (here.gradient > 0)) | ((z >= high) & (here.gradient < 0)))
         if np.sum((_whitening(here, free, np.inf)[0].T @ here.gradient) ** 2) <= 2 * here.enough:
-            if (landed := _leap(function, z, here, low, high)) is None:
+            if (landed := _long_step(function, z, here, low, high)) is None:
                 return End(z, True)
             (z, here), radius, state = landed, _LONGEST, None
             continue
@@ -91,14 +91,14 @@ def descend(
         except InputError as error:
             accepted, obstacle = False, str(error)
         if accepted:
-            gain, foreseen = here.value - there.value, (z - trial) @ here.gradient
+            gain, predicted = here.value - there.value, (z - trial) @ here.gradient
             clipped = (trial != z + shrink * step).any()
             sizes = np.trace(here.metric), np.trace(there.metric)
             if damped or clipped or max(sizes) > 4 * min(sizes):
                 state = None
-            if gain > _TRUSTED * foreseen:
+            if gain > _GOOD_GAIN * predicted:
                 radius = min(2 * radius, _LONGEST)
-            elif foreseen > here.noise:
+            elif predicted > here.noise:
                 radius /= 2
             z, here, y, fresh = trial, there, y + shrink * np.asarray(move), False
         else:
@@ -108,7 +108,7 @@ def descend(
     return End(z, False, obstacle)
 
 
-def _leap(
+def _long_step(
     function: Callable[[np.ndarray], Local],
     z: np.ndarray,
     here: Local,
@@ -121,8 +121,8 @@ def _leap(
     """
     for k, (slope, curvature) in enumerate(zip(here.gradient, np.diag(here.metric), strict=True)):
         if (
-            slope**2 < _WORTH_A_LEAP * here.enough * curvature
-            or not abs(slope) < _LONGEST_LEAP * curvature
+            slope**2 < _LONG_STEP_GAIN * here.enough * curvature
+            or not abs(slope) < _LARGEST_RATIO * curvature
         ):
             continue
         trial, step = z.copy(), -np.sign(slope) * np.log1p(abs(slope) / curvature)

@@ -26,7 +26,7 @@ Cost = Callable[[np.ndarray, Probe], tuple[float, np.ndarray, float]]
 
 _RESTARTS = 0.3, 0.7  # Further starts lie at these shares of the bounds, one on each side.
 # The augmented Lagrangian: its most rounds, its first penalty, and the usual factor on that.
-_ROUNDS, _FIRST_STIFFNESS, _STIFFER = 20, 10.0, 5
+_ROUNDS, _FIRST_PENALTY, _PENALTY_GROWTH = 20, 10.0, 5
 _SETTLED = 1e-3  # A smaller move in z, or miss in ln τ, is of no practical weight.
 _LEAST_GAIN = 1e-7  # A smaller gain in the scaled cost is not worth a solve.
 _FLAT = 1e-6  # A smaller squared slope of ln τ would make the penalty's weight blow up.
@@ -289,11 +289,11 @@ def _optimise(
             max(_LEAST_GAIN, tol**2),
         )
 
-    scale, multiplier, stiffness, gap, settled = 0.0, 0.0, _FIRST_STIFFNESS, math.inf, False
+    scale, multiplier, penalty, gap, settled = 0.0, 0.0, _FIRST_PENALTY, math.inf, False
     for _ in range(_ROUNDS):
         at = probe(z)
         scale = max(float(np.linalg.norm(cost(z, at)[1])), scale / 10) or 1.0
-        weight = stiffness / max(at.slope @ at.slope, _FLAT)
+        weight = penalty / max(at.slope @ at.slope, _FLAT)
         shift = multiplier / (scale * weight)
         end = descend(partial(lagrangian, scale, weight, shift), z, space.low, space.high)
         off = excess(probe(end.z), shift)
@@ -307,6 +307,6 @@ def _optimise(
         if not end.converged and moved < _SETTLED:
             return end, multiplier
         if abs(off - shift) > gap / 4:
-            stiffness *= _STIFFER
+            penalty *= _PENALTY_GROWTH
         gap, settled = abs(off - shift), end.converged
     return End(z, False), multiplier

@@ -9,13 +9,13 @@ import numpy as np
 
 from fpsolver.errors import InputError
 from fpsolver.inference import censoring
+from fpsolver.inference.censoring import require_no_outcome
 from fpsolver.inference.observations import Observations, observe
 from fpsolver.inference.space import Space
-from fpsolver.inference.suspects import require_no_outcome
 from fpsolver.io.tables import Table, read_table
 
 _DATA = "time", "censored"
-_ENDED_TOGETHER = 3  # So many equal longest times are no accident of rounding.
+_ENDED_TOGETHER = 3  # This number of equal longest times is no accident of rounding.
 
 
 class DataFile(NamedTuple):

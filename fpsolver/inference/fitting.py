@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from fpsolver.budget import meets, total
 from fpsolver.errors import RangeError, warn_unconverged
 from fpsolver.inference.descent import End, Local, descend
-from fpsolver.inference.observations import Observations, objections, observe
+from fpsolver.inference.observations import Observations, goodness_of_fit, observe
 from fpsolver.inference.space import Bounds, Probe, Space
 from fpsolver.models.base import Model
 from fpsolver.refinement.loop import Progress
@@ -150,7 +150,7 @@ def estimate(space: Space, data: Observations, tol: float | None, progress: Prog
     def likelihood(z: np.ndarray) -> Local:
         log_tau, slopes = read(z)
         expected = data.expected(log_tau)
-        value = data.shortfall(log_tau).sum()
+        value = data.half_deviance(log_tau).sum()
         return local(value, data.events - expected, expected, slopes, enough)
 
     end = End(space.start, False)
@@ -174,7 +174,7 @@ def _assess(space: Space, data: Observations, end: End, probes: list[Probe], tol
     parts = {name: float(part) for name, part in worst.error_parts.items()}
     parts |= {} if end.converged else {"optimum": np.inf}
     errors, correlation = np.full(len(z), np.inf), np.full((len(z), len(z)), np.nan)
-    notes, lost = [], np.ones(len(z), bool)
+    notes, undetermined = [], np.ones(len(z), bool)
     if not data.events.any():
         notes.append(
             "Every time is censored, so there is no best fit and the values are the start. With "
@@ -186,9 +186,9 @@ def _assess(space: Space, data: Observations, end: End, probes: list[Probe], tol
             notes.append(f"No optimum was found. {end.obstacle or 'Try another start, or bounds.'}")
         if not worst.converged:
             notes.append(f"The error of ln τ is {worst.error:.1e}, above tol. Loosen tol.")
-        covariance, flat, lost = _covariance(space, z, probes, data.expected(log_tau))
+        covariance, flat, undetermined = _covariance(space, z, probes, data.expected(log_tau))
         notes += [_inseparable(values, direction * space.stretch(z)) for direction in flat]
-        spread = np.where(lost, np.inf, np.sqrt(np.diag(covariance)))
+        spread = np.where(undetermined, np.inf, np.sqrt(np.diag(covariance)))
         for name, side in space.on_bound(z).items():
             unasked = side == "lower" and name in space.kept_positive
             notes.append(
@@ -197,7 +197,7 @@ def _assess(space: Space, data: Observations, end: End, probes: list[Probe], tol
                 + " Give it bounds to let it turn negative."
                 * unasked
             )
-            spread[names.index(name)] = np.inf if lost[names.index(name)] else np.nan
+            spread[names.index(name)] = np.inf if undetermined[names.index(name)] else np.nan
         errors, finite = spread * space.stretch(z), np.where(np.isfinite(spread), spread, np.nan)
         correlation = covariance / np.outer(finite, finite)
         if weak := [name for name, s in zip(names, finite, strict=True) if s > 1]:
@@ -205,7 +205,7 @@ def _assess(space: Space, data: Observations, end: End, probes: list[Probe], tol
                 f"The data say little about {' and '.join(weak)}: the error is as large as the "
                 "value, and only a rough guide. Add observations, or conditions further apart."
             )
-        notes += objections(data, log_tau, len(z) - len(flat))
+        notes += goodness_of_fit(data, log_tau, len(z) - len(flat))
     notes += next(filter(None, (probe.box_notes for probe in probes)), [])
     return Fit(
         space.at(z),
@@ -213,7 +213,7 @@ def _assess(space: Space, data: Observations, end: End, probes: list[Probe], tol
         correlation,
         float(-data.events @ log_tau - data.expected(log_tau).sum()),
         bool(meets(parts, tol)),
-        not lost.any(),
+        not undetermined.any(),
         log_tau,
         float(total(parts)),
         parts,
@@ -230,14 +230,14 @@ def _covariance(
     """In z: the covariance, the directions that change no τ, and which parameters those move."""
     root = np.sqrt(weights + NEGLIGIBLE_RATE)[:, None]
     slopes = root * np.array([probe.slope for probe in probes])
-    doubts = root * np.array([space.slope_error(z, probe) for probe in probes])
-    sizes, doubt = np.linalg.norm(slopes, axis=0), np.linalg.norm(doubts, axis=0)
+    slope_errors = root * np.array([space.slope_error(z, probe) for probe in probes])
+    sizes, error = np.linalg.norm(slopes, axis=0), np.linalg.norm(slope_errors, axis=0)
     # Information no larger than the numerical error of the slopes is no information.
-    live = sizes > 2 * doubt + _NO_SLOPE * np.linalg.norm(root)
+    live = sizes > 2 * error + _NO_SLOPE * np.linalg.norm(root)
     sizes = np.where(live, sizes, 1)
     unit = slopes * live / sizes
     squares, axes = np.linalg.eigh(unit.T @ unit)
-    floor = np.linalg.norm(np.where(live, doubt, 0) / sizes) + _NO_INFORMATION
+    floor = np.linalg.norm(np.where(live, error, 0) / sizes) + _NO_INFORMATION
     seen = squares > floor**2
     covariance = (axes[:, seen] / squares[seen]) @ axes[:, seen].T / np.outer(sizes, sizes)
     flat = axes[:, ~seen].T

@@ -11,7 +11,7 @@ from fpsolver.inference.space import Space
 
 # A note that fires on one sound data set in a thousand is worth reading.
 _RARE = 1e-3
-_OWN_MEAN = 20  # So many extinctions give a condition's mean to a quarter.
+_OWN_MEAN = 20  # This number of extinctions gives a condition's mean to within a quarter.
 _SHAPES = 0.02, 50  # A Weibull shape beyond these is as plainly not 1 as one on them.
 _LARGEST_LOG = 300  # The square of a larger expected count would overflow.
 
@@ -35,7 +35,7 @@ class Observations(NamedTuple):
         """The total time observed over τ, which is near `events` if τ is right."""
         return np.exp(np.minimum(self.log_exposure - log_tau, _LARGEST_LOG))
 
-    def shortfall(self, log_tau: np.ndarray) -> np.ndarray:
+    def half_deviance(self, log_tau: np.ndarray) -> np.ndarray:
         """Per condition, the log-likelihood of the best possible τ less that of this one."""
         log_ratio = self.log_exposure - log_tau - np.log(np.maximum(self.events, 1))
         return self.expected(log_tau) - self.events * (1 + log_ratio)
@@ -101,14 +101,14 @@ def _log_sums(logs: np.ndarray, group: np.ndarray) -> np.ndarray:
     return sums
 
 
-def objections(data: Observations, log_tau: np.ndarray, fitted: int) -> list[str]:
+def goodness_of_fit(data: Observations, log_tau: np.ndarray, fitted: int) -> list[str]:
     """Notes on data that contradict these values of ln τ, or the exponential law itself."""
     from scipy.optimize import minimize_scalar
     from scipy.special import chdtrc
 
     notes = []
     # Bartlett's factor keeps the test fair where a condition has only a few extinctions.
-    deviance = 2 * np.sum(data.shortfall(log_tau) / (1 + 1 / (6 * np.maximum(data.events, 1))))
+    deviance = 2 * np.sum(data.half_deviance(log_tau) / (1 + 1 / (6 * np.maximum(data.events, 1))))
     if chdtrc(max(freedom := len(log_tau) - fitted, 1), max(deviance, 0)) < _RARE:
         notes.append(
             f"The model does not fit the mean times (deviance {deviance:.3g} on {freedom} degrees "

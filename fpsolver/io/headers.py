@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from fpsolver.errors import InputError
 from fpsolver.io.sheets import Sheet, sheets
-from fpsolver.io.text import matched, results, trimmed, unmarked
+from fpsolver.io.text import as_number, matched, trimmed, unmarked
 from fpsolver.messages import near_miss, shown
 
 _SEPARATORS = ";\t,| "
@@ -86,14 +86,14 @@ def _header(path: Path, sheet: Sheet, expected: Sequence[str], unnamed: str | No
         first = next(rest, "").partition(" # ")[0]
         if len(header.cells) == 1 and (row_name := re.match(r'"[^"]*"([ \t,])\S', first)):
             header = candidates[-1] = header._replace(separator=row_name[1])
-        if _commented(line) and not results(first):
+        if _commented(line) and not as_number(first):
             header = header._replace(separator=_numpy_separator(header, first))
         below = _split(first, header.separator)
         pairs = zip(header.names, below, strict=False)
-        if any(name and results(unmarked(cell)) for name, cell in pairs):
+        if any(name and as_number(unmarked(cell)) for name, cell in pairs):
             chosen = header
             break
-    bare = all(_commented(line) or results(unmarked(line.strip())) for _, line in filled)
+    bare = all(_commented(line) or as_number(unmarked(line.strip())) for _, line in filled)
     if unnamed and bare and not chosen:
         return Header(sheet, 0, ";", [unnamed], [unnamed])
     if not candidates:
@@ -108,7 +108,7 @@ def _header(path: Path, sheet: Sheet, expected: Sequence[str], unnamed: str | No
     for row, line in filled:
         cells = _split(line, header.separator)
         if row < header.line and len(cells) == len(header.cells) > 1:
-            if all(results(x) for name, x in zip(header.names, cells, strict=True) if name):
+            if all(as_number(x) for name, x in zip(header.names, cells, strict=True) if name):
                 raise InputError(
                     f"{path}, row {row}: values stand above the header in row {header.line}. "
                     "Move the header up."
@@ -120,7 +120,7 @@ def _numpy_separator(header: Header, first: str) -> str:
     """The first row's separator, since `np.savetxt` copies a header whatever the delimiter is."""
     for separator in header.separator + _SEPARATORS:
         cells = _split(first, separator)
-        if len(cells) == len(header.cells) and all(map(results, cells)):
+        if len(cells) == len(header.cells) and all(map(as_number, cells)):
             return separator
     return header.separator
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from fpsolver.errors import InputError
 from fpsolver.io.headers import Header
-from fpsolver.io.text import ANSWERS, results
+from fpsolver.io.text import ANSWERS, as_number
 from fpsolver.messages import shown
 
 Row = tuple[int, list[str]]  # The line on which a row starts, and its cells.
@@ -86,31 +86,31 @@ def without_row_names(path: Path, header: Header, rows: list[Row]) -> list[Row]:
         names == list(map(str, range(first, first + len(names)))) for first in (0, 1)
     )
     whole = all(name.isdecimal() for name in names)
-    worded = bool(header.names[0]) and not any(map(results, names))
+    worded = bool(header.names[0]) and not any(map(as_number, names))
     if len(set(names)) < len(names) or not (whole or worded):
         return rows
     if split is not rows:
-        other_reading = all(results(cells[0]) for _, cells in rows)
-        if separator == "," and all("," in results(cells[0]) for _, cells in rows):
+        ambiguous = all(as_number(cells[0]) for _, cells in rows)
+        if separator == "," and all("," in as_number(cells[0]) for _, cells in rows):
             return rows
     elif any(cells[-1].strip() for _, cells in rows):
         if separator == "," and whole and not counted:
             return rows  # Decimal commas look like this, and get a message of their own.
-        other_reading = False
+        ambiguous = False
     else:
         # Each row may as well end with a spare separator.
         used = [k for k, name in enumerate(header.names) if name]
         if not all(cells[k].strip() for _, cells in shifted for k in used):
             return rows
         # The shift must leave numbers where they are expected, though it may bring T and F.
-        if not all(results(cells[used[0]]) for _, cells in shifted) or not all(
-            results(cells[k]) or cells[k].strip().casefold() in ANSWERS
+        if not all(as_number(cells[used[0]]) for _, cells in shifted) or not all(
+            as_number(cells[k]) or cells[k].strip().casefold() in ANSWERS
             for _, cells in shifted
             for k in used
         ):
             return rows
-        other_reading = whole
-    if other_reading and not counted:
+        ambiguous = whole
+    if ambiguous and not counted:
         raise InputError(
             f"{path}, row {rows[0][0]}: {shown(names[0])} may be a row name or part of the data. "
             "Give the row names a heading, or remove separators within numbers and after rows."

@@ -10,7 +10,7 @@ from fpsolver.errors import InputError
 from fpsolver.io.text import LEGACY, encoding_of
 
 _LONGEST_LINE = 1 << 20  # No table has a longer row, and a binary file may have no line end at all.
-_LARGEST_WORKBOOK = 500_000_000  # A million rows of ten numbers unpack to about so many bytes.
+_LARGEST_WORKBOOK = 500_000_000  # A million rows of ten numbers unpack to about this size in bytes.
 
 
 class Sheet(NamedTuple):

@@ -1,4 +1,4 @@
-"""The one place that reads tables, as people and spreadsheets save it."""
+"""The one place that reads tables, as people and spreadsheets save them."""
 
 import itertools
 import re
@@ -13,7 +13,7 @@ import numpy as np
 from fpsolver.errors import InputError
 from fpsolver.io.headers import Header, find_header, titles
 from fpsolver.io.rows import records, without_comments, without_row_names
-from fpsolver.io.text import matched, results, trimmed
+from fpsolver.io.text import as_number, matched, trimmed
 from fpsolver.messages import shown
 
 MOST_ROWS = 1_000_000
@@ -80,7 +80,7 @@ class Table:
         return np.array([distinct[cell] for cell in cells])
 
     def _number(self, cell: str, name: str, index: int) -> float:
-        found = results(cell)
+        found = as_number(cell)
         if len(set(found.values())) > 1:
             # Only a decimal mark is taken on the evidence of other cells, never a thousands mark.
             if self._mark is None or self._mark not in cell:
@@ -103,7 +103,7 @@ class Table:
 
         def proven(mark: str) -> bool:
             cells = itertools.chain.from_iterable(self._cells.values())
-            return any(list(results(cell)) == [mark] for cell in cells if mark in cell)
+            return any(list(as_number(cell)) == [mark] for cell in cells if mark in cell)
 
         if proven(","):
             return None if proven(".") else ","
@@ -134,10 +134,8 @@ def read_table(
     # A flag may spell a heading in another case, as long as no other heading is spelled that way.
     spelled = zip(as_labels, matched(as_labels, header.cells), strict=True)
     as_labels = [cell or name for name, cell in spelled]
-    cells_and_names = zip(header.cells, header.names, strict=True)
-    header = header._replace(
-        names=[None if x in as_labels else name for x, name in cells_and_names]
-    )
+    pairs = zip(header.cells, header.names, strict=True)
+    header = header._replace(names=[None if cell in as_labels else name for cell, name in pairs])
     headings = titles(path, header, expected, as_labels)
     # Rows are counted before any is kept. Each takes at least two bytes, unless it is compressed.
     if header.sheet.separator or path.stat().st_size > 2 * MOST_ROWS:
@@ -160,7 +158,7 @@ def read_table(
     columns = [[cell.strip() for cell in flat[i::width]] for i in range(width)]
     for length, row in short.items():
         # A label may be left off. But one that is a number could have slid into a gap.
-        if any(results(cell) for cell in set(columns[length])):
+        if any(as_number(cell) for cell in set(columns[length])):
             raise _misshapen(path, row, length, header)
     named = list(zip(headings, header.names, columns, strict=True))
     labels = {title: column for title, name, column in named if name is None}

@@ -68,10 +68,10 @@ def trimmed(text: str) -> str:
     return text.translate(_INVISIBLE).strip()
 
 
-def results(text: str) -> dict[str, float]:
+def as_number(text: str) -> dict[str, float]:
     """The text's value under each decimal mark that makes it a number.
 
-    >>> results("1,5"), results("1,234")
+    >>> as_number("1,5"), as_number("1,234")
     ({',': 1.5}, {'.': 1234.0, ',': 1.234})
     """
     # Not NFKC, which would read 10³ as 103.
@@ -92,7 +92,7 @@ def unmarked(text: str) -> str:
     ('120', '120', '1e+3')
     """
     match = _AT_LEAST.fullmatch(trimmed(text)) if "+" in text or text[:1] in ">≥" else None
-    return number if match and results(number := match[1] or match[2]) else text
+    return number if match and as_number(number := match[1] or match[2]) else text
 
 
 def matched(given: Sequence[str], expected: Sequence[str]) -> list[str | None]:

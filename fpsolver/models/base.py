@@ -1,4 +1,4 @@
-"""The contract between a model and the solver."""
+"""The contract between a model and the solver, and how models hold their parameters."""
 
 import abc
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jax.tree_util import KeyPath
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from fpsolver.errors import InputError
 from fpsolver.messages import require_parameters
@@ -17,6 +18,8 @@ from fpsolver.runtime.tracing import Tree, known
 
 Real: TypeAlias = float | Array | np.ndarray
 Point: TypeAlias = ArrayLike | Sequence[ArrayLike]
+
+_MOST_SHOWN = 8  # A repr with more parameters would not fit on a line.
 
 
 class Model(eqx.Module):
@@ -127,15 +130,45 @@ class Model(eqx.Module):
     def _known_for_box(self) -> Self:
         return known_for_box(self, "sde = model.to_sde()")
 
-    def _signature(self) -> str:
-        """The call that makes the model, for a repr."""
+    def _signature(self, domain: str = "") -> str:
+        """A repr, with the parameters if their values are known."""
+        values = known(list((named := self.parameters()).values())) or []
+        texts = [f"{x:g}" if isinstance(np.asarray(x)[()], float) else str(x) for x in values]
+        shown = [f"{name}={text}" for name, text in zip(named, texts, strict=False)]
+        shown = shown if len(shown) <= _MOST_SHOWN else [*shown[:_MOST_SHOWN], "…"]
+        return f"{type(self).__name__}({'; '.join(filter(None, [domain, ', '.join(shown)]))})"
 
-        def shown(value: object) -> str:
-            number = known(value) if isinstance(value, jax.Array | np.ndarray | float) else None
-            return str(value) if number is None or np.ndim(number) else f"{number:g}"
 
-        arguments = ", ".join(f"{name}={shown(value)}" for name, value in self.parameters().items())
-        return f"{type(self).__name__}({arguments})"
+class UserModel(Model):
+    """A model that a user wrote. Its parameters are any pytree, and are named by their paths."""
+
+    params: PyTree
+    from_user: ClassVar[bool] = True
+
+    def parameters(self) -> dict[str, Array]:
+        named = {}
+        for path, leaf in jax.tree.leaves_with_path(self.params):
+            for index in np.ndindex(np.shape(leaf)):
+                name = _name(path) + "".join(f"[{i}]" for i in index)
+                named[name] = leaf[index] if index else leaf
+        return named
+
+    def with_parameters(self, values: Mapping[str, Real]) -> Self:
+        self.require_names(values)
+        given = iter((self.parameters() | dict(values)).values())
+
+        def leaf(path: KeyPath, old: Array) -> Array:
+            parts = [next(given) for _ in range(np.size(old))]
+            new = jnp.array(parts).reshape(np.shape(old)) if np.ndim(old) else parts[0]
+            return _as_array(path, new)
+
+        params = jax.tree.map_with_path(leaf, self.params)
+        return jax.tree.unflatten(jax.tree.structure(self), jax.tree.leaves(params))
+
+    def check(self) -> None:
+        for name, value in (known(self.parameters()) or {}).items():
+            if not np.isfinite(value):
+                raise InputError(f"The parameter {name} is {value}. Give it a finite value.")
 
 
 def known_for_box(tree: Tree, made: str) -> Tree:
@@ -187,3 +220,23 @@ def positive(name: str, value: object, *, zero_allowed: bool = False) -> Array:
     """`as_parameter` for a value that `require` accepts."""
     require(name, number := as_parameter(name, value), zero_allowed=zero_allowed)
     return number
+
+
+def as_arrays(params: PyTree) -> PyTree:
+    """A user's parameters, with a float64 array for each leaf."""
+    return jax.tree.map_with_path(_as_array, {} if params is None else params)
+
+
+def _name(path: KeyPath) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+
+
+def _as_array(path: KeyPath, value: object) -> Array:
+    if isinstance(value, jax.core.Tracer):
+        return jnp.asarray(value, dtype=float)
+    if np.asarray(value).dtype.kind not in "biuf":
+        raise InputError(
+            f"The parameter {_name(path)} is {value!r}. Put only real numbers in params, and let "
+            "the model's functions close over anything else."
+        )
+    return jax.device_put(np.asarray(value, dtype=float))

@@ -22,8 +22,8 @@ from fpsolver.models.sde import SDE
 from fpsolver.models.seasons import TURN
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
 
-_MARGIN = 6  # Beyond so many standard deviations of ξ lies a probability of 1e-9.
-_SAMPLES = 2000  # So many points find the largest push to the three digits that are kept.
+_MARGIN = 6  # In standard deviations of ξ. Beyond it lies a probability of 1e-9.
+_SAMPLES = 2000  # These points find the largest optimal ξ to the three digits that are kept.
 Driven = TypeVar("Driven", bound=SDE | JumpProcess)
 
 
@@ -109,7 +109,7 @@ def with_coloured_noise(
         *frozen[:3], coupling, strength, flat, prefix, driven, earlier + 1, frozen.period
     )
     if xi_range is None:
-        axis: Axis = GuessedAxis(name, *_range(sde, parts, added))
+        axis: Axis = GuessedAxis(name, *_first_range(sde, parts, added))
     else:
         axis = _noise_axis(name, xi_range)
 
@@ -276,8 +276,11 @@ def _number(value: ArrayLike) -> Array:
     return jnp.asarray(value, dtype=float).reshape(())
 
 
-def _range(sde: SDE, parts: _Parts, added: dict[str, Array]) -> tuple[float, float]:
-    """Limits of ξ that hold the escape over each barrier of the model."""
+def _first_range(sde: SDE, parts: _Parts, added: dict[str, Array]) -> tuple[float, float]:
+    """Limits of ξ that hold the escape over each barrier of the model.
+
+    Analyses on meshes start their search for a box here. Stored sweeps know the model by them.
+    """
     sde, added = known_for_box((sde, added), "the model, unless it is given xi_range,")
     axis = sde.axes[0].stand_in()
     variance, level = float(parts.variance(added)), sde.level() or (lambda x: jnp.ones(()))
@@ -291,21 +294,21 @@ def _range(sde: SDE, parts: _Parts, added: dict[str, Array]) -> tuple[float, flo
     x = axis.samples(_SAMPLES)
     drift, diffusivity, gain, distance = jax.device_get(jax.vmap(at)(jnp.asarray(x[:, None])))
     direction = np.where(distance > 0, np.sign(drift), 0)
-    climbed = direction != 0
+    uphill = direction != 0
     # Seen from a reflecting wall, neither the slope that rises to it nor the one that falls into
-    # the first exit needs climbing: no exit lies behind them.
+    # the first exit is on an escape path: no exit lies behind them.
     for side, far, inwards in ((axis.lower, axis.upper, 1), (axis.upper, axis.lower, -1)):
         if side == "reflecting":
-            away, flags = direction[::inwards] == inwards, climbed[::inwards]
+            away, flags = direction[::inwards] == inwards, uphill[::inwards]
             flags &= ~np.logical_and.accumulate(away)
             free = np.logical_and.accumulate(distance[::inwards] > 0).sum()
             if free < len(x) or far == "absorbing":
                 flags[:free] &= ~np.logical_and.accumulate(away[:free][::-1])[::-1]
-    # The optimal path reverses the drift, which takes a push of up to twice its size. Of that,
+    # The optimal path reverses the drift, which takes a force of up to twice its size. Of that,
     # ξ gives the share that it has of the noise: exactly so if white, and less if slow.
     with np.errstate(all="ignore"):
-        push = -2 * drift * gain * intensity / (gain**2 * intensity + diffusivity)
-    push = push[climbed & np.isfinite(push)]
+        optimal = -2 * drift * gain * intensity / (gain**2 * intensity + diffusivity)
+    optimal = optimal[uphill & np.isfinite(optimal)]
     farthest = np.sqrt(2 * LARGEST_LOG_TAU) * deviation
-    low, high = np.clip([push.min(initial=0), push.max(initial=0)], -farthest, farthest)
+    low, high = np.clip([optimal.min(initial=0), optimal.max(initial=0)], -farthest, farthest)
     return rounded_limit(low - _MARGIN * deviation), rounded_limit(high + _MARGIN * deviation)

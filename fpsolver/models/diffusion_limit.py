@@ -13,7 +13,7 @@ from fpsolver.models.state_space import StateSpace
 from fpsolver.models.states import look
 
 _ROOM = 0.1  # A box has no error estimate, so it gets this share more than the jumps need.
-_SAMPLES = 32  # So many points per axis find a region that reaches into that room.
+_SAMPLES = 32  # The points per axis at which an absorbing region is looked for in that room.
 
 
 def diffusion_limit(state_space: StateSpace) -> SDE:

@@ -14,7 +14,7 @@ from fpsolver.models.singularities import Features, Singularities
 Side = Literal["reflecting", "absorbing", "periodic"]
 SIDES = ("reflecting", "absorbing", "periodic")
 MOST_AXES = 3  # A fourth would multiply the memory by some thousands.
-SAMPLES = 200  # A domain has so many wavenumbers per axis, far more than a smooth mesh can follow.
+SAMPLES = 200  # The wavenumbers per axis of a domain: far more than a smooth mesh can follow.
 # Exits are numbered: first the absorbing region, then the lower and upper wall of each axis.
 NO_EXIT, REGION = -1, 0
 
@@ -118,7 +118,7 @@ class Axis:
         return Axis(self.name, low, high, *self.sides, [x for x in self.breaks if low < x < high])
 
     def stand_in(self, reach: float = 1.0) -> "Axis":
-        """A finite axis for looking at a model, which reaches so far on each infinite side."""
+        """A finite axis for looking at a model, of length `reach` on each infinite side."""
         base = next((x for x in (self.min, self.max) if math.isfinite(x)), 0.0)
         low, high = (
             x if math.isfinite(x) else base + math.copysign(reach, x) for x in (self.min, self.max)
@@ -164,8 +164,8 @@ class Domain:
         margins: If known: per axis, how far to move each open side to see what it changes.
         growth: If a tail is too slow for a margin to show that: the factor by which each side moves
             away from the middle of the `quartiles` of its axis.
-        depth: If known, about how many e-folds rarer than the motion in a well an escape is.
-        deep: Whether that is too rare for floating point, so that meshes must use logarithms.
+        depth: If known, about ln of the escape time over the time of relaxation in a well.
+        deep: Whether escape is too rare for floating point, so that meshes must use logarithms.
     """
 
     axes: tuple[Axis, ...]

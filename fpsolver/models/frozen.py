@@ -19,11 +19,14 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from fpsolver.errors import InputError
-from fpsolver.models.tables import table_use, watching_tables
+from fpsolver.models.tables import recording_tables, table_use
 
 UserFunction = Callable[[Array, PyTree], PyTree]
 
-_READING, _SERIALS = jax.make_user_context(), itertools.count()  # JAX's caches are keyed on it.
+_TRACING, _SERIALS = (
+    jax.make_user_context(),
+    itertools.count(),
+)  # A new value bypasses JAX's caches.
 _SAMPLE = 0.37  # A pickle checks its function at this value, where no usual term vanishes.
 _SAME = 1e-9  # Another machine's rounding stays far below this relative change.
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
@@ -39,7 +42,7 @@ class Frozen:
         self, function: UserFunction, x: np.ndarray, params: PyTree, *, is_second: bool = False
     ) -> None:
         self._function, self._layout, self._is_second = function, _layout(x, params), is_second
-        with watching_tables(second=is_second) as self.tables:
+        with recording_tables(second=is_second) as self.tables:
             program = _traced(function, x, params)
         twice = self.tables.used and not is_second
         self.second = Frozen(function, x, params, is_second=True) if twice else None
@@ -56,7 +59,7 @@ class Frozen:
             if table_use().second:
                 return self.second(x, params)
         if _layout(x, params) != self._layout:  # The model was rebuilt with other shapes.
-            with watching_tables(second=self._is_second):
+            with recording_tables(second=self._is_second):
                 return jnp.asarray(self._function(jnp.asarray(x), params))
         inputs = (jnp.asarray(leaf, dtype=float) for leaf in jax.tree.leaves((x, params)))
         return jnp.asarray(jax.core.eval_jaxpr(self._jaxpr, self.constants, *inputs)[0])
@@ -91,7 +94,7 @@ def _traced(function: UserFunction, x: np.ndarray, params: PyTree) -> ClosedJaxp
         return program
     # JAX may have taken a branch of lax.cond or a jitted helper from its caches. Going round them
     # leaves some 30 kB there for good, so it is not done for every model.
-    with _READING(next(_SERIALS)):
+    with _TRACING(next(_SERIALS)):
         return trace()
 
 

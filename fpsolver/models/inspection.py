@@ -15,12 +15,12 @@ from fpsolver.models.domain import SAMPLES, Axis
 from fpsolver.models.frozen import Frozen, UserFunction
 from fpsolver.models.kernels import model_kernel
 from fpsolver.models.seasons import AtTime, takes_time
-from fpsolver.models.tables import watching_tables
+from fpsolver.models.tables import recording_tables
 from fpsolver.runtime.tracing import known
 
 # Per axis, by dimension: the most points that take a millisecond or so.
 _CHECKED = {1: 4000, 2: 600, 3: 72}
-_PER_REGION = 6  # An absorbing region spans this many length scales, so that its edge is round.
+_PER_REGION = 6  # The length scales across an absorbing region, which resolve its curved edge.
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -62,7 +62,7 @@ def freeze(
             + remedy
         ) from error
     try:
-        with np.errstate(all="ignore"), watching_tables():
+        with np.errstate(all="ignore"), recording_tables():
             jax.eval_shape(lambda p: function(cast(Array, x), p), params)
     except IndexError as error:  # JAX would quietly take the last entry
         raise InputError(f"{name} reads past the end of x. Give an axis for each entry.") from error
@@ -71,7 +71,7 @@ def freeze(
     if any(isinstance(constant, jax.core.Tracer) for constant in frozen.constants):
         raise InputError(f"{name} closes over a traced value. Pass that value in params.")
     if frozen.tables.periods:
-        with watching_tables(checked_later=False) as shown:
+        with recording_tables(checked_later=False) as shown:
             if (values := known((params,))) is None:
                 jax.eval_shape(lambda x, p: function(x, p), x, params)
             else:

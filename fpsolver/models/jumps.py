@@ -10,13 +10,12 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from fpsolver.errors import InputError
 from fpsolver.messages import hint, shown
-from fpsolver.models.base import Model, Point, require
+from fpsolver.models.base import Model, Point, as_arrays, require
 from fpsolver.models.diffusion_limit import diffusion_limit
 from fpsolver.models.domain import MOST_AXES, Axis
 from fpsolver.models.frozen import Frozen, UserFunction
 from fpsolver.models.inspection import freeze
 from fpsolver.models.network import JumpModel, Network
-from fpsolver.models.parameters import as_arrays
 from fpsolver.models.sde import SDE
 from fpsolver.models.state_space import StateSpace, state_space_of
 
@@ -143,7 +142,7 @@ class JumpProcess(JumpModel):
         return jax.tree.unflatten(jax.tree.structure(sde), jax.tree.leaves(self.params))
 
     def __repr__(self) -> str:
-        return self._described("JumpProcess", ", ".join(self.network.names))
+        return self._signature(", ".join(self.network.names))
 
 
 @dataclass(frozen=True)
@@ -176,9 +175,7 @@ def in_order(state: Hint, names: Sequence[str]) -> Point:
 
 
 def _noises_read(rates: Sequence[UserFunction], count: int, params: PyTree) -> tuple[str, ...]:
-    """The noises that some rate reads, and that are no parameters. Until they are added, they are
-    0.
-    """
+    """The noises that a rate reads but that params lacks. Until they are added, they are 0."""
     found: dict[str, float] = {}
     for rate in [*rates] * len(_NOISES):
         try:
@@ -191,13 +188,8 @@ def _noises_read(rates: Sequence[UserFunction], count: int, params: PyTree) -> t
 
 
 def _checked_species(given: object) -> tuple[str, ...]:
-    names = (
-        (given,)
-        if isinstance(given, str)
-        else tuple(given)
-        if isinstance(given, list | tuple)
-        else ()
-    )
+    listed = [given] if isinstance(given, str) else given
+    names = tuple(listed) if isinstance(listed, list | tuple) else ()
     if not names or not all(isinstance(name, str) and name.isidentifier() for name in names):
         raise InputError(f'species is {shown(given)}. Give a list of names, such as ["S", "I"].')
     if len(names) > MOST_AXES:

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from fpsolver.errors import InputError
+from fpsolver.models.base import UserModel
 from fpsolver.models.domain import NO_EXIT, REGION, Axis, wall_exit
 from fpsolver.models.frozen import UserFunction
-from fpsolver.models.parameters import UserModel
 
 
 class Noise(NamedTuple):

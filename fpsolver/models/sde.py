@@ -10,11 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from fpsolver.errors import InputError
-from fpsolver.models.base import Model, require
+from fpsolver.models.base import Model, UserModel, as_arrays, require
 from fpsolver.models.domain import MOST_AXES, Axis, Domain
 from fpsolver.models.frozen import Frozen, UserFunction
 from fpsolver.models.inspection import check_finite, freeze, region_wavenumbers
-from fpsolver.models.parameters import UserModel, as_arrays
 from fpsolver.models.seasons import PHASE, AtTime, Length, Period, WithPhase, repeats
 from fpsolver.runtime.tracing import known
 
@@ -215,7 +214,7 @@ class SDE(UserModel):
 
     def __repr__(self) -> str:
         box = ", ".join(f"{axis.name} in [{axis.min:g}, {axis.max:g}]" for axis in self.axes)
-        return self._described("SDE", box)
+        return self._signature(box)
 
 
 def as_sde(model: Model) -> SDE:

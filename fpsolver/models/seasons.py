@@ -17,7 +17,7 @@ TURN = 2 * math.pi
 PHASE = Axis("phase", 0, TURN, "periodic", "periodic")
 Period = ArrayLike | Callable[[PyTree], ArrayLike]
 
-_SAMPLES = 256  # So many random points show whether a model repeats.
+_SAMPLES = 256  # The random points at which a model is tested for repeating.
 # It does if a period changes it by less than this share of what the seasons do, which lets 6.283
 # pass for 2π; or by no more than rounding.
 _REPEATS, _ROUNDING = 1e-3, 1e-12

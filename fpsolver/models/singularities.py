@@ -1,4 +1,4 @@
-"""What was found where a model is not smooth: for its meshes to follow, and for the verdict."""
+"""What was found where a model is not smooth: for its meshes to follow, and for the error."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -45,8 +45,8 @@ class WallLaw:
 
     With ρ = drift·distance/diffusivity at `point`, the power that the solution follows there is
     sign·(ρ − critical). The error falls as exp(−depth·power). The wall changes its kind at 0.
-    At a `slow` wall, each factor nearer takes as long as the last. A decaying mode then reaches
-    further towards it, and beyond some rate the spectrum is continuous.
+    At a `slow` wall, each halving of the distance takes equally long. A decaying mode then
+    reaches further towards it, and beyond some rate the spectrum is continuous.
     """
 
     wall: str

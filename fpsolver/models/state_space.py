@@ -1,4 +1,4 @@
-"""Where a jump process lives: its wells, and a first box around them and the ways out.
+"""The truncated state space of a jump process: its wells, and a box around them and the exits.
 
 A pilot chain on a few of the whole numbers moves along one axis at a time, with the process's own
 drift and its own ratio of gains to losses. It first looks at all counts, and then closer. It need
@@ -22,26 +22,26 @@ from fpsolver.runtime.floats import SMALLEST_ACCURATE, TINY
 
 # By dimension: the pilot's nodes per axis, which take some milliseconds, and the largest count.
 _NODES, _FARTHEST = {1: 2048, 2: 48, 3: 18}, {1: 1e10, 2: 1e7, 3: 1e5}
-_WIDEST_NOISE = 12  # The first look at a noise reaches so many standard deviations.
+_WIDEST_NOISE = 12  # The half-width of the first pilot along a noise, in standard deviations.
 _TAIL = 1e-3  # A first box leaves out this share of the tolerance, as a share of the time.
-_LARGEST_TAIL = 0.01  # However blurred a pilot is, it is cut no nearer to its bulk than this.
-# A last pilot with so many times the nodes blurs less, and so gives a plane a tighter box. That
-# repays it if the box has this many times more states still.
-_FINER, _WORTH = 2, 12
-_PASSES, _ZOOM = 5, 2  # The pilot looks closer while that shrinks some axis by this factor.
+_LARGEST_TAIL = 0.01  # However diffusive a pilot is, a box leaves out no larger share than this.
+# A last pilot, finer by the first factor, has less numerical diffusion and gives a plane a tighter
+# box. That pays if the box has at least the second number of states per node of that pilot.
+_FINER, _STATES_PER_NODE = 2, 12
+_MOST_ROUNDS, _ZOOM = 5, 2  # The pilot looks closer while that shrinks some axis by this factor.
 _ROOM = 0.3  # A closer look keeps this share of its box to spare, on each side.
-_ENDLESS = 0.01  # A tail that keeps this share of its peak to the last node does not end.
-# Counts that fall from the largest all pass a few nodes, where they do not live. So many steps of
-# inverse iteration outlast that fall.
-_SETTLING = 60
+_FLAT_TAIL = 0.01  # A tail that keeps this share of its peak to the last node does not end.
+# Counts that fall from the largest all pass a few nodes, which are no wells. These steps of inverse
+# iteration outlast that transient.
+_ITERATIONS = 60
 _MOST_WELLS = 16  # Each costs a solve here, and a column in every later one.
-_FAINTEST = 1e-30  # A jump against the drift keeps this share of its rate, and so stays a link.
+_LEAST_RATE = 1e-30  # A jump against the drift keeps this share of its rate, and so stays a link.
 _SLOW_AXIS = 1e-6  # However fast another axis is, a well that is deeper than this gets an anchor.
 # The pilot's exponents are rough. An exit counts unless its flux is below this power of the
 # largest, and then still negligible.
-_DOUBT = 2.5
-_DEEP = 300  # From a pilot's barrier of so many e-folds, the true one may be out of range.
-_PER_DEVIATION = 2  # A Gaussian has this many length scales per standard deviation.
+_FLUX_POWER = 2.5
+_DEEP = 300  # With a larger ln τ on the pilot, the true τ may be out of floating-point range.
+_PER_DEVIATION = 2  # The length scales of a Gaussian per standard deviation.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +59,7 @@ class StateSpace(Domain):
     timed: bool = True
 
 
-class _Seen(NamedTuple):
+class _Estimate(NamedTuple):
     limits: np.ndarray
     wells: np.ndarray
     depth: float
@@ -84,25 +84,20 @@ def state_space_of(
     box, scales, movable = np.array(widest), np.ones(count), [True] * count
     movable += [noise.limits is None for noise in noises]
     count_of_nodes = _NODES[len(box)]
-    for round_ in range(_PASSES):
+    for round_ in range(_MOST_ROUNDS):
         pilot = _Pilot(model, chart, _nodes(box, scales, point, count_of_nodes), point)
-        seen = pilot.seen(_TAIL * min(tol, _TAIL), start is not None, timed, first=not round_)
-        limits = np.where(np.array(movable)[:, None], seen.limits, widest)
-        closer = limits + _ROOM * (np.diff(limits) + (np.arange(len(box)) < count)[:, None]) * [
-            -1,
-            1,
-        ]
+        found = pilot.estimate(_TAIL * min(tol, _TAIL), start is not None, timed, first=not round_)
+        limits = np.where(np.array(movable)[:, None], found.limits, widest)
+        lengths = np.diff(limits) + (np.arange(len(box)) < count)[:, None]
+        closer = limits + _ROOM * lengths * [-1, 1]
         closer = closer.clip(*np.transpose(widest)[:, :, None])
         if round_ and (np.diff(box) < _ZOOM * np.diff(closer)).all():
             finer = _FINER * _NODES[len(box)]
-            if (
-                count_of_nodes == finer
-                or count != 2
-                or np.diff(limits[:count]).prod() < _WORTH * finer**2
-            ):
+            small = np.diff(limits[:count]).prod() < _STATES_PER_NODE * finer**2
+            if count_of_nodes == finer or count != 2 or small:
                 break
             count_of_nodes = finer
-        box, scales = closer, seen.wells[0, :count] + 1
+        box, scales = closer, found.wells[0, :count] + 1
 
     axes, names = [], [network.species[k] for k in chart.free]
     for k, name, (low, high) in zip(chart.free, names, limits, strict=False):
@@ -120,10 +115,10 @@ def state_space_of(
         tuple(wavenumbers),
         (np.inf,) * len(axes),
         (0.0,) * len(axes),
-        seen.wells,
+        found.wells,
         tuple((own, own) for own in movable),
-        depth=seen.depth,
-        deep=seen.depth > _DEEP,
+        depth=found.depth,
+        deep=found.depth > _DEEP,
         model=model,
         chart=chart,
         seed=None if point is None else point[:count],
@@ -163,41 +158,36 @@ class _Pilot(Visits):
         shape, states, dim = tuple(map(len, lines)), chart.states(lines), len(lines)
         rates, exits = look(model, states)
         inner = (exits == NO_EXIT) & (states[:, : len(chart.offset)] >= 0).all(1)
-        sound = inner & ((rates >= 0) & (rates < np.inf)).all(1)
-        if not sound.any():
+        valid = inner & ((rates >= 0) & (rates < np.inf)).all(1)
+        if not valid.any():
             if inner.any():
                 model.network.require_valid(states[inner.argmax()], rates[inner.argmax()])
             raise InputError(
                 "absorbing holds every state. Make it true only where the process ends."
             )
-        rates = np.where(sound[:, None], rates, 0)
+        rates = np.where(valid[:, None], rates, 0)
         # A state where nothing happens is as good as an exit, which these nodes may have missed.
-        frozen = sound & ~rates.any(1) & (sound & rates.any(1)).any()
-        self.exits = np.where(frozen, 2 * dim + 1, exits).reshape(shape)
-        live = (sound & ~frozen).reshape(shape)
-        self.drift, self.spread, slope = (
+        stuck = valid & ~rates.any(1) & (valid & rates.any(1)).any()
+        self.exits = np.where(stuck, 2 * dim + 1, exits).reshape(shape)
+        live = (valid & ~stuck).reshape(shape)
+        self.drift, self.diffusivity, slope = (
             part.T.reshape(dim, *shape) for part in self._moments(rates, states)
         )
         offsets = [tuple(sign * way) for way in np.eye(dim, dtype=int) for sign in (1, -1)]
-        jumps, self.blur = np.zeros((2 * dim, *shape)), np.zeros((dim, *shape))
+        jumps, self.own_diffusivity = np.zeros((2 * dim, *shape)), np.zeros((dim, *shape))
         for k, x in enumerate(np.ix_(*lines)):
             gaps = np.diff(x, axis=k, append=np.inf), np.diff(x, axis=k, prepend=-np.inf)
             width = np.gradient(lines[k]).reshape(x.shape)
             for side, (h, sign) in enumerate(zip(gaps, (1, -1), strict=True)):
                 # These rates keep the drift, and are exact for jumps by one between all counts.
                 with np.errstate(all="ignore"):
-                    fitted = np.where(slope[k] == 0, self.spread[k], self.drift[k] / slope[k])
-                    rate = (
-                        fitted
-                        / (h * width)
-                        * np.maximum(1 / exprel(-sign * h * slope[k]), _FAINTEST)
-                    )
+                    fitted = np.where(slope[k] == 0, self.diffusivity[k], self.drift[k] / slope[k])
+                    bernoulli = np.maximum(1 / exprel(-sign * h * slope[k]), _LEAST_RATE)
                     one_way = np.maximum(sign * self.drift[k], 0) / h
-                    rate = np.where(
-                        live & (h < np.inf), np.where(np.isinf(slope[k]), one_way, rate), 0
-                    )
+                    rate = np.where(np.isinf(slope[k]), one_way, fitted / (h * width) * bernoulli)
+                    rate = np.where(live & (h < np.inf), rate, 0)
                 jumps[2 * k + side] = rate
-                self.blur[k] += rate * np.nan_to_num(h, posinf=0) ** 2 / 2
+                self.own_diffusivity[k] += rate * np.nan_to_num(h, posinf=0) ** 2 / 2
         self.offsets, self.all_jumps = offsets, jumps
         kill = self._into(self.exits != NO_EXIT)
         super().__init__(jumps * self._beside(live), kill, live, offsets)
@@ -206,18 +196,18 @@ class _Pilot(Visits):
     def _moments(self, rates: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, ...]:
         """Along each axis: the drift, the diffusivity, and the slope of a density in balance."""
         steps, params = self.chart.steps(self.model.network), self.model.params
-        gain, loss, spread = (
+        gain, loss, D = (
             np.einsum("nr,rk->nk", rates, x)
             for x in (steps.clip(0), (-steps).clip(0), steps**2 / 2)
         )
         with np.errstate(all="ignore"):
-            slope = np.where(gain == loss, 0, np.log(gain / loss) * (gain + loss) / (2 * spread))
+            slope = np.where(gain == loss, 0, np.log(gain / loss) * (gain + loss) / (2 * D))
         noises, xi = self.model.network.noises, states[:, len(self.chart.offset) :]
         variances = np.array([noise.variance(params) for noise in noises])
         times = np.array([params[noise.time] for noise in noises])
         pairs = (
             (gain - loss, -xi / times),
-            (spread, 0 * xi + variances / times),
+            (D, 0 * xi + variances / times),
             (slope, -xi / variances),
         )
         return tuple(map(np.hstack, pairs))
@@ -240,24 +230,25 @@ class _Pilot(Visits):
         indices = np.unravel_index(cells, self.live.shape)
         return np.stack([x[k] for x, k in zip(self.lines, indices, strict=True)], 1)
 
-    def seen(self, tail: float, started: bool, timed: bool, *, first: bool) -> _Seen:
+    def estimate(self, tail: float, started: bool, timed: bool, *, first: bool) -> _Estimate:
+        """The limits beyond which lies a share `tail` of the time, the wells, and their depth."""
         # Quick jumps along one axis, such as those of a switch, tell of no well.
         along = self.rates[::2] + self.rates[1::2]
         slowest = len(along) * np.where(along > 0, along, np.inf).min(0) / self.out
-        wells = self.wells(slowest.clip(_SLOW_AXIS, 1), _MOST_WELLS, _SETTLING)
-        trips = [self.excursion(well) for well in wells]
-        stays = [trip.visits for trip in trips]
+        wells = self.wells(slowest.clip(_SLOW_AXIS, 1), _MOST_WELLS, _ITERATIONS)
+        excursions = [self.excursion(well) for well in wells]
+        stays = [one.visits for one in excursions]
         if started:
             stays.append(
                 self.after((np.arange(self.out.size) == self.start).reshape(self.out.shape))
             )
         if first:
             self._require_bounded(stays)
-        ways, needed, rarest = self._ways_out(stays, tail, timed)
-        ways += [trip.visits / trip.visits.max() * trip.leaving for trip in trips]
+        ways, needed, least = self._ways_out(stays, tail, timed)
+        ways += [one.visits / one.visits.max() * one.leaving for one in excursions]
         shares = [np.abs(visits) / self.out for visits in stays + ways]
         shares = [time / time.sum() for time in shares if time.sum() > SMALLEST_ACCURATE]
-        tail = min(tail ** (1 / self._blurring(shares[0])), _LARGEST_TAIL)
+        tail = min(tail ** (1 / self._numerical_diffusion(shares[0])), _LARGEST_TAIL)
 
         limits, points = [], self._points([*wells, *needed, *[self.start] * started])
         for k, x in enumerate(self.lines):
@@ -270,8 +261,8 @@ class _Pilot(Visits):
             above = max(len(x) - 1 - above, np.searchsorted(x, points[:, k].max()))
             limits.append((x[max(below - 1, 0)], x[min(above + 1, len(x) - 1)]))
         if self.model.absorbs() or len(wells) > 1:
-            rarest = min(rarest, *(trip.escape for trip in trips))
-        return _Seen(np.array(limits), self._points(wells), -math.log(rarest + TINY))
+            least = min(least, *(one.escape for one in excursions))
+        return _Estimate(np.array(limits), self._points(wells), -math.log(least + TINY))
 
     def _ways_out(
         self, stays: list[np.ndarray], tail: float, timed: bool
@@ -282,33 +273,34 @@ class _Pilot(Visits):
         """
         from scipy import ndimage
 
-        doors = []
+        exits = []
         for number in np.unique(self.exits[self.exits != NO_EXIT]):
             labels, count = ndimage.label(self.exits == number)
-            doors += [self._into(labels == k + 1) * self.live / self.out for k in range(count)]
-        doors = [door for door in doors if door.any()]
-        ways, needed, rarest = [], [], 1.0
+            exits += [self._into(labels == k + 1) * self.live / self.out for k in range(count)]
+        exits = [chance for chance in exits if chance.any()]
+        ways, needed, least = [], [], 1.0
         for visits in stays:
-            fluxes = [(visits * door).sum() for door in doors]
-            for door, flux in zip(doors, fluxes, strict=True):
-                if timed and flux < tail * min(max(fluxes), 1) ** _DOUBT:
+            fluxes = [(visits * chance).sum() for chance in exits]
+            for chance, flux in zip(exits, fluxes, strict=True):
+                if timed and flux < tail * min(max(fluxes), 1) ** _FLUX_POWER:
                     continue
-                rarest = rarest if timed else min(rarest, max(flux, 0))
+                least = least if timed else min(least, max(flux, 0))
                 if flux > SMALLEST_ACCURATE:
-                    ways.append(visits / visits.max() * self.ending(door))
+                    ways.append(visits / visits.max() * self.ending(chance))
                 else:
-                    cells, home = np.flatnonzero(door), self._points([int(visits.argmax())])
+                    cells, home = np.flatnonzero(chance), self._points([int(visits.argmax())])
                     needed.append(cells[np.abs(self._points(cells) - home).sum(1).argmin()])
-        return ways, needed, rarest
+        return ways, needed, least
 
-    def _blurring(self, share: np.ndarray) -> float:
+    def _numerical_diffusion(self, share: np.ndarray) -> float:
         """The factor by which the pilot's own diffusion widens the variance in a well."""
         if share.ndim == 1:
             return 1.0
         variances = [(share * (x - (share * x).sum()) ** 2).sum() for x in np.ix_(*self.lines)]
         weights = np.array([1 / v if v > 0 else 0 for v in variances])
         own, true = (
-            weights @ (D * share).reshape(share.ndim, -1).sum(1) for D in (self.blur, self.spread)
+            weights @ (D * share).reshape(share.ndim, -1).sum(1)
+            for D in (self.own_diffusivity, self.diffusivity)
         )
         return max(own / true, 1) if true > 0 else 1.0
 
@@ -319,7 +311,7 @@ class _Pilot(Visits):
                 time = np.abs(visits) / self.out
                 # Each node stands for a like factor, so a tail that does not end is flat here.
                 layers = np.moveaxis(time, k, 0).reshape(len(self.lines[k]), -1).sum(1)
-                if layers[-1] < _ENDLESS * layers.max():
+                if layers[-1] < _FLAT_TAIL * layers.max():
                     continue
                 if (time * self.drift[k]).take(-1, k).sum() > 0:
                     raise RangeError(

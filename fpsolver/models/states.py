@@ -17,7 +17,7 @@ from fpsolver.models.network import JumpModel, Network
 if TYPE_CHECKING:
     from scipy.sparse import sparray
 
-_NOISE_SAMPLES = 5  # Per noise, so many values show which jumps can happen, and any negative rate.
+_NOISE_SAMPLES = 5  # The values of each noise at which rates are tested for being 0 or negative.
 HINT = "Give a typical state as near=[...]."
 
 
@@ -119,14 +119,14 @@ class Explorer:
         self.noises = list(
             product(*(np.linspace(a.min, a.max, _NOISE_SAMPLES) for a in axes[count:]))
         )
-        possible, self.faulty = np.zeros((2, len(self.counts), len(self.steps)), bool)
+        possible, self.invalid = np.zeros((2, len(self.counts), len(self.steps)), bool)
         for values in self.noises:
             noises = np.broadcast_to(values, (len(self.counts), len(values)))
             rates, exits = look(model, np.hstack([self.counts, noises]))
             possible |= rates > 0
-            self.faulty |= ~((rates >= 0) & (rates < np.inf))
+            self.invalid |= ~((rates >= 0) & (rates < np.inf))
         for k, change in enumerate(np.array(model.network.changes).T[:species]):
-            self.faulty |= possible & (self.counts[:, k, None] < -change)
+            self.invalid |= possible & (self.counts[:, k, None] < -change)
 
         inside = np.pad(np.ones(self.shape - 2 * self.reach, bool), self.reach[:, None]).ravel()
         self.exits = exits != NO_EXIT
@@ -136,9 +136,8 @@ class Explorer:
         self.rim = ~inside & ~self.exits
         possible &= self.inner[:, None]
         strides = np.append(np.cumprod(self.shape[:0:-1])[::-1], 1).astype(np.int32)
-        ends = np.arange(len(possible), dtype=np.int32)[:, None] + (self.steps @ strides).astype(
-            np.int32
-        )
+        shifts = (self.steps @ strides).astype(np.int32)
+        ends = np.arange(len(possible), dtype=np.int32)[:, None] + shifts
         links = np.ones(possible.sum()), ends[possible], np.append(0, possible.sum(1).cumsum())
         self.forward = csr_array(links, (len(possible),) * 2)
         self.backward = self.forward.T.tocsr()
@@ -186,8 +185,8 @@ class Explorer:
         return self._trimmed(live, trapped, anchors, visited & self.rim)
 
     def _require_valid(self, live: np.ndarray, well: np.ndarray) -> None:
-        if (faulty := live & self.faulty.any(1)).any():
-            counts = self.counts[self._nearest(well[None], faulty)[0]]
+        if (invalid := live & self.invalid.any(1)).any():
+            counts = self.counts[self._nearest(well[None], invalid)[0]]
             states = np.array([[*counts, *values] for values in self.noises])
             for x, rates in zip(states, look(self.model, states)[0], strict=True):
                 self.model.network.require_valid(x, rates)

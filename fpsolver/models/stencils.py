@@ -1,4 +1,4 @@
-"""The Taylor polynomial of a table at each node, from neighbours on the node's own side of a cliff.
+"""The Taylor polynomial of a table at each node, from neighbours on the node's own side of a jump.
 
 Each window of four to seven nodes around a node gives a polynomial. They are averaged with weights
 that fall with each one's estimated error, as in WENO schemes. So smooth values get the longest
@@ -10,16 +10,16 @@ from jaxtyping import Float
 
 from fpsolver.runtime.tracing import Numbers, namespace
 
-TERMS = 7  # The longest window has so many nodes, and its polynomial so many terms.
+TERMS = 7  # The nodes of the longest window, and the terms of its polynomial.
 _REACH = TERMS - 1
 # A window is its length, and its first node among the neighbours. Those of three come first.
 _WINDOWS = [(n, first) for n in range(3, TERMS + 1) for first in range(_REACH + 1 - n, TERMS)]
 _SHORT = 3
-_POWER = 4  # With this power of the errors, a cliff's share of a slope falls as its height cubed.
-# Errors below this share of the slope, or this size, count as equal. Rounding then has no say.
+_POWER = 4  # With this power of the errors, a jump's share of a slope falls as its height cubed.
+# Errors below this share of the slope, or this size, count as equal. Rounding then has no effect.
 _EVEN, _FLAT = 1e-8, 1e-100
 # Between these ratios of the best window's error to the slope, a monotone slope takes over. A sine
-# with eight nodes to a period lies below the first, and nodes between two cliffs above the second.
+# with eight nodes to a period lies below the first, and nodes between two jumps above the second.
 _SMOOTH, _RAGGED = 0.05, 0.1
 
 
@@ -50,14 +50,14 @@ def _stencils(
     offsets: Float[np.ndarray, "n near"], present: np.ndarray, rises: Float[Numbers, "n near m"]
 ) -> Float[Numbers, "n m terms near"]:
     """The weight of each neighbour in each Taylor coefficient but the first."""
-    xp, (fits, gauges, usable) = namespace(rises), _windows(offsets, present)
-    errors = xp.abs(xp.einsum("nwgo,nom->nmwg", gauges, rises)).max(3)
+    xp, (fits, estimators, usable) = namespace(rises), _windows(offsets, present)
+    errors = xp.abs(xp.einsum("nwgo,nom->nmwg", estimators, rises)).max(3)
     errors = xp.where(usable[:, None], errors, 1 / _FLAT)
     slope, errors = errors[..., :_SHORT].min(2, keepdims=True), errors[..., _SHORT:]
     ratio = errors.min(2, keepdims=True) / (slope + _FLAT)
     smooth = ((_RAGGED - ratio) / (_RAGGED - _SMOOTH)).clip(0, 1)
     smooth *= usable[:, None, _SHORT:].any(2, keepdims=True)
-    gains = np.abs(gauges[:, None, _SHORT:]).sum(4).max(3)
+    gains = np.abs(estimators[:, None, _SHORT:]).sum(4).max(3)
     errors += gains * (_EVEN * slope + _FLAT)
     shares = (errors.min(2, keepdims=True) / errors) ** _POWER
     shares *= smooth / shares.sum(2, keepdims=True)
@@ -73,7 +73,7 @@ def _windows(offsets: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, ...]
     which do not both vanish by chance.
     """
     count, near = offsets.shape
-    fits, gauges = (np.zeros((count, len(_WINDOWS), rows, near)) for rows in (TERMS - 1, 2))
+    fits, estimators = (np.zeros((count, len(_WINDOWS), rows, near)) for rows in (TERMS - 1, 2))
     for k, (length, first) in enumerate(_WINDOWS):
         own = offsets[:, first : first + length]
         powers = own[:, :, None] ** np.arange(length)
@@ -82,8 +82,8 @@ def _windows(offsets: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, ...]
         for end in range(2):
             part = own[:, end : end + length - 1]
             apart = (part[:, :, None] - part[:, None] + np.eye(length - 1)).prod(2)
-            gauges[:, k, end, first + end : first + end + length - 1] = distances / apart
-    return fits, gauges, np.stack([present[:, k : k + n].all(1) for n, k in _WINDOWS], 1)
+            estimators[:, k, end, first + end : first + end + length - 1] = distances / apart
+    return fits, estimators, np.stack([present[:, k : k + n].all(1) for n, k in _WINDOWS], 1)
 
 
 def _monotone(offsets: np.ndarray, present: np.ndarray, rises: Numbers) -> Numbers:

@@ -5,6 +5,7 @@ derivatives of each. A second interpolant, through the midpoints, measures what 
 """
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -18,13 +19,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from fpsolver.errors import InputError
-from fpsolver.models.periods import distinct_nodes, period_of
 from fpsolver.models.stencils import TERMS, taylor
-from fpsolver.runtime.tracing import Numbers, is_traced, namespace
+from fpsolver.runtime.tracing import Numbers, is_traced, known, namespace
 
-# So many Taylor terms are continuous. That leaves a drift that is the table's derivative smooth
+# The number of continuous Taylor terms. A drift that is the table's derivative is then smooth
 # enough for cells that ignore the nodes.
 _MATCHED = 4
+
+# For finding a period.
+_ROUNDED = 1e-4  # Nodes and values from a text file may be off by this share.
+_EVEN = 1e-2  # The steps between such nodes may be off by this share.
+_TURNS = 2 * math.pi, 360.0
+_SMOOTHER = 10  # Noise alone seldom makes one way of joining the ends smoother by this factor.
+_ORDER = 4  # Differences of this order show a step too many or too few, and little of the rest.
 
 
 class _Line(NamedTuple):
@@ -57,7 +64,7 @@ def table_use() -> TableUse:
 
 
 @contextmanager
-def watching_tables(*, second: bool = False, checked_later: bool = True) -> Iterator[TableUse]:
+def recording_tables(*, second: bool = False, checked_later: bool = True) -> Iterator[TableUse]:
     token = _USE.set(use := TableUse(second, checked_later))
     try:
         yield use
@@ -92,31 +99,28 @@ def tabulated(
         0.75390 -0.65699
     """
     try:
-        table = values if is_traced(values) else np.asarray(values, dtype=float)
+        coefficients: Numbers = namespace(values).asarray(values, dtype=float)
         given = list(nodes)  # type: ignore[arg-type]
         axes = [np.asarray(x, dtype=float) for x in (given if np.ndim(given[0]) else [given])]
     except (TypeError, ValueError, IndexError):
         raise InputError(
             "nodes and values must be arrays of numbers, and only values may be parameters."
         ) from None
-    coefficients: Numbers = (
-        jnp.asarray(table, dtype=float) if is_traced(table) else np.asarray(table)
-    )
     flags = periodic.tolist() if isinstance(periodic, np.ndarray | np.generic) else periodic
     periods = list(flags) if isinstance(flags, Sequence) else [flags] * len(axes)
     _check(axes, coefficients, len(periods))
-    rings: list[float | None] = []
+    lengths: list[float | None] = []
     for axis, (x, flag) in enumerate(zip(axes, periods, strict=True)):
         taken, period = np.argsort(x), None
         if flag:
             rows = namespace(coefficients).moveaxis(coefficients, axis, 0)[taken]
             if isinstance(flag, bool | np.bool_):
-                flag = period_of(x[taken], rows, checked_later=table_use().checked_later)
+                flag = _period_of(x[taken], rows, checked_later=table_use().checked_later)
                 table_use().periods.add(flag)
-            taken = taken[: distinct_nodes(x[taken], rows, period := float(flag))]
+            taken = taken[: _distinct_nodes(x[taken], rows, period := float(flag))]
         axes[axis], coefficients = x[taken], coefficients.take(taken, axis)
-        rings.append(period)
-    fit = partial(_fitted, axes, rings)
+        lengths.append(period)
+    fit = partial(_fitted, axes, lengths)
     if is_traced(coefficients):  # The fit is part of a program, which needs just one interpolant.
         only = jax.jit(partial(fit, second=table_use().second))(coefficients)
         return jax.tree_util.Partial(_either, only, only)
@@ -138,12 +142,8 @@ def _check(axes: Sequence[np.ndarray], table: Numbers, periods: int) -> None:
         raise InputError(f"values has shape {table.shape}, and the nodes make {shape}. {remedy}")
     for x in axes:
         steps = np.diff(x.ravel())
-        if (
-            x.ndim != 1
-            or len(x) < 2
-            or not np.isfinite(x).all()
-            or not ((steps > 0).all() or (steps < 0).all())
-        ):
+        monotone = (steps > 0).all() or (steps < 0).all()
+        if x.ndim != 1 or len(x) < 2 or not np.isfinite(x).all() or not monotone:
             raise InputError(
                 "Give each axis's nodes as two or more finite numbers in order, each once."
             )
@@ -245,11 +245,83 @@ def _weights(line: _Line, x: Array) -> tuple[Array, Array]:
     nodes = jnp.asarray(line.nodes)
     if line.period is not None:
         x = nodes[0] + (x - nodes[0]) % line.period
-    k = (jnp.searchsorted(nodes, x, side="right", method="scan_unrolled") - 1).clip(
-        0, len(nodes) - 2
-    )
+    above = jnp.searchsorted(nodes, x, side="right", method="scan_unrolled")
+    k = (above - 1).clip(0, len(nodes) - 2)
     share, values = (x - nodes[k]) / (nodes[k + 1] - nodes[k]) - 0.5, jnp.zeros(())
     for row in jnp.asarray(line.polynomials)[k]:
         values = values * share + row
     # A factor, unlike a selection, makes the derivative NaN too.
     return jnp.asarray(line.first)[k], values * jnp.where(jnp.abs(share) <= 1.5, 1, np.nan)
+
+
+def _period_of(x: np.ndarray, table: Numbers, *, checked_later: bool) -> float:
+    """The period of a table with increasing nodes, where they and its values leave no doubt.
+
+    A closed table ends with its first row a period later, and an open one stops a step short.
+    If its rows are unknown or all alike, the rounder number stands in. That gives a warning, unless
+    it is `checked_later` against the values of a model's parameters.
+    """
+    steps = np.diff(x)
+    closed, open_ = float(np.ptp(x)), float(np.ptp(x) + (steps[0] + steps[-1]) / 2)
+    for turn in _TURNS:
+        if min(abs(closed / turn - 1), abs(open_ / turn - 1)) < _ROUNDED:
+            return turn
+    even = np.ptp(steps) < _EVEN * steps.mean()
+    rounder = np.sign(_digits(open_) - _digits(closed))
+    if (rows := known(table)) is None or np.ptp(rows, 0).max() == 0:
+        is_closed, is_open = rounder > 0, rounder < 0
+        if (is_closed or (is_open and even)) and not checked_later:
+            warnings.warn(
+                f"The table's period is taken to be {closed if is_closed else open_:.12g}, which "
+                "its values cannot confirm here. Give the period in place of True.",
+                stacklevel=3,
+            )
+    else:
+        rows = np.asarray(rows)
+        start, end = rows[:_ORDER], rows[-_ORDER:]
+        as_closed, as_open = (
+            np.abs(np.diff(np.concatenate([before, start]), _ORDER, 0)).max(initial=0)
+            for before in (end[:-1], end)
+        )
+        if _agree(rows, 0, -1):
+            # The end rows of an open table agree too, if it is symmetric about the gap, or if
+            # both are filled bins.
+            by_chance = _agree(rows, 1, -2) or rows[0].min() == rows.max()
+            is_closed = not by_chance or _SMOOTHER * as_closed < as_open
+            is_open = _SMOOTHER * as_open < as_closed
+        else:  # Those of a closed table differ, if each has its own noise.
+            doubt = rounder > 0 or _SMOOTHER * as_closed < as_open
+            is_closed, is_open = False, not doubt or _SMOOTHER * as_open < as_closed
+    if is_closed != is_open and (is_closed or even):
+        return closed if is_closed else open_
+    raise InputError(
+        f"The table does not show its period. It is {closed:.12g} if the last row stands for the "
+        f"first again, and {open_:.12g} if the table stops a step short. Give the number in place "
+        "of True."
+    )
+
+
+def _distinct_nodes(x: np.ndarray, rows: Numbers, period: float) -> int:
+    """The number of nodes in one period, which leaves out the last of a closed table."""
+    if not 0 < period < math.inf or (spare := 1 - np.ptp(x) / period) < -_ROUNDED:
+        raise InputError(
+            f"The nodes span {np.ptp(x):g}, beyond the period {period:g}. Give one period."
+        )
+    closed = spare < min(_ROUNDED, np.diff(x).min() / period / 2)
+    if closed and isinstance(rows, np.ndarray) and not _agree(rows, 0, -1):
+        raise InputError(
+            "The first and last nodes are a period apart, but their values differ. Drop one."
+        )
+    return len(x) - int(closed)
+
+
+def _agree(rows: np.ndarray, one: int, other: int) -> bool:
+    """Whether two rows are equal, on a scale that a high plateau of filled bins does not set."""
+    scale = np.ptp(rows[rows < rows.max()]) if np.ptp(rows) else 0
+    return bool(np.abs(rows[one] - rows[other]).max() <= _ROUNDED * scale)
+
+
+def _digits(period: float) -> int:
+    """The decimals that it takes to write a number, or to write it as a multiple of π."""
+    forms = period, period / math.pi
+    return next((n for n in range(9) for y in forms if math.isclose(float(f"{y:.{n}e}"), y)), 9)

@@ -11,37 +11,35 @@ from fpsolver.models.base import Model
 from fpsolver.models.domain import Domain
 from fpsolver.models.seasons import repeats
 from fpsolver.models.singularities import Features, Roughness, Singularities
-from fpsolver.roughness import feller, walls
+from fpsolver.roughness import walls
 from fpsolver.roughness.breaks import JUMP, KINK, distinct, still_there
 from fpsolver.roughness.probe import Probe
 from fpsolver.roughness.scan import Scan, lattice, scan, usual_sizes
 from fpsolver.roughness.walls import Question, Treatment
 
-# By dimension, narrow features may ask for so many cells along an axis.
+# By dimension, the most cells along an axis that narrow features may ask for.
 _MOST_CELLS = {1: 2000, 2: 40, 3: 8}
 # Where a wall stops absorbing, the error is about 0.01 of the last cell's share of the arc. That
 # cell gets this multiple of the tolerance as its share.
 _CORNER = 10
-_RETIMED = 0.02  # This change of a frequency shifts the seasons clearly within one period.
-_NUDGE = 1e-5  # This change of a parameter moves a break far more than it is uncertain.
+_DETUNING = 0.02  # This change of a frequency shifts the seasons clearly within one period.
+_PERTURBATION = 1e-5  # This change of a parameter moves a break far more than it is uncertain.
 # A feature narrower than this share of the axis can slip between the nodes when it moves. It does
-# move if it changes this much more than the parameter.
-_SLIPS, _MOVES = 1 / 200, 20
+# move if its relative change is this multiple of the parameter's.
+_NARROW, _SENSITIVITY = 1 / 200, 20
 
 
 def examined(model: Model, domain: Domain, question: Question) -> Domain:
-    """The domain with its features and findings, and with the sides that its walls really are."""
+    """The domain with its features and singularities, and with each wall's effective kind."""
     probe = Probe(model, domain.axes)
     with np.errstate(all="ignore"):
         plane = probe.at(lattice(probe))
         sizes = usual_sizes(probe, plane.values)
         scans = [scan(probe, axis, plane, sizes) for axis in range(probe.dim)]
         treated = _walls(probe, domain, scans, question)
-        moving = _moving(probe, scans) + _retiming(probe)
-    features, singularities = (
-        [*(domain.features or [Features()] * probe.dim)],
-        Singularities(moving=moving),
-    )
+        moving = _moving(probe, scans) + _changing_period(probe)
+    features = list(domain.features or [Features()] * probe.dim)
+    singularities = Singularities(moving=moving)
     for axis, found in enumerate(scans):
         widths, coarsened = _affordable(found, axis, probe.dim)
         own = features[axis]._replace(breaks=found.faces)
@@ -55,9 +53,9 @@ def examined(model: Model, domain: Domain, question: Question) -> Domain:
         axes[axis] = replace(axes[axis], **{("lower", "upper")[upper]: one.side})  # type: ignore[arg-type]
         if one.width < math.inf:
             own = features[axis].with_limit(probe.limits[axis, upper], one.width)
-            lump = one.width * one.lumped
+            cell = one.width * one.singular
             features[axis] = own._replace(
-                wall_cells=(own.wall_cells[0], lump) if upper else (lump, own.wall_cells[1])
+                wall_cells=(own.wall_cells[0], cell) if upper else (cell, own.wall_cells[1])
             )
         singularities = _with_wall(probe, singularities, axis, upper, one, question.tol)
     open_sides = [side for side in np.ndindex(probe.dim, 2) if domain.open_sides[side[0]][side[1]]]
@@ -72,7 +70,7 @@ def _walls(
     treated = {}
     for axis, upper in np.ndindex(probe.dim, 2):
         if not (probe.axes[axis].periodic or domain.open_sides[axis][upper]):
-            if (wall := feller.examined(probe, axis, upper, scans[axis].lines)) is not None:
+            if (wall := walls.measured(probe, axis, upper, scans[axis].lines)) is not None:
                 treated[axis, upper] = walls.treatment(probe, axis, upper, wall, question)
     reasons = [one.unreached for one in treated.values() if one.unreached]
     exits = sum(axis.sides.count("absorbing") for axis in probe.axes)
@@ -80,11 +78,8 @@ def _walls(
         raise RangeError(never_reached(reasons[0], "The time until absorption is infinite."))
     for (_, upper), one in treated.items():
         if one.trap and not walls.remote(probe, upper, scans[0].x, scans[0].values[:, 0], question):
-            outcome = (
-                "The mean time is infinite"
-                if probe.model.absorbs()
-                else "All probability ends there"
-            )
+            absorbs = probe.model.absorbs()
+            outcome = "The mean time is infinite" if absorbs else "All probability ends there"
             raise RangeError(
                 f"{one.trap} {outcome}. Move that wall a little inwards, to a value that counts "
                 "as the end, and let it absorb or reflect there."
@@ -103,22 +98,19 @@ def _with_wall(
     probe: Probe, singularities: Singularities, axis: int, upper: int, one: Treatment, tol: float
 ) -> Singularities:
     name, at = probe.axes[axis].name, probe.limits[axis, upper]
+    remedy = "Move the wall a little inwards."
+    if at != 0:
+        remedy = f"Measure {name} from that wall, since numbers near 0 are finer."
     cause = (
         f"The model is singular at the wall {name} = {at:g}, and the solution fades too slowly "
-        "towards it. "
-        + (
-            "Move the wall a little inwards."
-            if at == 0
-            else f"Measure {name} from that wall, since numbers near 0 are finer."
-        )
+        f"towards it. {remedy}"
     )
+    limiting = one.error > tol / 2 or (one.singular and not singularities.cause)
     exit_name = f"{name}.{('lower', 'upper')[upper]}"
     return replace(
         singularities,
         error=singularities.error + one.error,
-        cause=cause
-        if one.error > tol / 2 or (one.lumped and not singularities.cause)
-        else singularities.cause,
+        cause=cause if limiting else singularities.cause,
         natural=singularities.natural + ((axis, upper),) * one.natural,
         unreached=singularities.unreached + ((exit_name, one.unreached),) * bool(one.unreached),
         laws=singularities.laws + ((one.law,) if one.law else ()),
@@ -128,15 +120,13 @@ def _with_wall(
 def _with_unfollowed(
     probe: Probe, singularities: Singularities, found: Scan, lost: np.ndarray
 ) -> Singularities:
-    """The findings with the roughness that no faces follow, if it is the worst so far."""
+    """The singularities with the roughness that no faces follow, if it is the worst so far."""
     dim, smooth = probe.dim, "Smooth it over a few percent of the box, with jnp.tanh"
     noises = slice(dim, len(found.curved.orders) - len(probe.partial_walls))
     twisted = found.straight if probe.model.correlated() else found.curved
     for breaks in (found.curved, twisted):
-        if (
-            probe.model.is_stratonovich()
-            and (jumps := (breaks.orders[noises] == JUMP).any(0)).any()
-        ):
+        jumps = (breaks.orders[noises] == JUMP).any(0)
+        if probe.model.is_stratonovich() and jumps.any():
             where = probe.where(breaks.points[jumps][0])
             cause = (
                 f"The noise jumps near {where}, along a curve or with a correlation, where "
@@ -166,13 +156,11 @@ def _with_unfollowed(
 def _affordable(found: Scan, axis: int, dim: int) -> tuple[np.ndarray, bool]:
     """The widths that narrow features get, and whether those are wider than they ask for."""
     x, widths = found.narrow.points[:, axis], found.narrow.widths
-    least = 0.0
-    while (
-        len(np.unique(np.stack([allowed := np.maximum(widths, least), x // allowed]), axis=1).T)
-        > 2 * _MOST_CELLS[dim]
-    ):
-        least = 2 * allowed.min()
-    return allowed, least > 0
+    allowed = widths
+    # Features in the same cell of the same width count once.
+    while len(np.unique(np.stack([allowed, x // allowed]), axis=1).T) > 2 * _MOST_CELLS[dim]:
+        allowed = np.maximum(widths, 2 * allowed.min())
+    return allowed, allowed is not widths
 
 
 def _grade_corners(
@@ -182,11 +170,8 @@ def _grade_corners(
     for row, (axis, upper) in enumerate(probe.partial_walls, -len(probe.partial_walls)):
         for other in set(range(probe.dim)) - {axis}:
             breaks = scans[other].straight
-            if len(
-                ends := distinct(
-                    breaks.points[breaks.orders[row] == JUMP, other], probe.lengths[other]
-                )
-            ):
+            places = breaks.points[breaks.orders[row] == JUMP, other]
+            if len(ends := distinct(places, probe.lengths[other])):
                 arcs = np.diff(distinct(np.append(ends, probe.limits[other]), probe.lengths[other]))
                 width = min(_CORNER * tol, 0.1) * arcs.min()
                 features[other] = features[other].with_limit(ends, width)
@@ -203,39 +188,34 @@ def _aspect(probe: Probe, axis: int, upper: int, other: int, end: float) -> floa
     return math.sqrt(D[axis] / D[other]) if usable else probe.lengths[axis] / probe.lengths[other]
 
 
-def _retiming(probe: Probe) -> tuple[tuple[int, Roughness], ...]:
+def _changing_period(probe: Probe) -> tuple[tuple[int, Roughness], ...]:
     """The leaves of a seasonal model that change its true period, and not the one it was given."""
-    others = enumerate(probe.nudged(_RETIMED) if probe.model.seasonal() else ())
+    others = enumerate(probe.perturbed(_DETUNING) if probe.model.seasonal() else ())
     return tuple((k, "period") for k, other in others if not repeats(other.model, probe.axes))
 
 
 def _moving(probe: Probe, scans: Sequence[Scan]) -> tuple[tuple[int, Roughness], ...]:
     """The leaves of the model that move something rough, each with the kind."""
-    watched: list[tuple[Roughness, int, np.ndarray]] = []
+    rough: list[tuple[Roughness, int, np.ndarray]] = []
     for axis, found in enumerate(scans):
         for breaks in (found.straight, found.curved):
             order = breaks.orders.min(0)
-            watched += [
+            rough += [
                 ("jump", axis, breaks.points[order == JUMP]),
                 ("kink", axis, breaks.points[order == KINK]),
             ]
-        watched.append(
-            (
-                "narrow",
-                axis,
-                found.narrow.points[found.narrow.widths < _SLIPS * probe.lengths[axis]],
-            )
-        )
-    if not (watched := [one for one in watched if len(one[2])]):
+        narrow = found.narrow.widths < _NARROW * probe.lengths[axis]
+        rough.append(("narrow", axis, found.narrow.points[narrow]))
+    if not (rough := [one for one in rough if len(one[2])]):
         return ()
 
     def moves(other: Probe, kind: Roughness, axis: int, points: np.ndarray) -> bool:
         if kind != "narrow":
             return not still_there(probe, other, axis, points, points).all()
         before, after = probe.at(points).values, other.at(points).values
-        return bool((np.abs(after - before).max(1) > _MOVES * _NUDGE * np.abs(before).max(1)).any())
+        allowed = _SENSITIVITY * _PERTURBATION * np.abs(before).max(1)
+        return bool((np.abs(after - before).max(1) > allowed).any())
 
-    nudged = enumerate(probe.nudged(_NUDGE))
-    return tuple(
-        sorted({(k, one[0]) for k, other in nudged for one in watched if moves(other, *one)})
-    )
+    others = enumerate(probe.perturbed(_PERTURBATION))
+    moved = {(k, one[0]) for k, other in others for one in rough if moves(other, *one)}
+    return tuple(sorted(moved))

@@ -15,8 +15,8 @@ _ORDER = 8
 # which is that of the coarsest mesh. A plane only needs its nodes to see a feature, then adapts.
 _NOTICED, _COARSEST = {1: 1e-5, 2: 3e-3, 3: 3e-3}, {1: 192, 2: 64, 3: 32}
 _FAINT = 0.01  # A diffusivity below this share of the usual one has no features of its own.
-_AT_WALL = 4  # A mesh reads the wall itself, so this many steps beside it are left to the mesh.
-_CLOSER = 1024  # So many points are put on each stretch that is not resolved.
+_AT_WALL = 4  # A mesh reads the wall itself, so these steps beside it are left to the mesh.
+_CLOSER = 1024  # The points that are put on each stretch that is not resolved.
 _MOST_STRETCHES = 64  # A model with more is rough all over.
 _SHARP = 1e-15  # What is unresolved at steps of this share of its position is a jump.
 _NEAR_ZERO = 1e-3  # Positions count as at least this share of the axis.

@@ -51,7 +51,7 @@ class Probe:
         """The points with the coordinates x along an axis, on the lines through some others."""
         return np.where(np.arange(self.dim) == axis, np.expand_dims(x, -1), lines)
 
-    def nudged(self, share: float) -> Iterator["Probe"]:
+    def perturbed(self, share: float) -> Iterator["Probe"]:
         """For each leaf of the model in turn, a probe with it changed by about this share."""
         leaves, structure = jax.tree.flatten(self.model)
         for k, leaf in enumerate(map(np.asarray, leaves)):

@@ -14,14 +14,15 @@ from fpsolver.runtime.floats import NEGLIGIBLE_RATE
 # Those are uneven, so that they avoid a model's lines of symmetry.
 _ON_A_LINE = {1: 2**16, 2: 2**12, 3: 2**11}
 _LINES = 0.093, 0.371, 0.613, 0.887
-_LATTICE = {1: 180, 2: 180, 3: 40}  # The whole box is also sampled at so many points per axis.
+_LATTICE = {1: 180, 2: 180, 3: 40}  # The points per axis at which the whole box is sampled.
 _MOST_BREAKS = CHUNK // 4  # With more changes of branch on its lines, a model is rough all over.
-# In a plane, so many bends get faces. They cost only a few orders, and each face a layer of cells.
+# In a plane, the most jumps of a second derivative that get faces. Such a bend costs only a few
+# orders of convergence, and each face costs a layer of cells.
 _MOST_BENDS = 4
-# So many steps on each side of a hint are sampled more finely, for so many hints. More hints than
-# that are a table's nodes.
+# The steps on each side of a user's break that are sampled more finely, and the most breaks for
+# which that is done. More than that are a table's nodes.
 _NEAR_HINT, _MOST_HINTS = 16, 32
-_SAMPLED = 128  # Of the changes that the long lines do not explain, so many are looked into.
+_SAMPLED = 128  # The most changes of branch to locate, of those that the long lines do not explain.
 
 
 class Scan(NamedTuple):

@@ -57,7 +57,7 @@ def batch_size(mesh: Mesh, waiting: int, most: int) -> int:
 
 
 def start(problems: Sequence[Problem], size: int, slopes: bool) -> Callable[[], list[MeshResult]]:
-    """Set the devices to work on a batch of `size`. The function returned waits for its readings.
+    """Set the devices to work on a batch of `size`. The function returned waits for its results.
 
     They hold a `Summary` if `slopes` asks for one. No field is kept.
     """

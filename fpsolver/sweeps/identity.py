@@ -3,12 +3,15 @@
 Computed numbers differ in their last digits between CPUs, so no hash of them can tell, even after
 rounding. A model is therefore sampled all over its box, and averages of the samples are compared
 with a tolerance. That sees closures, globals and loaded tables, which source text does not.
+A model from a file is also known by a digest of its code, without comments, docstrings and layout.
 """
 
+import ast
 import hashlib
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import TypedDict
 
 import jax
@@ -22,6 +25,7 @@ from fpsolver.models.arguments import all_fields
 from fpsolver.models.base import Model
 from fpsolver.models.domain import Axis
 from fpsolver.models.kernels import in_chunks, model_kernel
+from fpsolver.models.loading import python_source
 from fpsolver.models.network import JumpModel
 
 # Rounding that a fitted or differenced table has amplified stays below this share of a field's
@@ -36,7 +40,7 @@ _STRIPS = 16  # More averages would dilute a local change less, but each chunk s
 _IRRATIONAL = 0.6180339887498949, 0.4142135623730951, 0.7320508075688772  # No round numbers.
 _OPEN_REACH = 10.0  # An open side is sampled this far, which holds most models in natural units.
 _LARGEST_COUNT = 1e7  # Few solves hold a larger population.
-_NUDGE = 0.01  # Any small value shows the terms that a parameter of zero switches off.
+_OFF_ZERO = 0.01  # Any small value shows the terms that a parameter of zero switches off.
 
 
 class Identity(TypedDict):
@@ -57,7 +61,7 @@ def identify(names: Sequence[str], models: Iterable[Model | None] = ()) -> Ident
             # Such terms still decide the derivative by that parameter.
             if zeros := [name for name, value in model.parameters().items() if value == 0]:
                 with suppress(InputError):
-                    _add(identity, model.with_parameters(dict.fromkeys(zeros, _NUDGE)))
+                    _add(identity, model.with_parameters(dict.fromkeys(zeros, _OFF_ZERO)))
     return identity
 
 
@@ -171,3 +175,77 @@ def _averages(field: Float[np.ndarray, " n"]) -> list[float]:
     field = usual * np.arcsinh(field / usual)
     means = [np.abs(field).mean(), *weighted_mean(field.reshape(_STRIPS, -1))]
     return np.nan_to_num(means).tolist()
+
+
+def source_digest(path: Path) -> str:
+    """A digest of a file's code, and of what it uses of the modules that lie beside it."""
+    trees = {path: _parsed(path)}
+    waiting = [path]
+    while waiting:
+        file = waiting.pop()
+        for found in _imported(trees[file], file.parent, path.resolve().parent):
+            if found not in trees:
+                trees[found] = _parsed(found)
+                waiting.append(found)
+    used = list(trees.pop(path).body)
+    spare = [statement for tree in trees.values() for statement in tree.body]
+    # A shared module may gain or change other functions, such as plots, while a sweep runs.
+    while True:
+        names = {name for statement in used for name in _mentioned(statement)}
+        needed = [s for s in spare if not isinstance(s, ast.FunctionDef) or s.name in names]
+        if not needed:
+            return hashlib.sha256(_text(used).encode()).hexdigest()
+        used, spare = used + needed, [s for s in spare if s not in needed]
+
+
+def _parsed(path: Path) -> ast.Module:
+    source = python_source(path)
+    try:
+        return ast.parse(source)
+    except (SyntaxError, ValueError) as error:
+        raise InputError(f"{str(path)!r} is not valid Python: {error}. Correct it.") from None
+
+
+def _imported(tree: ast.Module, folder: Path, home: Path) -> Iterator[Path]:
+    """The files under `home` that a module in `folder` imports."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            root, modules = home, [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            root = folder.joinpath(*[".."] * (node.level - 1)).resolve() if node.level else home
+            modules = [f"{node.module or ''}.{alias.name}" for alias in node.names]
+        else:
+            continue
+        for module in modules:
+            parts = [part for part in module.split(".") if part.isidentifier()]
+            if parts[:1] == ["fpsolver"]:  # A model may lie in a checkout of the solver.
+                continue
+            for end in range(1, len(parts) + 1):
+                stem = root.joinpath(*parts[:end])
+                yield from filter(Path.is_file, (stem.with_suffix(".py"), stem / "__init__.py"))
+
+
+def _mentioned(statement: ast.stmt) -> Iterator[str]:
+    for node in ast.walk(statement):
+        if isinstance(node, ast.Name):
+            yield node.id
+        elif isinstance(node, ast.Attribute):
+            yield node.attr
+        elif isinstance(node, ast.alias):
+            yield node.name
+
+
+def _text(node: object) -> str:
+    """Like `ast.dump`, whose text changes with the version of Python."""
+    if isinstance(node, list):
+        return f"[{','.join(filter(None, map(_text, node)))}]"
+    if isinstance(node, ast.Pass) or (
+        isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
+    ):
+        return ""
+    if isinstance(node, ast.Constant):
+        return ascii(node.value)
+    if isinstance(node, ast.AST):
+        fields = (f"{k}={_text(v)}" for k, v in sorted(ast.iter_fields(node)) if v)
+        return f"{type(node).__name__}({','.join(fields)})"
+    return ascii(node)

@@ -21,6 +21,7 @@ from fpsolver.models.base import Model
 from fpsolver.sweeps import batch
 from fpsolver.sweeps.identity import digest_of_study
 from fpsolver.sweeps.outcomes import Outcome
+from fpsolver.sweeps.records import Json
 from fpsolver.sweeps.study import Study
 
 _POINTS_CHECKED = 4  # They are spread over the finished points, and each costs a solve.
@@ -103,10 +104,11 @@ def _agree(old: Outcome, new: Outcome) -> bool:
     )
 
 
-def old_retry(status: str, reason: str) -> bool:
-    """Whether to solve a point again, from the words that format 1 stored in place of a flag.
+def added_fields(status: str, reason: str) -> Json:
+    """The fields of an outcome that format 1 did not store, from the words that it did.
 
     They do not say whether memory stopped a point from converging, so it gets one more try.
     """
-    blameless = reason.startswith(("The device failed", "Unexpected")) or "GB is free" in reason
-    return status == "not converged" or (status == "failed" and blameless)
+    transient = reason.startswith(("The device failed", "Unexpected")) or "GB is free" in reason
+    retry = status == "not converged" or (status == "failed" and transient)
+    return {"retry": retry, "method": "" if status == "failed" else "volumes"}

@@ -66,7 +66,7 @@ def run(
     if not 1 <= shard[0] <= shard[1]:
         raise InputError(f"The shard is {shard[0]}/{shard[1]}. Give i/n with i from 1 to n.")
     store = Store.claim(folder, study)
-    manifest, report = store.manifest, progress or _silent
+    manifest, report = store.manifest, progress or (lambda done, total: None)
     room = free_memory()
     pending = {index: len(store.pending(index, room)) for index in manifest.chunks(shard)}
     total = _points(manifest, pending)
@@ -106,7 +106,7 @@ def collect(folder: Folder) -> Results:
 
 def compute(study: Study, *, progress: PointsDone | None = None) -> Results:
     """The results of `run` and `collect`, with no folder."""
-    manifest, report = Manifest.of(study), progress or _silent
+    manifest, report = Manifest.of(study), progress or (lambda done, total: None)
 
     def solved() -> Iterator[Outcome]:
         report(0, manifest.points)
@@ -120,10 +120,6 @@ def compute(study: Study, *, progress: PointsDone | None = None) -> Results:
             yield from (found[row] for row in rows)
 
     return _gather(manifest, solved())
-
-
-def _silent(done: int, total: int) -> None:
-    """Report no progress."""
 
 
 def _groups(counts: Mapping[int, int]) -> Iterator[list[int]]:

@@ -27,6 +27,7 @@ MANIFEST, CHUNKS, TABLE, DATASET = "sweep.json", "chunks", "results.csv", "resul
 
 # A small study is cut into about this many chunks, so that shards can share it.
 _PIECES = 8
+_NUMBERS = "log_tau", "error", "action"  # The fields of an outcome that may not be finite.
 
 
 @dataclass(frozen=True)
@@ -267,28 +268,14 @@ def _number(value: float) -> float | str:
 
 
 def _encode(outcome: Outcome) -> records.Json:
-    return {
-        "log_tau": _number(outcome.log_tau),
-        "error": _number(outcome.error),
-        "gradient": {name: _number(value) for name, value in outcome.gradient.items()},
-        "action": _number(outcome.action),
-        "status": outcome.status,
-        "reason": outcome.reason,
-        "retry": outcome.retry,
-        "memory_needed": outcome.memory_needed,
-        "method": outcome.method,
-    }
+    numbers = {name: _number(getattr(outcome, name)) for name in _NUMBERS}
+    gradient = {name: _number(value) for name, value in outcome.gradient.items()}
+    return outcome._asdict() | numbers | {"gradient": gradient}
 
 
 def _decode(entry: records.Json) -> Outcome:
-    return Outcome(
-        log_tau=float(entry["log_tau"]),
-        error=float(entry["error"]),
-        gradient={name: float(value) for name, value in entry["gradient"].items()},
-        action=float(entry["action"]),
-        status=entry["status"],
-        reason=entry["reason"],
-        retry=entry.get("retry", migration.old_retry(entry["status"], entry["reason"])),
-        memory_needed=entry.get("memory_needed", 0),
-        method=entry.get("method", "" if entry["status"] == "failed" else "volumes"),
-    )
+    numbers = {name: float(entry[name]) for name in _NUMBERS}
+    gradient = {name: float(value) for name, value in entry["gradient"].items()}
+    stored = {name: entry[name] for name in Outcome._fields if name in entry}
+    added = migration.added_fields(entry["status"], entry["reason"])
+    return Outcome(**(added | stored | numbers | {"gradient": gradient}))

@@ -1,9 +1,8 @@
 """A study: one model, and the checked points at which to solve it."""
 
-import contextlib
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -19,13 +18,12 @@ from fpsolver.models.base import Model
 from fpsolver.models.loading import NamedModel
 from fpsolver.refinement.plan import checked_tol
 from fpsolver.schemes.choice import Method, checked_method
-from fpsolver.sweeps.identity import Identity, digest_of_study, identify
-from fpsolver.sweeps.sources import source_digest
+from fpsolver.sweeps.identity import Identity, digest_of_study, identify, source_digest
 
-MOST_POINTS = 1_000_000  # The results of so many points take about a gigabyte to merge.
+MOST_POINTS = 1_000_000  # Their results take about a gigabyte to merge.
 
 _FORMAT = 1
-_MODELS_TRIED = 32  # So many of a user's own are built before a sweep. Each may need compiling.
+_MODELS_TRIED = 32  # The user's models that are built before a sweep. Each may need compiling.
 _MODELS_SAMPLED = 4  # A change may show at only some points, but each costs a pass over the box.
 
 
@@ -132,7 +130,7 @@ class Study:
     def _first(self) -> tuple[dict[str, float], Model] | None:
         build = self._builder  # A fault in the model's file is no refusal of a point.
         for values in map(self.values, range(len(self))):
-            with contextlib.suppress(InputError):
+            with suppress(InputError):
                 return values, build(values)
         return None
 
@@ -256,29 +254,23 @@ def _axes(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray] | None:
     return axes if same else None
 
 
-@contextlib.contextmanager
-def _in_range() -> Iterator[None]:
-    """Let a valid point that the solver cannot reach pass: the sweep records it."""
-    try:
-        yield
-    except InputError as error:
-        if not isinstance(error, RangeError) and not isinstance(error.__cause__, RangeError):
-            raise
-
-
 def _check(study: Study, where: Callable[[int], str]) -> None:
     """Build the models that could be refused, so that the messages are the models' own."""
-    suspects = {0}
+    candidates = {0}
     for column in study.columns.values():
-        suspects |= {int(column.argmin()), int(column.argmax())}
+        candidates |= {int(column.argmin()), int(column.argmax())}
     if study.spec in BUILT_IN:
-        suspects.add(BUILT_IN[str(study.spec)].likeliest_refused({**study.fixed, **study.columns}))
+        candidates.add(
+            BUILT_IN[str(study.spec)].likeliest_refused({**study.fixed, **study.columns})
+        )
     elif study.spec is None or ":" in study.spec:
-        suspects.update(np.linspace(0, len(study) - 1, _MODELS_TRIED).astype(int).tolist())
+        candidates.update(np.linspace(0, len(study) - 1, _MODELS_TRIED).astype(int).tolist())
     build = study._builder  # A fault in the model's file belongs to no row.
-    for index in sorted(suspects):
+    for index in sorted(candidates):
         try:
-            with _in_range(), np.errstate(over="ignore"):
+            with np.errstate(over="ignore"):
                 build(study.values(index)).check()
         except InputError as error:
-            raise InputError(f"{where(index)}: {error}") from None
+            # A valid point beyond the solver's range passes, since the sweep records it.
+            if not any(isinstance(x, RangeError) for x in (error, error.__cause__)):
+                raise InputError(f"{where(index)}: {error}") from None

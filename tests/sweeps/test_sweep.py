@@ -331,13 +331,14 @@ def test_a_box_that_is_too_small_is_noted():
     [
         ("0, 1,", "0, 1,", None),
         ("0, 1,", "1 - a, 1,", None),
+        ('-p["a"]', '-jax.nn.softplus(p["a"])', None),
         ("0, 1,", "0, a,", "moves a wall"),
         ('"b": 1', '"b": a', "changes other parameters"),
         ('-p["a"]', "-a", "enters the equations from outside params"),
     ],
 )
 def test_an_argument_that_does_more_than_fill_params_has_no_derivative(channel, old, new, effect):
-    source = """import fpsolver as fp
+    source = """import jax, fpsolver as fp
 def model(a):
     axes = [fp.Axis("x", 0, 1, upper="absorbing")]
     return fp.SDE(lambda x, p: -p["a"], lambda x, p: p["b"], {"a": a, "b": 1}, axes)
