@@ -95,7 +95,9 @@ class Allee(RescaledModel, PaperDiffusion):
         if (values := known(self)) is not None and values.I > 0 and values.T > 0:
             raise InputError("The plan is for I = 0 or T = 0. Make one at these parameters.")
         refusal = "At I = 0 or T = 0 only fp.solve has derivatives. Raise it a little."
-        N, I, T = refusing_derivatives(refusal, (self.N, self.I, self.T))
+        own = refusing_derivatives(refusal, (self.N, self.I, self.T))
+        # Under an outer `jit`, arithmetic on JAX arrays is traced even if their values are known.
+        N, I, T = map(namespace(own).asarray, own)
         return {"N": namespace((N, I, T)).where(I * T == 0, N / (1 + I), np.nan)}
 
     # The solver's second coordinate is ξ over its standard deviation, so that one grid serves a

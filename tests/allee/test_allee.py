@@ -136,4 +136,6 @@ def test_a_plan_of_the_model_serves_the_other_analyses(planned):
 
     assert jax.jit(log_time)(value, plan) == pytest.approx(float(log_time(value, None)), abs=1e-4)
     assert fp.survival(planned, [1.0], [5.0], plan).error < 1e-3
+    captured = jax.jit(lambda start: fp.survival(planned, start, [5.0], plan).probability)
+    assert captured(np.ones(1)) == pytest.approx(fp.survival(planned, [1], [5], plan).probability)
     assert fp.spectrum(planned, 1, plan).rates[0] * fp.solve(planned).tau == pytest.approx(1, 1e-3)
