@@ -277,5 +277,6 @@ def _decode(entry: records.Json) -> Outcome:
     numbers = {name: float(entry[name]) for name in _NUMBERS}
     gradient = {name: float(value) for name, value in entry["gradient"].items()}
     stored = {name: entry[name] for name in Outcome._fields if name in entry}
-    added = migration.added_fields(entry["status"], entry["reason"])
-    return Outcome(**(added | stored | numbers | {"gradient": gradient}))
+    fields: records.Json = migration.added_fields(entry["status"], entry["reason"])
+    fields |= stored | numbers | {"gradient": gradient}
+    return Outcome(**fields)
