@@ -120,10 +120,8 @@ def _long_step(
     There the function is linear in exp(±z), so Newton's step is taken in that.
     """
     for k, (slope, curvature) in enumerate(zip(here.gradient, np.diag(here.metric), strict=True)):
-        if (
-            slope**2 < _LONG_STEP_GAIN * here.enough * curvature
-            or not abs(slope) < _LARGEST_RATIO * curvature
-        ):
+        promising = slope**2 >= _LONG_STEP_GAIN * here.enough * curvature
+        if not (promising and abs(slope) < _LARGEST_RATIO * curvature):
             continue
         trial, step = z.copy(), -np.sign(slope) * np.log1p(abs(slope) / curvature)
         trial[k] = np.clip(z[k] + step, low[k], high[k])

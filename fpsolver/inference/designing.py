@@ -298,11 +298,8 @@ def _optimise(
         end = descend(partial(lagrangian, scale, weight, shift), z, space.low, space.high)
         off = excess(probe(end.z), shift)
         moved, z, multiplier = np.abs(end.z - z).max(), end.z, scale * weight * off
-        if (
-            moved < _SETTLED
-            and (end.converged or settled)
-            and abs(off - shift) < max(_SETTLED, 3 * tol)
-        ):
+        feasible = abs(off - shift) < max(_SETTLED, 3 * tol)
+        if moved < _SETTLED and (end.converged or settled) and feasible:
             return End(z, True), multiplier
         if not end.converged and moved < _SETTLED:
             return end, multiplier

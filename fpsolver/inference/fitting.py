@@ -190,13 +190,12 @@ def _assess(space: Space, data: Observations, end: End, probes: list[Probe], tol
         notes += [_inseparable(values, direction * space.stretch(z)) for direction in flat]
         spread = np.where(undetermined, np.inf, np.sqrt(np.diag(covariance)))
         for name, side in space.on_bound(z).items():
-            unasked = side == "lower" and name in space.kept_positive
             notes.append(
                 f"{name} is on its {side} bound {values[name]:g}, where standard errors do not "
                 "apply. The data prefer a value beyond it."
-                + " Give it bounds to let it turn negative."
-                * unasked
             )
+            if side == "lower" and name in space.kept_positive:
+                notes[-1] += " Give it bounds to let it turn negative."
             spread[names.index(name)] = np.inf if undetermined[names.index(name)] else np.nan
         errors, finite = spread * space.stretch(z), np.where(np.isfinite(spread), spread, np.nan)
         correlation = covariance / np.outer(finite, finite)

@@ -38,8 +38,8 @@ def require_few_axes(model: Model) -> None:
     if (count := len(model.box() or ())) > MOST_AXES:
         raise InputError(
             f"There are {count} axes, and fpsolver takes one to three here. Reduce the model to "
-            "its "
-            "slowest variables, or give a start to fp.instanton or fp.prefactor, which take more."
+            "its slowest variables, or give a start to fp.instanton or fp.prefactor, which take "
+            "more."
         )
 
 
@@ -74,19 +74,24 @@ def state_names(model: Definite) -> tuple[str, ...]:
     return tuple(a.name for a in model.axes) if isinstance(model, SDE) else model.network.names
 
 
+def as_point(name: str, given: Point, axes: Sequence[str]) -> Numbers:
+    """A point as an array with one entry for each of the named axes."""
+    try:
+        return namespace(given).asarray(given, dtype=float).reshape(len(axes))
+    except (TypeError, ValueError):
+        wanted = f"Give one number per axis: [{', '.join(axes)}]."
+        raise InputError(f"{name} is {given!r}. {wanted}") from None
+
+
 def checked_start(sde: Definite, start: Point, time: Real = 0.0) -> Numbers:
     """A start as an array of shape (dim,), with any phase. A known one must lie in the domain."""
     own = state_names(sde)[: -1 if sde.seasonal() else None]
     given = in_order(start, own) if isinstance(sde, JumpProcess) else start
-    try:
-        point = namespace(given).asarray(given, dtype=float).reshape(len(own))
-    except (TypeError, ValueError):
-        names = ", ".join(own)
-        raise InputError(f"start is {start!r}. Give one number per axis: [{names}].") from None
+    point = as_point("start", given, own)
     if isinstance(sde, JumpProcess):
         if (state := known((sde, point))) is not None:
             with jax.core.eval_context():
-                require_state(*state, "start")
+                require_state(state[0], np.asarray(state[1]), "start")
         return point
     time = as_parameter("start_time", time)
     if (moment := known(time)) is not None and not np.isfinite(moment):

@@ -11,7 +11,7 @@ from fpsolver.budget import assess, main_part
 from fpsolver.domain.search import closed
 from fpsolver.errors import InputError, warn_unconverged
 from fpsolver.models.base import Model, Point
-from fpsolver.models.checks import require_steady, require_whole_walls
+from fpsolver.models.checks import as_point, require_steady, require_whole_walls, state_names
 from fpsolver.models.domain import MOST_AXES
 from fpsolver.models.jumps import JumpProcess
 from fpsolver.models.sde import SDE, as_sde
@@ -25,7 +25,7 @@ from fpsolver.paths.wells import AnyRouter, choose
 from fpsolver.refinement.tables import with_second_interpolants
 from fpsolver.result import Result
 from fpsolver.runtime.placement import on_host
-from fpsolver.runtime.tracing import Numbers, is_traced, known, namespace
+from fpsolver.runtime.tracing import Numbers, is_traced, known
 from fpsolver.safety import TABLE_SAFETY
 
 COARSE_TABLE = "a table is too coarse to interpolate. Give it more nodes"
@@ -206,12 +206,7 @@ def _with_derivative(inputs: PyTree, by_inputs: PyTree, action: Array, fields: P
 def _as_point(name: str, given: Point | None, sde: SDE) -> Numbers | None:
     if given is None:
         return None
-    dim = len(sde.axes)
-    try:
-        point = namespace(given).asarray(given, dtype=float).reshape(dim)
-    except (TypeError, ValueError):
-        names = ", ".join(axis.name for axis in sde.axes)
-        raise InputError(f"{name} is {given!r}. Give one number for each of {names}.") from None
+    point = as_point(name, given, state_names(sde))
     if (values := known(point)) is not None:
         for value, axis in zip(values, sde.axes, strict=True):
             if not (np.isfinite(value) if axis.periodic else axis.min <= value <= axis.max):

@@ -17,9 +17,10 @@ import platformdirs
 import psutil
 
 from fpsolver.errors import InputError
+from fpsolver.io.destination import FilePath
 from fpsolver.sweeps import records, running
 from fpsolver.sweeps.allocation import NAMES, Resources
-from fpsolver.sweeps.store import Folder, Store
+from fpsolver.sweeps.store import Store
 from fpsolver.sweeps.study import Study
 
 JOBS = "jobs"
@@ -49,7 +50,7 @@ class Job(NamedTuple):
 
 def submit(
     study: Study,
-    folder: Folder,
+    folder: FilePath,
     resources: Resources,
     *,
     work: Callable[..., object] = running.run,
@@ -108,7 +109,7 @@ def submit(
     return new
 
 
-def jobs(folder: Folder) -> list[Job]:
+def jobs(folder: FilePath) -> list[Job]:
     """The latest job of each shard. Needs no submitit."""
     place = Path(os.path.expanduser(folder)) / JOBS
     if (content := records.read(place / "jobs.json")) is None:

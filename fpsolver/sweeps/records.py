@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fpsolver.errors import InputError
-from fpsolver.io import atomic
+from fpsolver.io.destination import write_durably
 from fpsolver.messages import cause_of, unreadable
 
 Json = dict[str, Any]
@@ -47,7 +47,7 @@ def write(path: Path, content: Json, *, replace: bool = True) -> None:
     text = json.dumps(record | {"content": content}, separators=(",", ":"))
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        atomic.write(path, text.encode(), replace=replace)
+        write_durably(path, text.encode(), replace=replace)
     except OSError as error:
         raise unwritable(path, error) from None
 

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fpsolver.errors import InputError
+from fpsolver.io.destination import FilePath
 from fpsolver.runtime.memory import free_memory
 from fpsolver.runtime.process import give_back_memory
 from fpsolver.sweeps import batch
 from fpsolver.sweeps.outcomes import Outcome
-from fpsolver.sweeps.store import Folder, Manifest, Store
+from fpsolver.sweeps.store import Manifest, Store
 from fpsolver.sweeps.study import Study
 
 # Called with the numbers of points done and in all: once at the start, and as points are stored.
@@ -54,7 +55,7 @@ class Results(NamedTuple):
 
 def run(
     study: Study,
-    folder: Folder,
+    folder: FilePath,
     *,
     shard: tuple[int, int] = (1, 1),
     progress: PointsDone | None = None,
@@ -81,13 +82,13 @@ def run(
     return _count(store, manifest.chunks(shard))
 
 
-def status(folder: Folder) -> Status:
+def status(folder: FilePath) -> Status:
     """How far the sweep in a folder has got. Points in a damaged chunk count as missing."""
     store = Store.open(folder)
     return _count(store, store.manifest.chunks())
 
 
-def collect(folder: Folder) -> Results:
+def collect(folder: FilePath) -> Results:
     """The results in a folder. Raises `InputError` if any are missing."""
     store = Store.open(folder)
 

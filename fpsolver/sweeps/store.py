@@ -14,14 +14,12 @@ from pathlib import Path
 import numpy as np
 
 from fpsolver.errors import InputError
-from fpsolver.io import atomic
+from fpsolver.io.destination import FilePath, delete_abandoned, try_writing
 from fpsolver.sweeps import migration, records
 from fpsolver.sweeps.batch import CHUNK
 from fpsolver.sweeps.identity import Identity, same_model, same_values, weighted_mean
 from fpsolver.sweeps.outcomes import Outcome
 from fpsolver.sweeps.study import Study
-
-Folder = str | os.PathLike[str]
 
 MANIFEST, CHUNKS, TABLE, DATASET = "sweep.json", "chunks", "results.csv", "results.nc"
 
@@ -82,7 +80,7 @@ class Store:
     manifest: Manifest
 
     @classmethod
-    def open(cls, folder: Folder) -> "Store":
+    def open(cls, folder: FilePath) -> "Store":
         """The sweep that a folder holds. Nothing on disk changes."""
         path = _path(folder)
         if (manifest := _manifest(path)) is not None:
@@ -95,7 +93,7 @@ class Store:
         raise InputError(f"{str(path)!r} holds no sweep. Give the folder that --out named.")
 
     @classmethod
-    def claim(cls, folder: Folder, study: Study) -> "Store":
+    def claim(cls, folder: FilePath, study: Study) -> "Store":
         """The folder, made ready for this study, unless it holds another or files in the way."""
         path, wanted = _path(folder), Manifest.of(study)
         if path.exists() and not path.is_dir():
@@ -125,10 +123,10 @@ class Store:
         for place in (path, path / CHUNKS):
             try:
                 place.mkdir(exist_ok=True)
-                atomic.try_writing(place)
+                try_writing(place)
             except OSError as error:
                 raise records.unwritable(place, error) from None
-            atomic.tidy(place)
+            delete_abandoned(place)
         return cls(path, found)
 
     def read(self, index: int) -> list[Outcome] | None:
@@ -248,7 +246,7 @@ class Store:
             yield from ((row, outcome) for row, outcome in pairs if outcome.status == "ok")
 
 
-def _path(folder: Folder) -> Path:
+def _path(folder: FilePath) -> Path:
     if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
         raise InputError(f"The sweep's folder is {folder!r}. Give a path.")
     return Path(os.path.expanduser(folder))
