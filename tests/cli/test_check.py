@@ -152,9 +152,14 @@ def test_the_whole_check_passes_by_the_eliminations_that_it_names(checked, gpu, 
     def recorded(kind):
         return lambda operator: used.add((compiling.platform(), kind.__name__)) or kind(operator)
 
+    def afresh(problem, device, attempt=check._attempt):
+        """JAX traces anew for another real device, but it cannot tell the mock from the CPU."""
+        monkeypatch.setattr(compiling, "_kept", {})
+        return attempt(problem, device)
+
     for kind in kinds:
         monkeypatch.setattr(elimination, kind, recorded(getattr(elimination, kind)))
-    monkeypatch.setattr(compiling, "_kept", {})
+    monkeypatch.setattr(check, "_attempt", afresh)
     status, out, _ = checked(PROBLEMS[name])
     assert status == 0, out
     if (named := name.split()[-1].title()) in kinds:
