@@ -189,13 +189,20 @@ def colour(eps):
 @pytest.mark.parametrize(
     "model",
     [
-        *(lambda k, b=b: fp.examples.maier_stein(beta=b, sigma=0.1 * k**0.5) for b in (1, 3, 10)),
+        *(lambda k, b=b: fp.examples.maier_stein(beta=b, sigma=0.1 * k**0.5) for b in (1, 3)),
         lambda k: particle(0.005 * k),
         lambda k: colour(0.07 * k),
         lambda k: toggle(0.004 * k),
     ],
 )
-def test_the_pde_approaches_the_prefactor_in_proportion_to_the_noise(model):
+def test_the_pde_approaches_the_prefactor_in_proportion_to_the_noise(model, bulk_only):
     loud, quiet = (fp.solve(model(k)).log_tau - fp.prefactor(model(k)).log_tau for k in (1, 0.5))
-    # At β = 10 the term of second order is still large, so the gap falls faster.
-    assert abs(quiet) < 0.01 and 0.25 < quiet / loud < 0.55
+    assert abs(quiet) < 0.01 and quiet / loud == pytest.approx(0.5, abs=0.08)
+
+
+@pytest.mark.study
+def test_the_pde_approaches_the_prefactor_of_two_routes(bulk_only):
+    """The term of second order in the noise is large here, so a parabola gives the limit."""
+    models = [fp.examples.maier_stein(beta=10, sigma=0.1 * k**0.5) for k in (1, 0.5, 0.25)]
+    gaps = np.array([fp.solve(model).log_tau - fp.prefactor(model).log_tau for model in models])
+    assert np.abs(gaps).max() < 0.01 and abs(gaps @ [1, -6, 8]) / 3 < 3e-4
