@@ -15,7 +15,6 @@ import numpy as np
 
 from fpsolver.budget import meets
 from fpsolver.linalg.richardson import weights
-from fpsolver.paths.newton import minimise
 
 POINTS = 401  # With the refinements below, so many times give the action to twelve digits.
 TOLERANCE = 1e-8  # The relative error of the action up to which a path counts as converged.
@@ -24,6 +23,8 @@ _DECAY_TIMES = 20  # The path is followed for so many slowest times, which leave
 # Newton's last step is below the first of these for a rough path, and else below the second.
 _ROUGH, _EXACT = 1e-5, 1e-9
 _ROUNDING = 1e-13  # The relative rounding error of the action.
+_MOST_STEPS = 100  # Newton's method converges in far fewer steps, or never.
+_HALVINGS = 30  # A step that is a billion times shorter changes nothing.
 
 
 class AlleePath(NamedTuple):
@@ -68,8 +69,11 @@ class _Action:
         return float(self.h @ (f - self.I * y) ** 2 + self.I * environment) / 8
 
     def settle(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        # The action is quadratic in y. Solving for it keeps the search on the floor of a valley
-        # that is narrow and curved at large I.
+        """The action, and `x` with y moved to its optimum.
+
+        The action is quadratic in y. Solving for it keeps the search on the floor of a valley
+        that is narrow and curved at large I.
+        """
         from scipy.linalg.lapack import dgtsv
 
         f, y = self._cells(x)[1], x[:, 1]
@@ -79,6 +83,7 @@ class _Action:
         return self._value(f, y), np.column_stack([x[:, 0], y, x[:, 2]])
 
     def residual(self, x: np.ndarray) -> np.ndarray:
+        """The equations that vanish at a minimum."""
         p, y, _ = x.T
         q, f = self._cells(x)
         jump = p * (1 + self.h * q) - np.append((p * (1 - self.h * q))[1:], 0)
@@ -88,6 +93,7 @@ class _Action:
         return np.column_stack(rows)
 
     def bands(self, x: np.ndarray, exact: bool) -> np.ndarray:
+        """Their Jacobian in LAPACK's band storage, or unless `exact` that of Gauss–Newton."""
         h, hq, scale = self.h, self.h * self._cells(x)[0], 1 / (1 + self.I)
         bend = h * x[:, 0] / 2 * exact
         free = np.ones(len(h))
@@ -108,8 +114,44 @@ class _Action:
         bands[0, 1:, 2] = bands[6, :-1, 2] = both
         return bands.reshape(7, -1)
 
-    def size(self, step: np.ndarray) -> float:
-        return float(np.abs(step[:, 2]).max())
+    def step(self, x: np.ndarray, exact: bool) -> np.ndarray:
+        from scipy.linalg import solve_banded
+
+        bands, residual = self.bands(x, exact), self.residual(x).ravel()
+        try:
+            return solve_banded((3, 3), bands, -residual, check_finite=False).reshape(x.shape)
+        except np.linalg.LinAlgError:
+            return np.full_like(x, np.nan)
+
+    def minimise(self, x: np.ndarray, tol: float) -> tuple[np.ndarray, bool]:
+        """The local minimum downhill of `x`, and whether Newton's last step in q was below `tol`.
+
+        The system holds the multiplier p, so the step is damped and not, as in `paths.newton`,
+        the matrix.
+        """
+        value, x = self.settle(x)
+        for _ in range(_MOST_STEPS):
+            step = self.step(x, exact=True)
+            if np.abs(step[:, 2]).max() < tol:
+                return x + step, True
+            # Far from the minimum the Hessian can be indefinite, and no damping repairs that step.
+            found = self._backtrack(x, value, step, tries=2) or self._backtrack(
+                x, value, self.step(x, exact=False), tries=_HALVINGS
+            )
+            if found is None:
+                break
+            value, x = found
+        return x, False
+
+    def _backtrack(
+        self, x: np.ndarray, value: float, step: np.ndarray, tries: int
+    ) -> tuple[float, np.ndarray] | None:
+        """The first of the step, its half, its quarter, … that does not raise the value."""
+        for halvings in range(tries):
+            lower, trial = self.settle(x + step / 2**halvings)
+            if lower <= value + _ROUNDING * abs(value):
+                return lower, trial
+        return None
 
     def integrals(self, x: np.ndarray) -> np.ndarray:
         """The action, and its derivatives in I and T by the envelope theorem."""
@@ -198,7 +240,7 @@ def _extrapolate(
         if level:
             x = _resample(x, grids[level - 1], t)
         x[problem.pinned, 2] = 0, -1
-        x, found = minimise(problem, x, tol=_ROUGH if len(grids) == 1 else _EXACT)
+        x, found = problem.minimise(x, tol=_ROUGH if len(grids) == 1 else _EXACT)
         converged &= found
         integrals.append(problem.integrals(x))
         paths.append(problem.nodes(x)[:, :: refinements[level]])

@@ -1,8 +1,6 @@
 """The limit cycles of a drift: stable ones from where it flows, unstable ones between two fates."""
 
-from dataclasses import dataclass
 from functools import reduce
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +9,8 @@ from jaxtyping import Array
 
 from fpsolver.models.kernels import model_kernel
 from fpsolver.models.sde import SDE
-from fpsolver.paths.landscape import OUT, Landscape, wrapped
+from fpsolver.paths.landscape import OUT, Cycle, Landscape, level_at, wrapped
 from fpsolver.runtime.floats import TINY
-
-if TYPE_CHECKING:
-    from scipy.interpolate import CubicSpline
 
 LANES, _BLOCK = 64, 256  # This many points are followed together, for this many steps at a time.
 # A flow is given up after this many blocks, and keeps this many.
@@ -32,29 +27,9 @@ _TOGETHER, _PARTED, _MOST_RESTARTS = 1e-9, 1e-6, 40
 _WALL, _UNDECIDED = -2, -3
 
 
-@dataclass(frozen=True)
-class Cycle:
-    """A closed orbit. `rate` is the slowest at which the flow approaches or leaves it."""
-
-    curve: "CubicSpline"
-    period: float
-    rate: float
-    stable: bool
-    points: np.ndarray
-
-    def phase(self, x: np.ndarray, width: np.ndarray) -> float:
-        """The time at which the orbit is nearest to a point."""
-        t = (((self.points - x) / width) ** 2).sum(1).argmin() * self.period / len(self.points)
-        for _ in range(3):
-            away, along, bend = ((self.curve(t, k) - (k == 0) * x) / width for k in range(3))
-            t -= away @ along / max(along @ along + away @ bend, along @ along / 2)
-        return float(t)
-
-
 @model_kernel
 def _advance(sde: SDE, points: Array, width: Array) -> tuple[Array, Array, Array]:
     """A block of Runge–Kutta steps: the points, the steps, and the level of any region."""
-    level = sde.level() or (lambda x: jnp.ones(()))
 
     def drift(x: Array) -> Array:
         return sde.velocity(wrapped(sde, x))
@@ -66,7 +41,7 @@ def _advance(sde: SDE, points: Array, width: Array) -> tuple[Array, Array, Array
         second = drift(x + dt / 2 * first)
         third = drift(x + dt / 2 * second)
         x += dt / 6 * (first + 2 * (second + third) + drift(x + dt * third))
-        return x, dt, level(wrapped(sde, x))
+        return x, dt, level_at(sde, x)
 
     def all_lanes(x: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
         return (found := jax.vmap(step)(x))[0], found

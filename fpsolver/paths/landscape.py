@@ -1,7 +1,7 @@
 """An SDE's drift and noise on the host, its fixed points, and where its flow leads."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,18 +29,22 @@ _NEAR_A_CYCLE = 5e-3  # A flow ends this share of the box from a cycle, known by
 Descent = tuple[int | None, np.ndarray]  # What `Landscape.flow` returns.
 
 
-class Orbit(Protocol):
-    """A closed orbit, as `cycles` finds it."""
+class Cycle(NamedTuple):
+    """A closed orbit. `rate` is the slowest at which the flow approaches or leaves it."""
 
-    @property
-    def points(self) -> np.ndarray: ...
-    @property
-    def period(self) -> float: ...
-    @property
-    def rate(self) -> float: ...
-    @property
-    def curve(self) -> Callable[..., np.ndarray]: ...
-    def phase(self, x: np.ndarray, width: np.ndarray) -> float: ...
+    curve: Callable[..., np.ndarray]  # The position at a time, or its derivative of a given order.
+    period: float
+    rate: float
+    stable: bool
+    points: np.ndarray
+
+    def phase(self, x: np.ndarray, width: np.ndarray) -> float:
+        """The time at which the orbit is nearest to a point."""
+        t = (((self.points - x) / width) ** 2).sum(1).argmin() * self.period / len(self.points)
+        for _ in range(3):
+            away, along, bend = ((self.curve(t, k) - (k == 0) * x) / width for k in range(3))
+            t -= away @ along / max(along @ along + away @ bend, along @ along / 2)
+        return float(t)
 
 
 class Fields(NamedTuple):
@@ -70,14 +74,18 @@ def wrapped(sde: SDE, x: Array) -> Array:
     )
 
 
+def level_at(sde: SDE, x: Array) -> Array:
+    """The level of the absorbing region, which is negative inside it. With no region it is 1."""
+    level = sde.level()
+    return jnp.ones(()) if level is None else level(wrapped(sde, x))
+
+
 @model_kernel
 def _fields(sde: SDE, points: Array) -> tuple[Array, ...]:
-    level = sde.level() or (lambda x: jnp.ones(()))
-
     def at(x: Array) -> tuple[Array, ...]:
+        level, normal = level_at(sde, x), jax.jacfwd(level_at, 1)(sde, x)
         x = wrapped(sde, x)
-        slope = jax.jacfwd(sde.velocity)(x)
-        return sde.velocity(x), slope, 2 * sde.diffusivity(x), level(x), jax.jacfwd(level)(x)
+        return sde.velocity(x), jax.jacfwd(sde.velocity)(x), 2 * sde.diffusivity(x), level, normal
 
     return jax.vmap(at)(points)
 
@@ -118,7 +126,7 @@ class Landscape:
             for limit, side in ((axis.min, axis.lower), (axis.max, axis.upper))
             if side == "absorbing"
         ]
-        self.cycles: dict[bytes, Orbit] = {}
+        self.cycles: dict[bytes, Cycle] = {}
         # In a generous box, the features are often round the start, the origin or the middle.
         hints = [np.zeros(self.dim), self.low + self.width / 2, *([] if start is None else [start])]
         self.search(self.low, self.width, self.clip(np.array(hints)))
@@ -142,7 +150,7 @@ class Landscape:
         middle = self.low + self.width / 2
         return [(k, at) for k, at in self.exits if abs(at - middle[k]) < 0.51 * self.width[k]]
 
-    def cycle_at(self, point: np.ndarray) -> Orbit | None:
+    def cycle_at(self, point: np.ndarray) -> Cycle | None:
         return self.cycles.get(point.tobytes())
 
     def away(self, x: np.ndarray, point: np.ndarray) -> np.ndarray:

@@ -12,14 +12,14 @@ from fpsolver.models.base import Model
 from fpsolver.models.scaled_noise import Scaled, with_scaled_noise
 from fpsolver.models.sde import SDE, as_sde
 from fpsolver.paths import timed
+from fpsolver.paths.curve import Curve
 from fpsolver.paths.fluctuations import VANISHING, Along, Declined, log_prefactor, unstable_normal
-from fpsolver.paths.geometric import Curve
+from fpsolver.paths.geometric import GeometricRouter, suits
 from fpsolver.paths.landscape import OUT, Landscape
 from fpsolver.paths.path import COARSE_TABLE, landscape_of, require_diffusion
-from fpsolver.paths.routes import Router, suits
 from fpsolver.paths.timed_routes import TimedCurve, TimedRouter
 from fpsolver.paths.walls import Tube, Wall, moved, region_effect, walls_near
-from fpsolver.paths.wells import Route, choose, ways_out
+from fpsolver.paths.wells import Route
 from fpsolver.refinement.tables import with_second_interpolants
 from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.placement import on_host
@@ -152,20 +152,20 @@ def _of_sde(sde: SDE, start: np.ndarray | None) -> WeakNoise:
         router = TimedRouter(land := landscape_of(sde, start), every_route=True)
         # A path in time would settle only slowly where there can be no prefactor anyway.
         reason = _why_none(land)
-        search = Router(land) if reason and suits(land) and not land.cycles else router
-        route = choose(search, start, None)
+        search = GeometricRouter(land) if reason and suits(land) and not land.cycles else router
+        route = search.choose(start, None)
         if not np.isfinite(route.action):
             raise InputError("The action is not finite: the noise cannot drive the process out.")
         try:
             if search is not router:
                 raise Declined(reason)
             curves, omitted = _routes(router, route, start is None)
-            found = [_channel(router, curves[0])]
+            found = [_channel(land, curves[0])]
         except Declined as why:
             return WeakNoise([Channel(route.action, [])], np.inf, lambda *_: None, str(why))
         for curve in curves[1:]:
             try:
-                found.append(_channel(router, curve))
+                found.append(_channel(land, curve))
             except Declined as why:
                 size = (
                     _odds(curve.action - route.action, route.action) * max(route.action, 1) ** 0.5
@@ -244,7 +244,7 @@ def _routes(
     well = int(np.argmin([land.away(best.x[0], x) for x in land.attractors]))
     if land.cycle_at(land.attractors[well]) is not None:
         raise Declined("the path leaves a limit cycle, and not a fixed point. Use fp.solve")
-    ways, omitted = {goal: way.terms[0][1] for goal, way in ways_out(router, well).items()}, []
+    ways, omitted = {goal: way.terms[0][1] for goal, way in router.ways_out(well).items()}, []
     if whole and land.sde.absorbs():
         omitted, ways = list(_other_wells(router, well, ways, best.action)), {OUT: best}
     curves = [y for x in ways.values() if isinstance(x, TimedCurve) for y in (x, *x.rivals)]
@@ -257,7 +257,7 @@ def _other_wells(
     """The time that the process spends in each neighbouring well, and the escapes through it."""
     for goal in set(ways) - {OUT, well}:
         into = ways[goal].action
-        if goal is None or not (onward := ways_out(router, goal)):
+        if goal is None or not (onward := router.ways_out(goal)):
             yield Omission("routes", _odds(into - action, action), _SHARED)
             continue
         stay = min(way.action for way in onward.values())
@@ -267,9 +267,8 @@ def _other_wells(
             yield Omission("routes", _odds(into + way.action - stay - action, action), _THROUGH)
 
 
-def _channel(router: TimedRouter, curve: TimedCurve) -> tuple[Channel, Tube, float]:
+def _channel(land: Landscape, curve: TimedCurve) -> tuple[Channel, Tube, float]:
     """One route with its prefactor, the Gaussians about it, and the error of its action."""
-    land = router.land
     if curve.edge is not None:
         raise Declined(_SHORT_OF_A_SADDLE)
     saddle = min(land.saddles, key=lambda x: float(land.away(curve.x[-1], x)))
@@ -299,7 +298,7 @@ def _channel(router: TimedRouter, curve: TimedCurve) -> tuple[Channel, Tube, flo
         _require_separatrix(land, saddle)
     landing = next((way[-1] for goal, way in land.descents(saddle) if goal == OUT), saddle)
     # Of the paths that reach the separatrix, half would have turned back.
-    own = curve.action, router.slopes(curve), value - at_edge * np.log(2), error
+    own = curve.action, curve.slopes(land), value - at_edge * np.log(2), error
     channel = Channel(*own, (curve.centre - x[0]) / land.width, landing / land.width)
     tube = Tube(x[places], covariances * min(curve.action / _RARE, 1), at_edge)
     return channel, tube, curve.error

@@ -1,73 +1,58 @@
-"""Damped Newton minimisation, on the host, of a function whose Newton system is banded.
+"""Damped Newton minimisation, on the host, of a function whose Hessian is banded."""
 
-`geometric` and `timed` have iterations of their own. Their Hessians are symmetric, so they damp the
-matrix. The systems here hold multipliers, so only the step can be damped.
-"""
-
-from typing import Protocol
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 
 import numpy as np
 
-_ROUNDING = 1e-13  # A relative rise of the value that is too small to mean anything.
-_HALVINGS = 30  # A step that is a billion times shorter changes nothing.
+_ROUNDING = 1e-13  # A relative rise of the cost that is too small to mean anything.
+# The damping rises by this factor after a failed step, and falls by it after a good one. It stays
+# above the second number, and the descent gives up at its inverse.
+_FACTOR, _LEAST_DAMPING = 4, 1e-7
 
 
-class Problem(Protocol):
-    """A function to minimise. Its unknowns may include multipliers that keep the system banded."""
-
-    def settle(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value, and `x` with any unknowns that have a closed-form optimum moved to it."""
-
-    def residual(self, x: np.ndarray) -> np.ndarray:
-        """The equations that vanish at a minimum, in the shape of `x`."""
-
-    def bands(self, x: np.ndarray, exact: bool) -> np.ndarray:
-        """Their Jacobian in LAPACK's band storage, with equally many bands on each side.
-
-        Unless `exact`, an approximation whose step always leads downhill, such as Gauss–Newton.
-        """
-
-    def size(self, step: np.ndarray) -> float:
-        """The length of a step, to compare with the tolerance."""
+class _Iterate(Protocol):
+    @property
+    def cost(self) -> float: ...
 
 
-def minimise(
-    problem: Problem, x: np.ndarray, tol: float, max_steps: int = 100
-) -> tuple[np.ndarray, bool]:
-    """The local minimum downhill of `x`, and whether the last Newton step was below `tol`."""
-    value, x = problem.settle(x)
-    for _ in range(max_steps):
-        step = _step(problem, x, exact=True)
-        if problem.size(step) < tol:
-            return x + step, True
-        # Far from the minimum the Hessian can be indefinite, and no damping repairs that step.
-        found = _descend(problem, x, value, step, tries=2) or _descend(
-            problem, x, value, _step(problem, x, exact=False), tries=_HALVINGS
-        )
-        if found is None:
+Iterate = TypeVar("Iterate", bound=_Iterate)
+# The gradient, a positive definite stand-in for the Hessian, and the Hessian less that stand-in.
+# The matrices are in LAPACK's lower band storage.
+System = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def descend(
+    now: Iterate,
+    system: Callable[[Iterate], System],
+    moved: Callable[[Iterate, np.ndarray], Iterate],
+    *,
+    damping: float,
+    steps: int,
+    tol: float,
+) -> tuple[Iterate, float]:
+    """The minimum downhill of `now`, and the fall of the cost that the last step promised.
+
+    A damping below 1 is the stand-in's share of the matrix, and a larger one shortens the step. The
+    descent ends once the fall is below `tol` times the cost. With no step, the fall is infinite.
+    """
+    from scipy.linalg import solveh_banded
+
+    fall = np.inf
+    for _ in range(steps if np.isfinite(now.cost) else 0):
+        gradient, definite, rest = system(now)
+        while True:
+            try:
+                matrix = definite + max(1 - damping, 0) * rest
+                step = solveh_banded(matrix, -gradient, lower=True) / max(damping, 1)
+                if (trial := moved(now, step)).cost <= now.cost + _ROUNDING * abs(now.cost):
+                    break
+            except (np.linalg.LinAlgError, ValueError):  # The matrix is indefinite, or not finite.
+                pass
+            if (damping := damping * _FACTOR) > 1 / _LEAST_DAMPING:
+                return now, fall
+        now, fall = trial, abs(gradient @ step) * max(damping, 1)
+        damping = max(damping / _FACTOR, _LEAST_DAMPING)
+        if fall < tol * abs(now.cost):
             break
-        value, x = found
-    return x, False
-
-
-def _step(problem: Problem, x: np.ndarray, exact: bool) -> np.ndarray:
-    from scipy.linalg import solve_banded
-
-    bands = problem.bands(x, exact)
-    width = len(bands) // 2
-    try:
-        step = solve_banded((width, width), bands, -problem.residual(x).ravel(), check_finite=False)
-    except np.linalg.LinAlgError:
-        return np.full_like(x, np.nan)
-    return step.reshape(x.shape)
-
-
-def _descend(
-    problem: Problem, x: np.ndarray, value: float, step: np.ndarray, tries: int
-) -> tuple[float, np.ndarray] | None:
-    """The first of the step, its half, its quarter, … that does not raise the value."""
-    for halvings in range(tries):
-        lower, trial = problem.settle(x + step / 2**halvings)
-        if lower <= value + _ROUNDING * abs(value):
-            return lower, trial
-    return None
+    return now, fall

@@ -15,13 +15,13 @@ from fpsolver.models.checks import as_point, require_steady, require_whole_walls
 from fpsolver.models.domain import MOST_AXES
 from fpsolver.models.jumps import JumpProcess
 from fpsolver.models.sde import SDE, as_sde
+from fpsolver.paths.curve import Curve
 from fpsolver.paths.cycles import add_cycles
 from fpsolver.paths.focus import focus
-from fpsolver.paths.geometric import TOLERANCE, Curve
+from fpsolver.paths.geometric import TOLERANCE, GeometricRouter, suits
 from fpsolver.paths.landscape import Landscape
-from fpsolver.paths.routes import Router, suits
 from fpsolver.paths.timed_routes import TimedRouter
-from fpsolver.paths.wells import AnyRouter, choose
+from fpsolver.paths.wells import Route
 from fpsolver.refinement.tables import with_second_interpolants
 from fpsolver.result import Result
 from fpsolver.runtime.placement import on_host
@@ -117,13 +117,17 @@ def landscape_of(sde: SDE, start: np.ndarray | None, end: np.ndarray | None = No
     return land
 
 
-def _router(land: Landscape, start: np.ndarray | None, end: np.ndarray | None) -> AnyRouter:
-    """Polygons join any two points and follow walls, but need invertible noise and few turns."""
+def _least_route(land: Landscape, start: np.ndarray | None, end: np.ndarray | None) -> Route:
+    """By polygons where the noise is invertible and the path does not wind, and else in time.
+
+    Only polygons start anywhere, follow walls and cross a jump in the drift.
+    """
     winds = bool(land.cycles)
     if winds and start is not None and end is not None:
         rests = land.attractors + land.saddles
         winds = all(min(land.away(x, point) for point in rests) < _AT_REST for x in (start, end))
-    return Router(land) if suits(land) and not winds else TimedRouter(land)
+    router = GeometricRouter(land) if suits(land) and not winds else TimedRouter(land)
+    return router.choose(start, end)
 
 
 def sde_instanton(sde: SDE, start: Point | None = None, end: Point | None = None) -> OptimalPath:
@@ -137,12 +141,11 @@ def sde_instanton(sde: SDE, start: Point | None = None, end: Point | None = None
     with jax.core.eval_context(), np.errstate(all="ignore"), on_host():
         first, last = (None if x is None else np.asarray(x) for x in values[1:])
         land = landscape_of(values[0], first, last)
-        router = _router(land, first, last)
-        passage = choose(router, first, last)
+        passage = _least_route(land, first, last)
         action, parts = passage.action, {}
         if (second := with_second_interpolants(values[0])) is not None:
-            other = _router(landscape_of(as_sde(second), first, last), first, last)
-            parts["table"] = TABLE_SAFETY * abs(choose(other, first, last).action - action)
+            other = _least_route(landscape_of(as_sde(second), first, last), first, last)
+            parts["table"] = TABLE_SAFETY * abs(other.action - action)
         if not np.isfinite(action):
             raise InputError(
                 "The action is not finite: the noise vanishes or the model is undefined on the "
@@ -153,11 +156,11 @@ def sde_instanton(sde: SDE, start: Point | None = None, end: Point | None = None
         x = land.unwrap(np.concatenate(lines))
         p = np.concatenate(
             [
-                router.momenta(piece) if isinstance(piece, Curve) else np.zeros_like(line)
+                piece.momenta(land) if isinstance(piece, Curve) else np.zeros_like(line)
                 for piece, line in zip(passage.pieces, lines, strict=True)
             ]
         )
-        terms = [[sign * leaf for leaf in router.slopes(curve)] for sign, curve in passage.terms]
+        terms = [[sign * leaf for leaf in curve.slopes(land)] for sign, curve in passage.terms]
     leaves = [sum(parts) for parts in zip(*terms, strict=True)]
     by_model = jax.tree.unflatten(jax.tree.structure(sde), leaves)
     curves = [curve for _, curve in passage.terms]

@@ -10,14 +10,15 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 from numpy.polynomial import legendre
 
 from fpsolver.models.kernels import model_kernel
 from fpsolver.models.sde import SDE
-from fpsolver.paths.landscape import Landscape, in_chunks, wrapped
+from fpsolver.paths.curve import hamiltonian
+from fpsolver.paths.landscape import Landscape, in_chunks
+from fpsolver.paths.newton import System, descend
 from fpsolver.runtime.floats import TINY
 
 _DEGREE = 8  # A cell then holds a quarter of a turn of a spiral to seven digits.
@@ -34,8 +35,6 @@ _HOLD = 300  # An end that is off by the whole box costs this multiple of the ac
 # The added noise shrinks by this factor in a round that does not bring the path as much closer to
 # its constraint, down to this share of the real noise.
 _TIGHTER, _LEAST_ADDED_NOISE = 5, 1e-7
-# Newton's matrix is blended with Gauss–Newton's, whose share moves by this factor, down to this.
-_DAMPING, _LEAST_DAMPING = 4, 1e-7
 
 End = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # What must vanish, and its Jacobian.
 
@@ -89,9 +88,8 @@ class Path:
     def motion(self) -> tuple[np.ndarray, np.ndarray]:
         """The points and velocities at the Gauss points."""
         cells = self.cells()
-        return _VALUES @ cells, _SLOPES @ (cells - cells[:, :1]) * 2 / np.diff(self.edges)[
-            :, None, None
-        ]
+        lengths = np.diff(self.edges)[:, None, None]
+        return _VALUES @ cells, _SLOPES @ (cells - cells[:, :1]) * 2 / lengths
 
     def index(self, time: float) -> int:
         return int(np.searchsorted(self.edges, time)) * _DEGREE
@@ -112,16 +110,10 @@ def first_path(
     return Path(edges, nodes, p, ends, dict.fromkeys(ends, 0.0), added)
 
 
-def _hamiltonian(sde: SDE, z: Array) -> Array:
-    x, p = z.reshape(2, -1)
-    x = wrapped(sde, x)
-    return p @ (sde.velocity(x) + sde.diffusivity(x) @ p)
-
-
 @model_kernel
 def _expansion(sde: SDE, rows: Array) -> tuple[Array, Array]:
     def slope(z: Array) -> tuple[Array, Array]:
-        return (jax.grad(_hamiltonian, 1)(sde, z),) * 2
+        return (jax.grad(hamiltonian, 1)(sde, z),) * 2
 
     return jax.vmap(jax.jacfwd(slope, has_aux=True))(rows)
 
@@ -132,32 +124,8 @@ def expansion(land: Landscape, x: np.ndarray, p: np.ndarray) -> list[np.ndarray]
     return [part.reshape(*x.shape[:-1], *part.shape[1:]) for part in found]
 
 
-@model_kernel
-def _by_parameters(sde: SDE, rows: Array) -> PyTree:
-    def both(sde: SDE, z: Array) -> Array:
-        level = sde.level() or (lambda x: jnp.ones(()))
-        return jnp.stack([_hamiltonian(sde, z), level(wrapped(sde, z[: len(z) // 2]))])
-
-    return jax.vmap(lambda z: jax.tree.leaves(jax.jacfwd(both)(sde, z)))(rows)
-
-
-def slopes(land: Landscape, path: Path, pull: float) -> list[np.ndarray]:
-    """The action's derivative by each leaf of the SDE. `pull` is that by the level at the end."""
-    if not jax.tree.leaves(land.sde):
-        return []
-    rows = np.concatenate([path.motion()[0], path.p], 2).reshape(-1, 2 * land.dim)
-    leaves = in_chunks(
-        _by_parameters,
-        land.sde,
-        np.vstack([rows, np.append(path.nodes[-1], 0 * rows[0, : land.dim])]),
-    )
-    return [
-        (pull and pull * leaf[-1, 1]) - np.tensordot(path.weights.ravel(), leaf[:-1, 0], 1)
-        for leaf in leaves
-    ]
-
-
 class _Trial(NamedTuple):
+    path: Path
     cost: float
     action: float  # The Lagrangian with no added noise, whose error is of second order.
     p: np.ndarray
@@ -165,7 +133,7 @@ class _Trial(NamedTuple):
     forces: dict[float, np.ndarray | float]
 
 
-def _weigh(land: Landscape, path: Path, hold: float) -> _Trial:
+def _evaluate(land: Landscape, path: Path, hold: float) -> _Trial:
     x, v = path.motion()
     fields, weights = land.at(x.reshape(-1, land.dim)), path.weights
     noise, gap = fields.covariance.reshape(*x.shape, -1), v - fields.drift.reshape(x.shape)
@@ -180,11 +148,12 @@ def _weigh(land: Landscape, path: Path, hold: float) -> _Trial:
         forces[time] = path.forces[time] + hold * miss
         action += np.sum(forces[time] * miss)
         cost += np.sum((path.forces[time] + hold * miss / 2) * miss)
-    return _Trial(cost if np.isfinite(cost) else np.inf, action, p, metric, forces)
+    return _Trial(path, cost if np.isfinite(cost) else np.inf, action, p, metric, forces)
 
 
-def _newton_system(land: Landscape, path: Path, trial: _Trial, hold: float) -> list[np.ndarray]:
-    """The gradient, and in band storage the Gauss–Newton matrix and the rest of the Hessian."""
+def _newton_system(land: Landscape, trial: _Trial, hold: float) -> System:
+    """The Gauss–Newton matrix is the stand-in for the Hessian."""
+    path = trial.path
     d, n, weights = land.dim, len(path.p), path.weights
     second, first = expansion(land, path.motion()[0], trial.p)
     rates = _SLOPES * 2 / np.diff(path.edges)[:, None, None]
@@ -199,11 +168,9 @@ def _newton_system(land: Landscape, path: Path, trial: _Trial, hold: float) -> l
     size, width = path.nodes.size, (_DEGREE + 1) * d
     places = np.arange(n)[:, None] * _DEGREE * d + np.arange(width)
     local = summed(speeds, trial.p[..., None]) - summed(values, first[..., :d, None])
-    gradient, (i, j) = (
-        np.bincount(places.ravel(), local.ravel()).astype(float),
-        np.tril_indices(width),
-    )
-    bands = [
+    gradient = np.bincount(places.ravel(), local.ravel()).astype(float)
+    i, j = np.tril_indices(width)
+    gauss_newton, rest = (
         np.bincount(
             ((i - j) * size + places[:, j]).ravel(), block[:, i, j].ravel(), width * size
         ).reshape(width, size)
@@ -211,44 +178,31 @@ def _newton_system(land: Landscape, path: Path, trial: _Trial, hold: float) -> l
             summed(moves, trial.metric @ moves),
             -summed(values, second[..., :d, :d] @ values),
         )
-    ]
+    )
     i, j = np.tril_indices(d)
     for time, end in path.ends.items():
         at, slope = path.index(time) * d, end(path.nodes[path.index(time)])[1]
         gradient[at : at + d] += trial.forces[time] @ slope
-        bands[0][i - j, at + j] += hold * (slope.T @ slope)[i, j]
-    return [gradient, *bands]
+        gauss_newton[i - j, at + j] += hold * (slope.T @ slope)[i, j]
+    gauss_newton[0] *= 1 + _ROUNDING  # Rounding must not leave it indefinite.
+    return gradient, gauss_newton, rest
 
 
-def _descend(
-    land: Landscape, path: Path, hold: float, wanted: Precision
-) -> tuple[Path, _Trial, float]:
-    """One round's minimum, and how far its cost was still falling."""
-    from scipy.linalg import solveh_banded
+def _round(land: Landscape, path: Path, hold: float, wanted: Precision) -> tuple[_Trial, float]:
+    """The minimum at fixed multipliers, and how far its cost was still falling."""
 
-    trial, damping, fall = _weigh(land, path, hold), 1.0 if np.isinf(path.action) else 0.01, np.inf
-    for _ in range(wanted.steps * int(np.isfinite(trial.cost))):
-        gradient, sure, rest = _newton_system(land, path, trial, hold)
-        sure[0] *= 1 + _ROUNDING
-        while True:
-            try:
-                step = solveh_banded(
-                    sure + max(1 - damping, 0) * rest, -gradient, lower=True
-                ) / max(damping, 1)
-                moved = replace(path, nodes=path.nodes + step.reshape(path.nodes.shape))
-                if (new := _weigh(land, moved, hold)).cost <= trial.cost + _ROUNDING * abs(
-                    trial.cost
-                ):
-                    break
-            except (np.linalg.LinAlgError, ValueError):
-                pass
-            if (damping := damping * _DAMPING) > 1 / _LEAST_DAMPING:
-                return path, trial, fall
-        path, trial, fall = moved, new, abs(gradient @ step) * max(damping, 1)
-        damping = max(damping / _DAMPING, _LEAST_DAMPING)
-        if fall < wanted.action * abs(trial.cost) / 100:
-            break
-    return path, trial, fall
+    def moved(trial: _Trial, step: np.ndarray) -> _Trial:
+        nodes = trial.path.nodes + step.reshape(path.nodes.shape)
+        return _evaluate(land, replace(path, nodes=nodes), hold)
+
+    return descend(
+        _evaluate(land, path, hold),
+        lambda trial: _newton_system(land, trial, hold),
+        moved,
+        damping=1.0 if np.isinf(path.action) else 0.01,  # A first guess is far from the minimum.
+        steps=wanted.steps,
+        tol=wanted.action / 100,
+    )
 
 
 def _split(path: Path, coarse: np.ndarray) -> Path:
@@ -273,11 +227,15 @@ def _split(path: Path, coarse: np.ndarray) -> Path:
 def minimised(land: Landscape, path: Path, wanted: Precision) -> Path:
     """The local minimum near a path."""
     noise = np.nanmean(np.einsum("nii->ni", land.at(path.nodes).covariance) / land.width**2)
-    scale, missed = path.action if np.isfinite(path.action) else _weigh(land, path, 0).cost, np.inf
+    scale, missed = (
+        path.action if np.isfinite(path.action) else _evaluate(land, path, 0).cost,
+        np.inf,
+    )
     errors: list[float] = []
     for _ in range(wanted.rounds * int(np.isfinite(scale))):
         before, added = path, path.added
-        path, trial, fall = _descend(land, path, _HOLD * scale, wanted)
+        trial, fall = _round(land, path, _HOLD * scale, wanted)
+        path = trial.path
         if not np.isfinite(trial.cost):
             return replace(path, action=np.inf)
         scale = max(abs(trial.action), TINY)

@@ -7,10 +7,11 @@ import numpy as np
 
 from fpsolver.errors import InputError
 from fpsolver.paths import timed
+from fpsolver.paths.curve import Curve, Edge
 from fpsolver.paths.cycles import LANES, fates
-from fpsolver.paths.geometric import Curve, Edge
 from fpsolver.paths.landscape import OUT, Landscape, spread_about
 from fpsolver.paths.timed import COARSE, EXACT, End, Path
+from fpsolver.paths.wells import Router
 from fpsolver.runtime.floats import TINY
 
 # The decay times for which a path rests at a fixed point, and on a cycle. The action loses the
@@ -44,12 +45,24 @@ class TimedCurve(Curve):
     centre: np.ndarray
     rivals: tuple["TimedCurve", ...] = ()
 
+    def momenta(self, land: Landscape) -> np.ndarray:
+        path, last = self.path, self.path.edges[-1]
+        at_end = -(path.forces[last] @ path.ends[last](path.nodes[-1])[1])
+        return np.vstack([0 * at_end, *path.p, at_end])
 
-class TimedRouter:
-    """Like `Router`, for singular noise, cycles and any number of axes. Paths start at rest."""
+    def quadrature(self, land: Landscape) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.concatenate([self.path.motion()[0], self.path.p], 2)
+        return rows.reshape(-1, 2 * land.dim), self.path.weights.ravel()
+
+
+class TimedRouter(Router[TimedCurve]):
+    """For any noise, cycles and any number of axes. `every_route` keeps the dearer minima too."""
+
+    starts_at_rest = True
 
     def __init__(self, land: Landscape, *, every_route: bool = False) -> None:
-        self.land, self.every_route = land, every_route
+        super().__init__(land)
+        self.every_route = every_route
 
     def _home(self, start: np.ndarray) -> np.ndarray:
         """The attractor that the drift takes a point to."""
@@ -115,10 +128,10 @@ class TimedRouter:
         action = max(path.action, 0.0) if np.isfinite(path.action + path.error) else np.inf
         error = path.error + _OF_A_CYCLE * action * bool(land.cycles)
         return TimedCurve(
-            (points,), edge, action, error, constrained=constrained, path=path, centre=centre
+            points, edge, action, error, constrained=constrained, path=path, centre=centre
         )
 
-    def to_point(self, start: np.ndarray, end: np.ndarray) -> list[Curve]:
+    def to_point(self, start: np.ndarray, end: np.ndarray) -> list[TimedCurve]:
         """Local minima from the attractor of `start` to a saddle, a cycle or any other point."""
         land, home = self.land, self._home(start)
         passes = [x for x in land.saddles if land.away(end, x) < _ON]
@@ -131,7 +144,7 @@ class TimedRouter:
             found += list(self._to_pass(home, image))
         return found
 
-    def _to_pass(self, home: np.ndarray, top: np.ndarray) -> Iterator[Curve]:
+    def _to_pass(self, home: np.ndarray, top: np.ndarray) -> Iterator[TimedCurve]:
         land = self.land
         (first, leaving), (rate, before, turning) = self._held(home, top), self._resting(home)
         a = leaving(np.zeros(1))[0]
@@ -178,7 +191,7 @@ class TimedRouter:
         edges = -_cuts(before, 1 / rate / 2, turning)[::-1]
         return self._coarse_path(edges, guess, {edges[0]: first, 0.0: last}, edge)
 
-    def to_exits(self, start: np.ndarray) -> list[Curve]:
+    def to_exits(self, start: np.ndarray) -> list[TimedCurve]:
         """Local minima that end on each absorbing wall, and on the near sides of any region."""
         land, home = self.land, self._home(start)
         fields, spread = land.at(home[None]), np.diag(land.width**2)
@@ -187,7 +200,7 @@ class TimedRouter:
             spread = own + _SMALL * spread * (np.trace(own / spread.diagonal()) or 1)
         well = [point is home for point in land.attractors].index(True)
         passes = any(well in dict(land.descents(saddle)) for saddle in land.saddles)
-        found: list[Curve] = []
+        found: list[TimedCurve] = []
         for edge, points in self._edges(home, spread):
             # Beyond a pass, an edge costs nothing more. It matters only where it cuts the basin.
             ways = (points - home)[fates(land, points) == well] if passes else points - home
@@ -214,13 +227,12 @@ class TimedRouter:
             inside = land.at((home + shares * ways).reshape(-1, land.dim)).level <= 0
             yield "region", home + shares[inside.reshape(_ALONG, -1).argmax(0) - 1, 0] * ways
 
-    def least(self, candidates: list[Curve]) -> Curve:
+    def least(self, candidates: list[TimedCurve]) -> TimedCurve:
         """The least of some coarse paths after refinement, with its rivals."""
         land, passes = self.land, [curve for curve in candidates if curve.edge is None]
         lowest = min((curve.action for curve in passes), default=np.inf)
         kept, edges = list[TimedCurve](), []
         for curve in sorted(candidates, key=lambda curve: curve.action + curve.error):
-            assert isinstance(curve, TimedCurve)
             if curve.edge is None or not curve.action + curve.error >= _SHORT * lowest < np.inf:
                 kept.append(curve)
             elif self.every_route and self._own_way(curve, passes):
@@ -244,27 +256,13 @@ class TimedRouter:
         best, *rivals = distinct(sorted(refined, key=lambda curve: curve.action + curve.error))
         return replace(best, rivals=(*rivals, *edges))
 
-    def _own_way(self, curve: TimedCurve, passes: list[Curve]) -> bool:
+    def _own_way(self, curve: TimedCurve, passes: list[TimedCurve]) -> bool:
         """Whether a path reaches an edge against the drift, and not by way of a saddle."""
         land, path = self.land, curve.path
         power = np.abs((path.p * path.motion()[1]).sum(2)).ravel()
         near = _PAST * land.distance(curve.x[0], curve.x[-1])
         over = any(land.distance(curve.x, other.x[-1]).min() < near for other in passes)
         return bool(power[-1] > _PUSHED * power.max()) and not over
-
-    def momenta(self, curve: Curve) -> np.ndarray:
-        assert isinstance(curve, TimedCurve)
-        path, last = curve.path, curve.path.edges[-1]
-        at_end = -(path.forces[last] @ path.ends[last](path.nodes[-1])[1])
-        return np.vstack([0 * at_end, *path.p, at_end])
-
-    def slopes(self, curve: Curve) -> list[np.ndarray]:
-        assert isinstance(curve, TimedCurve)
-        pull = 0.0
-        if curve.edge == "region":
-            normal = self.land.at(curve.x[-1:]).normal[0]
-            pull = -(self.momenta(curve)[-1] @ normal) / (normal @ normal)
-        return timed.slopes(self.land, curve.path, pull)
 
 
 def _cuts(length: float, first: float, frequency: float) -> np.ndarray:
