@@ -72,3 +72,24 @@ WALL_CELL_SAFETY = 3
 SPECTRAL_EDGE_ERROR = 0.01  # A rate at the edge of a continuous spectrum has at least this error.
 
 # Paths and the weak-noise series.
+
+ACTION_ROUNDING = 1e-13  # The relative rounding error of an action.
+CYCLE_ERROR = 1e-7  # A cycle is known well enough to leave this relative error in an action.
+INTEGRATION_ERROR = 3e-7  # The most that the ODE solver was seen to leave in ln C.
+# A spline through half of a path's times has some sixty times the error, so this share of the
+# change in ln C covers that of the whole.
+SPLINE_SHARE = 0.25
+# ln C should not depend on the section across the path. Two sections may err alike, so their
+# difference gets this factor.
+SECTION_SAFETY = 2
+# A rate with no known prefactor is taken to have at most this multiple of that of the best route.
+# Over an edge short of a saddle, it has the root of the action besides.
+UNKNOWN_PREFACTOR = 10
+# Leaving out the noisiest solve of a series shows the error of a worse polynomial. That change gets
+# this factor, as do the terms that routes with one polynomial do not share.
+SERIES_SAFETY = 2
+# One more solve is believed to gain at most this factor. A smaller error may be a coincidence.
+MOST_SERIES_GAIN = 5
+# Routes whose ln C and relative action differ by less than this are near mirror images. The next
+# terms of their series are taken to agree in proportion.
+MIRRORED_ROUTES = 0.1

@@ -15,6 +15,7 @@ import numpy as np
 
 from fpsolver.budget import meets
 from fpsolver.linalg.richardson import weights
+from fpsolver.safety import ACTION_ROUNDING
 
 POINTS = 401  # With the refinements below, so many times give the action to twelve digits.
 TOLERANCE = 1e-8  # The relative error of the action up to which a path counts as converged.
@@ -22,7 +23,6 @@ _REFINEMENTS = (1, 2, 3, 4, 5)
 _DECAY_TIMES = 20  # The path is followed for so many slowest times, which leaves e⁻⁴⁰ of S̄.
 # Newton's last step is below the first of these for a rough path, and else below the second.
 _ROUGH, _EXACT = 1e-5, 1e-9
-_ROUNDING = 1e-13  # The relative rounding error of the action.
 _MOST_STEPS = 100  # Newton's method converges in far fewer steps, or never.
 _HALVINGS = 30  # A step that is a billion times shorter changes nothing.
 
@@ -149,7 +149,7 @@ class _Action:
         """The first of the step, its half, its quarter, … that does not raise the value."""
         for halvings in range(tries):
             lower, trial = self.settle(x + step / 2**halvings)
-            if lower <= value + _ROUNDING * abs(value):
+            if lower <= value + ACTION_ROUNDING * abs(value):
                 return lower, trial
         return None
 
@@ -250,7 +250,7 @@ def _extrapolate(
         error = action * spacing**2
     else:
         coarser = (weights(refinements[:-1]) @ integrals[:-1])[0]
-        error = abs(action - coarser) + _ROUNDING * action
+        error = abs(action - coarser) + ACTION_ROUNDING * action
         error = error if converged else np.inf
         converged = bool(meets({"path": error}, TOLERANCE * action))
     arrays = np.vstack([grids[0], np.tensordot(weights(refinements), paths, 1)])

@@ -23,15 +23,12 @@ from fpsolver.errors import InputError, RangeError, diverted_warnings
 from fpsolver.models.base import Model
 from fpsolver.paths.limits import USELESS, HasOwnLimit, WeakNoise, prefactor_slopes, weak_noise
 from fpsolver.paths.walls import Wall
+from fpsolver.safety import MIRRORED_ROUTES, MOST_SERIES_GAIN, SERIES_SAFETY
 
 # The actions of the solves with more noise. Below the first, terms in exp(−action) spoil the fit.
 _DEPTHS = (12, 16, 22, 30, 42, 60, 85, 120, 170)
 _FEWEST, _MOST = 4, 6  # The number of them in a polynomial. Higher degrees amplify errors.
 _SHALLOWER = 2  # A solve must be this many times shallower than the model to be worth its time.
-# Leaving out the noisiest solve shows the error of a worse polynomial. It is taken this many times.
-_SAFETY = 2
-# One more solve is believed to gain at most this factor. A smaller error may be a coincidence.
-_MOST_GAIN = 5
 # Without the prefactor, the solves must lead to it within this multiple of their own error.
 _CONSISTENT = 4
 # The solves get this share of the tolerance, as their errors add up. With no prefactor to anchor
@@ -39,9 +36,6 @@ _CONSISTENT = 4
 _NODE_TOL, _FREE_NODE_TOL = 0.1, 3e-4
 _NEGLIGIBLE = 0.03  # A wall or a route that does less than this share of the tolerance is left out.
 _APART = 0.05  # Escapes that land this share of the box apart can be counted separately.
-# Routes whose ln C and relative action differ by less than this are near mirror images. The next
-# terms of their series are taken to agree in proportion.
-_MIRRORED = 0.1
 Solver = Callable[[Model, float, bool], Solution]  # From a model, a tolerance and `at_edge`.
 Slopes = tuple[list[np.ndarray], list[np.ndarray]]  # By each leaf of the model, and their errors.
 
@@ -90,7 +84,7 @@ def _weights(nodes: np.ndarray, at: float) -> np.ndarray:
 def _read(nodes: np.ndarray, values: np.ndarray, at: float) -> tuple[np.ndarray, np.ndarray]:
     """The polynomial's value, and its change if the first node is left out."""
     best, worse = (np.tensordot(_weights(nodes[k:], at), values[k:], 1) for k in range(2))
-    return best, _SAFETY * np.abs(best - worse)
+    return best, SERIES_SAFETY * np.abs(best - worse)
 
 
 def series(model: Model, tol: float, solve: Solver) -> Series:
@@ -135,7 +129,7 @@ def series(model: Model, tol: float, solve: Solver) -> Series:
             parts = added(found.parts | {"series": max(own, least)}, fixed)
             found = found._replace(parts={name: float(part) for name, part in parts.items()})
             best = found if best is None or found.error < best.error else best
-            least = own / _MOST_GAIN
+            least = own / MOST_SERIES_GAIN
             if meets(best.parts, tol) or limit.error + total(fixed) > best.error / 2:
                 break
     if best is None:
@@ -224,7 +218,7 @@ def _fitted(
         # That mean is the wrong one as far as the routes' shares change with the noise.
         ranked = [route for route, mine in zip(limit.channels, own, strict=True) if mine]
         unlike = np.ptp([(x.log_C, x.action / limit.action) for x in ranked], axis=0).sum()
-        size = _SAFETY * (abs(value) + 1 / limit.action) * min(unlike / _MIRRORED, 1)
+        size = SERIES_SAFETY * (abs(value) + 1 / limit.action) * min(unlike / MIRRORED_ROUTES, 1)
         growth = gains ** (0 if walls else 0.5 if in_root else 1)
         seen = weights[: len(gains)] * growth @ within[:-1, own]
         parts[2, own] = size * np.abs(within[-1, own] - seen).sum() / 2
@@ -261,7 +255,7 @@ def _fitted(
             doubt += np.tensordot(amplified * errors / log_taus, np.abs(solves), 1)
             # The shares are as uncertain as the routes' own rates, here and in the solves.
             unlike = np.abs(by_action - np.tensordot(shares[-1], by_action, 1))
-            doubt += np.tensordot(_SAFETY * shares[-1] * parts.sum(0), unlike, 1)
+            doubt += np.tensordot(SERIES_SAFETY * shares[-1] * parts.sum(0), unlike, 1)
             doubt += amplified / gains @ measured[:, 1].max(1) * unlike.max(0)
             doubt += drifting * (doubts.max(0) + unlike.max(0) / limit.action**1.5)
             found[0].append(leading[-1] + change)

@@ -15,9 +15,9 @@ import numpy as np
 
 from fpsolver.errors import RangeError
 from fpsolver.paths.landscape import spread_about
+from fpsolver.safety import INTEGRATION_ERROR, SECTION_SAFETY, SPLINE_SHARE
 
-# The integrator's tolerances, and the most error that they were seen to leave in ln C.
-_RTOL, _ATOL, _INTEGRATION_ERROR = 1e-10, 1e-11, 3e-7
+_RTOL, _ATOL = 1e-10, 1e-11  # The integrator's tolerances, on which `INTEGRATION_ERROR` rests.
 _ONE_INTEGRATION = threading.Lock()  # Older SciPy keeps the state of `odeint` in global variables.
 _STOPS = 8  # It stops at every this many times, or it would leap from a still tail over the ascent.
 _SHIFT = 0.05  # The second section lies this share of the action from the first.
@@ -86,8 +86,8 @@ def log_prefactor(along: Along, width: np.ndarray) -> Fluctuations:
     (value, moved), tubes = _through(np.append(sections, along.t[between]), scaled, well, 2)
     fewer = np.union1d(np.arange(0, len(along.t), 2), [len(along.t) - 1])
     (coarse,), _ = _through(sections[:1], Along(*(part[fewer] for part in scaled)), well, 1)
-    # A spline through half of the times has some sixty times the error.
-    error = abs(value - coarse) / 4 + 2 * abs(value - moved) + _INTEGRATION_ERROR
+    error = SPLINE_SHARE * abs(value - coarse) + SECTION_SAFETY * abs(value - moved)
+    error += INTEGRATION_ERROR
     top = spread_about(along.jacobian[-1], along.hessian[-1, d:, d:], width)
     covariances = np.array([*np.array([well, *tubes[2:]]) * np.outer(units, units), top])
     places = np.array([0, *between, -1])

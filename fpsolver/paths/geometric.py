@@ -21,10 +21,11 @@ from fpsolver.paths.landscape import Fields, Landscape, in_chunks, wrapped
 from fpsolver.paths.newton import System, descend
 from fpsolver.paths.wells import Router
 from fpsolver.runtime.floats import TINY
+from fpsolver.safety import ACTION_ROUNDING
 
 TOLERANCE = 1e-5  # The relative error of the action, which a smooth path meets on 1000 segments.
 _COARSE, _FINEST = 128, 8192  # The fewest segments that follow a spiral, and the most worth a wait.
-_ROUNDING = 1e-13  # The relative rounding error of an action, and of a point on an edge.
+_ON_EDGE = 1e-13  # Within this share of the box, a point is on an edge but for rounding.
 _PROJECTIONS = 30  # Newton's method reaches a smooth edge in far fewer steps, or never.
 _STEEPEST_SLANT = 100  # An edge that the path meets more obliquely is treated as this oblique.
 # The points bunch after a dozen Newton steps, and are then spread anew, for this many rounds.
@@ -119,7 +120,7 @@ def _onto(land: Landscape, edge: Edge, point: np.ndarray) -> tuple[np.ndarray, n
         normal = fields.normal[0] * land.width
         step = fields.level[0] * normal / (normal @ normal)
         point = land.clip(point - step * land.width)
-        if np.linalg.norm(step) < _ROUNDING + land.rounding(point):
+        if np.linalg.norm(step) < _ON_EDGE + land.rounding(point):
             return point, normal / np.linalg.norm(normal)
     return point * np.nan, normal
 
@@ -233,7 +234,7 @@ def _converged(land: Landscape, curve: Polygon) -> Polygon:
         if len(actions) >= 3:
             earlier, last = np.diff(actions[-3:])
             # The earlier change guards against two polygons that agree by chance.
-            error = max(abs(last), abs(earlier) / 4) + curve.error + _ROUNDING * curve.action
+            error = max(abs(last), abs(earlier) / 4) + curve.error + ACTION_ROUNDING * curve.action
             if not error > TOLERANCE * curve.action + curve.floor or n >= _FINEST:
                 action = max(curve.action + last / 3, 0.0) if np.isfinite(error) else np.inf
                 return replace(curve, action=action, error=error)

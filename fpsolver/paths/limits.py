@@ -23,7 +23,7 @@ from fpsolver.paths.wells import Route
 from fpsolver.refinement.tables import with_second_interpolants
 from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.placement import on_host
-from fpsolver.safety import TABLE_SAFETY
+from fpsolver.safety import TABLE_SAFETY, UNKNOWN_PREFACTOR
 
 _BESIDE = 1e-7  # The drift is looked at this share of the box from a fixed point, for a kink.
 _ALONG_EDGE = 0.01  # An edge through a saddle is looked at this share of the box from it.
@@ -31,9 +31,6 @@ _SAME = 1e-4  # Slopes and directions that differ by less than this share are th
 _SHORT_OF_A_SADDLE = "the path meets the absorbing edge short of a saddle. Move the edge beyond one"
 _SHARED = "the process shares its time with another well. Use fp.solve"
 _THROUGH = "a way out leads through another well. Let that well absorb"
-# A rate with no known prefactor is taken to have at most this multiple of that of the best route.
-# Over an edge short of a saddle, it has the root of the action besides.
-_UNKNOWN_PREFACTOR = 10
 # Below this action an escape is not rare, and ln C serves only as the coefficient of the limit.
 # What it leaves out is then weighed at the noise that gives this action.
 _RARE = 5
@@ -231,7 +228,7 @@ def _why_none(land: Landscape) -> str:
 
 def _odds(gap: float, action: float) -> float:
     """A bound on a rate against that of the best route, if it costs `gap` more than `action`."""
-    return _UNKNOWN_PREFACTOR * float(np.exp(-max(gap, 0) * max(_RARE / action, 1)))
+    return UNKNOWN_PREFACTOR * float(np.exp(-max(gap, 0) * max(_RARE / action, 1)))
 
 
 def _routes(

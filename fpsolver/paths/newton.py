@@ -5,7 +5,8 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-_ROUNDING = 1e-13  # A relative rise of the cost that is too small to mean anything.
+from fpsolver.safety import ACTION_ROUNDING
+
 # The damping rises by this factor after a failed step, and falls by it after a good one. It stays
 # above the second number, and the descent gives up at its inverse.
 _FACTOR, _LEAST_DAMPING = 4, 1e-7
@@ -45,7 +46,7 @@ def descend(
             try:
                 matrix = definite + max(1 - damping, 0) * rest
                 step = solveh_banded(matrix, -gradient, lower=True) / max(damping, 1)
-                if (trial := moved(now, step)).cost <= now.cost + _ROUNDING * abs(now.cost):
+                if (trial := moved(now, step)).cost <= now.cost + ACTION_ROUNDING * abs(now.cost):
                     break
             except (np.linalg.LinAlgError, ValueError):  # The matrix is indefinite, or not finite.
                 pass

@@ -20,6 +20,7 @@ from fpsolver.paths.curve import hamiltonian
 from fpsolver.paths.landscape import Landscape, in_chunks
 from fpsolver.paths.newton import System, descend
 from fpsolver.runtime.floats import TINY
+from fpsolver.safety import ACTION_ROUNDING
 
 _DEGREE = 8  # A cell then holds a quarter of a turn of a spiral to seven digits.
 _GAUSS, _WEIGHTS = legendre.leggauss(_DEGREE)
@@ -30,7 +31,6 @@ _VALUES = legendre.legvander(_GAUSS, _DEGREE) @ _OF_NODES
 _SLOPES = legendre.legvander(_GAUSS, _DEGREE - 1) @ legendre.legder(_OF_NODES)
 _MOST_CELLS = 4000  # A path that needs more does not settle.
 _PATIENCE = 5  # Nor does one whose error has not halved in this many rounds.
-_ROUNDING = 1e-13  # The relative rounding error of an action.
 _HOLD = 300  # An end that is off by the whole box costs this multiple of the action.
 # The added noise shrinks by this factor in a round that does not bring the path as much closer to
 # its constraint, down to this share of the real noise.
@@ -184,7 +184,7 @@ def _newton_system(land: Landscape, trial: _Trial, hold: float) -> System:
         at, slope = path.index(time) * d, end(path.nodes[path.index(time)])[1]
         gradient[at : at + d] += trial.forces[time] @ slope
         gauss_newton[i - j, at + j] += hold * (slope.T @ slope)[i, j]
-    gauss_newton[0] *= 1 + _ROUNDING  # Rounding must not leave it indefinite.
+    gauss_newton[0] *= 1 + ACTION_ROUNDING  # Rounding must not leave it indefinite.
     return gradient, gauss_newton, rest
 
 
@@ -244,7 +244,7 @@ def minimised(land: Landscape, path: Path, wanted: Precision) -> Path:
         slow = miss > max(missed / _TIGHTER**2, wanted.action * scale / 100)
         if slow and (added / land.width**2).max() > _LEAST_ADDED_NOISE * noise:
             added = added / _TIGHTER
-        error = abs(trial.action - before.action) + fall + miss + _ROUNDING * scale
+        error = abs(trial.action - before.action) + fall + miss + ACTION_ROUNDING * scale
         path = replace(
             path, p=trial.p, forces=trial.forces, added=added, action=trial.action, error=error
         )

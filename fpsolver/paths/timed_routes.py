@@ -13,6 +13,7 @@ from fpsolver.paths.landscape import OUT, Landscape, spread_about
 from fpsolver.paths.timed import COARSE, EXACT, End, Path
 from fpsolver.paths.wells import Router
 from fpsolver.runtime.floats import TINY
+from fpsolver.safety import CYCLE_ERROR
 
 # The decay times for which a path rests at a fixed point, and on a cycle. The action loses the
 # square of what is left, and the prefactor, which only a fixed point has, loses that itself.
@@ -34,7 +35,6 @@ _SMALL = 1e-8  # A rate or a variance below this share of the largest counts as 
 _ON = 1e-3  # Within this share of the box, a given point is a saddle or lies on a cycle.
 _SCATTER = 4096  # This many points find the near sides of an absorbing region.
 _ALONG = 128  # This many along a line find where it enters one.
-_OF_A_CYCLE = 1e-7  # A cycle is known well enough to leave this relative error in an action.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,7 +126,7 @@ class TimedRouter(Router[TimedCurve]):
         points = np.vstack([path.nodes[0], *x, path.nodes[-1]])
         constrained = bool((land.distance(points, land.clip(points)) > _ON).any())
         action = max(path.action, 0.0) if np.isfinite(path.action + path.error) else np.inf
-        error = path.error + _OF_A_CYCLE * action * bool(land.cycles)
+        error = path.error + CYCLE_ERROR * action * bool(land.cycles)
         return TimedCurve(
             points, edge, action, error, constrained=constrained, path=path, centre=centre
         )
