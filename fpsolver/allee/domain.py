@@ -1,7 +1,7 @@
 """A box and mesh scales for the Allee model, from its optimal path.
 
-A pilot solve, which domains other models, needs a box to start from. The path gives the box too,
-and refuses a well that is too deep before anything is solved.
+Other models get theirs from a pilot solve, which needs a box to start from. The path gives the box
+too, and shows that a well is too deep before anything is solved.
 """
 
 from functools import partial
@@ -18,9 +18,9 @@ from fpsolver.runtime.floats import DEEP_LOG_TAU, LARGEST_LOG_TAU
 _BOX_SHARE = 1e-3  # The walls may cost this share of the tolerance.
 _LOOSEST = 1e-2  # A looser tolerance gets no smaller box, whose walls would stand in the well.
 _FAINT = 0.1  # Noise is faint if the path moves it by less than this many standard deviations.
-# Fast noise needs so many more length scales per deviation, which fade once T passes _FAST.
+# Fast noise needs this wavenumber in ξ, per standard deviation, until T passes the second number.
 _FAST_WAVENUMBER, _FAST = 7, 1 / 20
-_FADING = 2.5  # Cells grow beyond so many widths of the path's tube.
+_FADING = 2.5  # Cells grow beyond this distance from the path, in widths of its tube.
 _REFUGES = -np.append(0, np.geomspace(0.2, 200, 100))  # These η span all slow noises to 7%.
 
 

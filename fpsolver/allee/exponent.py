@@ -23,12 +23,7 @@ def own_gradient(model: Model, slopes: dict[str, Array]) -> dict[str, Array]:
     """Derivatives in N, I and T, as derivatives in the parameters of a model that rescales."""
     if not isinstance(model, PaperUnits):
         return slopes
-
-    def linearised(model: PaperUnits) -> Array:
-        values = model.rescaled().parameters()
-        return jax.numpy.asarray(sum(slopes[name] * values[name] for name in values))
-
-    return jax.grad(linearised)(model).parameters()
+    return {name: jax.device_put(slope) for name, slope in model._own_slopes(slopes).items()}
 
 
 def exponent_name(model: Model) -> str:

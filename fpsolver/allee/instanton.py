@@ -5,6 +5,7 @@ for T from 1e-3 to 1e9, gives the path's timing, and has second derivatives, und
 """
 
 import abc
+from collections.abc import Mapping
 from functools import partial
 
 import jax
@@ -88,14 +89,22 @@ class PaperModel(Model):
 
     @abc.abstractmethod
     def _as_allee(self) -> RescaledModel:
-        """The rescaled form, with its parameters checked."""
+        """The model in rescaled variables."""
+
+    def _own_slopes(self, slopes: Mapping[str, Real]) -> dict[str, Real]:
+        """Derivatives in N, I and T, as derivatives in the model's own parameters."""
+        return dict(slopes)
 
     def _instanton(self) -> Instanton:
         model = self._as_allee()
+        model.check()
         values, converged = checked_path(model.N, model.I, model.T, model)
         fields = {name: value for name, value in values.items() if name not in _SLOPES}
         parts = {"path": values["error"]}
         return Instanton(model=model, converged=converged, error_parts=parts, **fields)
+
+    def __repr__(self) -> str:
+        return self._signature()
 
 
 def checked_path(N: Real, I: Real, T: Real, subject: object) -> tuple[dict[str, Array], Array]:

@@ -10,7 +10,6 @@ import numpy as np
 from fpsolver.allee.instanton import PaperModel
 from fpsolver.allee.path import optimal_path
 from fpsolver.allee.theory import actions, strong
-from fpsolver.allee.theory.validity import regimes
 from fpsolver.allee.transport import log_prefactor
 from fpsolver.analyses.comparison import Comparison, Row, by_solve, by_weak_noise
 from fpsolver.errors import RangeError
@@ -33,10 +32,6 @@ class PaperDiffusion(PaperModel):
     # To multiply the noise's intensity by k, multiply each parameter by this power of k.
     _NOISE_POWERS: ClassVar[tuple[int, ...]]
 
-    def _own_slopes(self, by_N: float, by_I: float, by_T: float) -> list[float]:
-        """Derivatives in the rescaled parameters, as derivatives in the model's own."""
-        return [by_N, by_I, by_T]
-
     def _by_I_and_T(self, slopes: dict[str, float]) -> dict[str, float]:
         """Derivatives in the model's own parameters, as derivatives in I and T."""
         return slopes
@@ -51,7 +46,9 @@ class PaperDiffusion(PaperModel):
         N, I, T = map(float, self._as_allee().parameters().values())
         path, (log_C, error) = optimal_path(I, T), log_prefactor(I, T)
         log_C += float(np.asarray(self.log_time_scale()))
-        slopes = self._own_slopes(path.action, N * path.daction_dI, N * path.daction_dT)
+        slopes = self._own_slopes(
+            {"N": path.action, "I": N * path.daction_dI, "T": N * path.daction_dT}
+        )
 
         def with_gain(gain: float, kept: Sequence[Wall]) -> Scaled:
             def scaled(tree: object) -> list:
@@ -61,7 +58,7 @@ class PaperDiffusion(PaperModel):
             return jax.tree.unflatten(jax.tree.structure(self), scaled(self)), scaled
 
         action_error = N * path.error if path.converged else np.inf
-        channel = Channel(N * path.action, [*map(np.array, slopes)], log_C, error)
+        channel = Channel(N * path.action, [*map(np.array, slopes.values())], log_C, error)
         return WeakNoise([channel], action_error, with_gain)
 
     def _comparison(self, tol: float | None) -> Comparison:
@@ -79,7 +76,7 @@ class PaperDiffusion(PaperModel):
 
 def _closed_forms(N: float, I: float, T: float) -> dict[str, Row]:
     rows = {}
-    for name, regime in regimes(I, T).items():
+    for name, regime in actions.regimes(I, T).items():
         try:
             action, slopes = jax.value_and_grad(_FORMS[name], (0, 1))(I, T)
         except RangeError:

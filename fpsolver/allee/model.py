@@ -64,7 +64,6 @@ class Allee(RescaledModel, PaperDiffusion):
         require("T", self.T, zero_allowed=True)
 
     def _as_allee(self) -> "Allee":
-        self.check()
         return self
 
     def parameters(self) -> dict[str, Array]:
@@ -133,9 +132,6 @@ class Allee(RescaledModel, PaperDiffusion):
     def hidden_axes(self) -> tuple[int, ...]:
         values = known(self)
         return (1,) if values is not None and values.I == 0 and values.T > 0 else ()
-
-    def __repr__(self) -> str:
-        return self._signature()
 
 
 def drift_of(model: Model, x: Array) -> Array:

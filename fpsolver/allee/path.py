@@ -17,10 +17,10 @@ from fpsolver.budget import meets
 from fpsolver.linalg.richardson import weights
 from fpsolver.safety import ACTION_ROUNDING
 
-POINTS = 401  # With the refinements below, so many times give the action to twelve digits.
+POINTS = 401  # With the refinements below, this number of times gives the action to twelve digits.
 TOLERANCE = 1e-8  # The relative error of the action up to which a path counts as converged.
 _REFINEMENTS = (1, 2, 3, 4, 5)
-_DECAY_TIMES = 20  # The path is followed for so many slowest times, which leaves e⁻⁴⁰ of S̄.
+_DECAY_TIMES = 20  # The path's reach each way, in slowest decay times. It leaves e⁻⁴⁰ of S̄.
 # Newton's last step is below the first of these for a rough path, and else below the second.
 _ROUGH, _EXACT = 1e-5, 1e-9
 _MOST_STEPS = 100  # Newton's method converges in far fewer steps, or never.

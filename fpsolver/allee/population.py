@@ -32,11 +32,6 @@ class Population(PaperUnits, PaperDiffusion):
 
     _NOISE_POWERS = (-1, 0, 1, 0)
 
-    def _own_slopes(self, by_N: float, by_I: float, by_T: float) -> list[float]:
-        K, delta, D, tau_c = map(float, self.parameters().values())
-        by_delta = by_N * 3 * K * delta**2 + by_T * tau_c
-        return [by_N * delta**3 + by_I * D / 2, by_delta, by_I * K / 2, by_T * delta]
-
     def _by_I_and_T(self, slopes: dict[str, float]) -> dict[str, float]:
         return {"I": 2 * slopes["D"] / float(self.K), "T": slopes["tau_c"] / float(self.delta)}
 

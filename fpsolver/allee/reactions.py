@@ -51,7 +51,17 @@ class PaperUnits(PaperModel):
         return Allee.unchecked(N=N, I=I, T=T)
 
     def _as_allee(self) -> Allee:
-        return Allee(**self.rescaled().parameters())
+        return self.rescaled()
+
+    def _own_slopes(self, slopes: Mapping[str, Real]) -> dict[str, Real]:
+        K, delta, D, tau_c = map(float, self.parameters().values())
+        by_N, by_I, by_T = (float(slopes[name]) for name in "NIT")
+        return {
+            "K": by_N * delta**3 + by_I * D / 2,
+            "delta": by_N * 3 * K * delta**2 + by_T * tau_c,
+            "D": by_I * K / 2,
+            "tau_c": by_T * delta,
+        }
 
     def check(self) -> None:
         require("K", self.K, zero_allowed=False)
@@ -100,6 +110,3 @@ class PaperUnits(PaperModel):
             ),
             anchors=np.array([[position(1.0), *domain.anchors[0, 1:]]]),
         )
-
-    def __repr__(self) -> str:
-        return self._signature()

@@ -207,7 +207,7 @@ def by_weak_noise(model: Model, names: Sequence[str]) -> dict[str, Entry]:
     def with_slopes(method: Callable[[Model], PyTree], note: str) -> Entry:
         def log_tau(values: dict[str, Real]) -> tuple[Real, PyTree]:
             found = method(model.with_parameters(values))
-            return found.log_tau, _Value(found.log_tau, found.converged)
+            return found.log_tau, found
 
         def run() -> tuple[PyTree, Mapping[str, Real], str]:
             values = {name: model.parameters()[name] for name in names}
@@ -222,8 +222,3 @@ def by_weak_noise(model: Model, names: Sequence[str]) -> dict[str, Entry]:
             prefactor, "action and prefactor, off by a term of the noise's order"
         ),
     }
-
-
-class _Value(NamedTuple):
-    log_tau: Real
-    converged: Real

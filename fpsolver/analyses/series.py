@@ -1,8 +1,8 @@
 """ln τ of a well that is too deep to solve directly, from the series in the strength of the noise.
 
 With k times the intensity, one route has ln τ = S/k + ln C + c₁k + c₂k² + …. Solves at some large k
-and the prefactor at k = 0 fix a polynomial, which is read at k = 1. Routes that leave at different
-places each get their own, and their rates add up.
+and the prefactor at k = 0 fix a polynomial, which is evaluated at k = 1. Routes that leave at
+different places each get their own, and their rates add up.
 
 Where the absorbing edge is the separatrix, the series is in √k. So it is beside a wall, which moves
 out with the noise's amplitude. The prefactor does not hold there, and the solves stand alone.
@@ -33,7 +33,7 @@ _SHALLOWER = 2  # A solve must be this many times shallower than the model to be
 _CONSISTENT = 4
 # The solves get this share of the tolerance, as their errors add up. With no prefactor to anchor
 # it, a polynomial amplifies them some 400 times, and they get the second.
-_NODE_TOL, _FREE_NODE_TOL = 0.1, 3e-4
+_SOLVE_TOL, _UNANCHORED_TOL = 0.1, 3e-4
 _NEGLIGIBLE = 0.03  # A wall or a route that does less than this share of the tolerance is left out.
 _APART = 0.05  # Escapes that land this share of the box apart can be counted separately.
 Solver = Callable[[Model, float, bool], Solution]  # From a model, a tolerance and `at_edge`.
@@ -64,10 +64,10 @@ class Series(NamedTuple):
         return float(total(self.parts))
 
 
-class _Node(NamedTuple):
+class _Solve(NamedTuple):
     gain: float
     solution: Solution
-    back: Callable[[Model], list[Array]]  # From its derivatives to those of the model.
+    pull_back: Callable[[Model], list[Array]]  # From its derivatives to those of the model.
 
 
 def known_action(model: Model) -> float | None:
@@ -81,7 +81,9 @@ def _weights(nodes: np.ndarray, at: float) -> np.ndarray:
     return np.where(np.eye(len(nodes)), 1, (at - nodes) / gaps).prod(1)
 
 
-def _read(nodes: np.ndarray, values: np.ndarray, at: float) -> tuple[np.ndarray, np.ndarray]:
+def _extrapolated(
+    nodes: np.ndarray, values: np.ndarray, at: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The polynomial's value, and its change if the first node is left out."""
     best, worse = (np.tensordot(_weights(nodes[k:], at), values[k:], 1) for k in range(2))
     return best, SERIES_SAFETY * np.abs(best - worse)
@@ -109,7 +111,7 @@ def series(model: Model, tol: float, solve: Solver) -> Series:
             f"The action is only {limit.action:.4g}, too small for a series. Leave out method."
         )
     fixed = added({"action": limit.action_error}, *({x.part: x.size} for x in omitted))
-    solved, best, least = list[_Node](), None, 0.0
+    solved, best, least = list[_Solve](), None, 0.0
     failure = "solves with more noise do not approach the prefactor"
     for gain in limit.action / np.array(depths):
         if (scaled := limit.scaled(float(gain), walls)) is None:
@@ -117,8 +119,8 @@ def series(model: Model, tol: float, solve: Solver) -> Series:
             continue
         try:
             with diverted_warnings():
-                own_tol = (_FREE_NODE_TOL if walls else _NODE_TOL) * tol
-                solved.append(_Node(gain, solve(scaled[0], own_tol, limit.at_edge), scaled[1]))
+                own_tol = (_UNANCHORED_TOL if walls else _SOLVE_TOL) * tol
+                solved.append(_Solve(gain, solve(scaled[0], own_tol, limit.at_edge), scaled[1]))
         except InputError as error:
             failure = f"a solve with more noise failed: {str(error).partition('. ')[0]}"
             break
@@ -179,7 +181,7 @@ def _fitted(
     limit: WeakNoise,
     walls: Sequence[Wall],
     tol: float,
-    solved: Sequence[_Node],
+    solved: Sequence[_Solve],
     groups: np.ndarray,
 ) -> Series | None:
     """The series through some solves, or None if those contradict the prefactor."""
@@ -207,18 +209,18 @@ def _fitted(
         rest = log_taus - np.log(share) - limit.action / gains + together[:-1]
         noise = errors + change / share
         # The prefactor anchors the series, so a wrong one, as from a missed route, would not show.
-        free, doubt = _read(nodes, rest, 0)
-        doubt += np.abs(_weights(nodes, 0)) @ noise + limit.error
-        if not (walls or abs(free) <= _CONSISTENT * doubt):
+        unanchored, uncertainty = _extrapolated(nodes, rest, 0)
+        uncertainty += np.abs(_weights(nodes, 0)) @ noise + limit.error
+        if not (walls or abs(unanchored) <= _CONSISTENT * uncertainty):
             return None
-        value, parts[0, own] = _read(anchored, np.append(rest, 0)[: len(anchored)], 1)
+        value, parts[0, own] = _extrapolated(anchored, np.append(rest, 0)[: len(anchored)], 1)
         parts[1, own] = np.abs(weights) @ np.append(noise, limit.error)[: len(anchored)]
         corrected[own] -= value
         # Each route has next terms of its own, but the solves show only their mean in the group.
         # That mean is the wrong one as far as the routes' shares change with the noise.
         ranked = [route for route, mine in zip(limit.channels, own, strict=True) if mine]
-        unlike = np.ptp([(x.log_C, x.action / limit.action) for x in ranked], axis=0).sum()
-        size = SERIES_SAFETY * (abs(value) + 1 / limit.action) * min(unlike / MIRRORED_ROUTES, 1)
+        spread = np.ptp([(x.log_C, x.action / limit.action) for x in ranked], axis=0).sum()
+        size = SERIES_SAFETY * (abs(value) + 1 / limit.action) * min(spread / MIRRORED_ROUTES, 1)
         growth = gains ** (0 if walls else 0.5 if in_root else 1)
         seen = weights[: len(gains)] * growth @ within[:-1, own]
         parts[2, own] = size * np.abs(within[-1, own] - seen).sum() / 2
@@ -232,34 +234,36 @@ def _fitted(
         for near in [wall.effects() > _NEGLIGIBLE * tol]
     )
     through = _weights(nodes, 1)
-    drifting = float(np.abs(shares[-1] - through @ shares[:-1]).sum())
+    share_change = float(np.abs(shares[-1] - through @ shares[:-1]).sum())
 
     def slopes() -> Slopes:
         own = [
-            x.back(decay.gradient(x.solution.model, x.solution.plan, x.solution._modes))
+            x.pull_back(decay.gradient(x.solution.model, x.solution.plan, x.solution._modes))
             for x in solved
         ]
         found: Slopes = [], []
         for leaf, solves in enumerate(zip(*jax.device_get(own), strict=True)):
             by_action = np.array([route.slopes[leaf] for route in limit.channels])
             # The slopes of ln C are part of the series, unless the routes' shares change.
-            by_log_C, doubts = 0 * by_action, 0 * by_action
-            if drifting > _NEGLIGIBLE * tol:
-                by_log_C, doubts = prefactor_slopes(model, None, limit, leaf)
+            by_log_C, log_C_errors = 0 * by_action, 0 * by_action
+            if share_change > _NEGLIGIBLE * tol:
+                by_log_C, log_C_errors = prefactor_slopes(model, None, limit, leaf)
             leading = np.tensordot(shares / np.append(gains, 1)[:, None], by_action, 1)
             leading += np.tensordot(shares, by_log_C, 1)
             # A parameter that moves the well or the saddle against an edge adds a term in 1/√k.
             factors = nodes if in_root else np.ones(len(nodes))
-            change, doubt = _read(nodes, ((np.array(solves) - leading[:-1]).T * factors).T, 1)
+            change, uncertainty = _extrapolated(
+                nodes, ((np.array(solves) - leading[:-1]).T * factors).T, 1
+            )
             amplified = np.abs(through) * factors
-            doubt += np.tensordot(amplified * errors / log_taus, np.abs(solves), 1)
+            uncertainty += np.tensordot(amplified * errors / log_taus, np.abs(solves), 1)
             # The shares are as uncertain as the routes' own rates, here and in the solves.
-            unlike = np.abs(by_action - np.tensordot(shares[-1], by_action, 1))
-            doubt += np.tensordot(SERIES_SAFETY * shares[-1] * parts.sum(0), unlike, 1)
-            doubt += amplified / gains @ measured[:, 1].max(1) * unlike.max(0)
-            doubt += drifting * (doubts.max(0) + unlike.max(0) / limit.action**1.5)
+            spread = np.abs(by_action - np.tensordot(shares[-1], by_action, 1))
+            uncertainty += np.tensordot(SERIES_SAFETY * shares[-1] * parts.sum(0), spread, 1)
+            uncertainty += amplified / gains @ measured[:, 1].max(1) * spread.max(0)
+            uncertainty += share_change * (log_C_errors.max(0) + spread.max(0) / limit.action**1.5)
             found[0].append(leading[-1] + change)
-            found[1].append(doubt)
+            found[1].append(uncertainty)
         return found
 
     shapes = tuple(node.solution.shapes[-1] for node in solved)

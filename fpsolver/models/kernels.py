@@ -35,8 +35,10 @@ def coefficients_at(model: Model, points: Array) -> tuple[Array, Array]:
     return sample(model.velocity, points), sample(model.diffusivity, points)
 
 
-def in_chunks(function: Callable[[np.ndarray], PyTree], points: np.ndarray) -> PyTree:
+def in_chunks(
+    function: Callable[[np.ndarray], PyTree], points: np.ndarray, size: int = CHUNK
+) -> PyTree:
     """A kernel at any number of points, as rows. It sees one shape, and so compiles only once."""
-    padded = np.pad(points, ((0, -len(points) % CHUNK), (0, 0)), "edge")
-    parts = [function(chunk) for chunk in padded.reshape(-1, CHUNK, points.shape[1])]
+    padded = np.pad(points, ((0, -len(points) % size), (0, 0)), "edge")
+    parts = [function(chunk) for chunk in padded.reshape(-1, size, points.shape[1])]
     return jax.tree.map(lambda *chunks: np.concatenate(chunks)[: len(points)], *parts)

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from fpsolver.models.kernels import model_kernel
 from fpsolver.models.sde import SDE
-from fpsolver.paths.landscape import Landscape, in_chunks, level_at, wrapped
+from fpsolver.paths.landscape import Landscape, level_at, wrapped
 
 Edge = tuple[int, float] | str | None  # A wall's axis and position, "region", or a fixed end.
 
@@ -43,7 +43,7 @@ class Curve(abc.ABC):
             return []
         rows, weights = self.quadrature(land)
         end = np.append(self.x[-1], np.zeros(land.dim))
-        leaves = in_chunks(_by_parameters, land.sde, np.vstack([rows, end]))
+        leaves = land.evaluate(_by_parameters, np.vstack([rows, end]))
         slopes = [-np.tensordot(weights, leaf[:-1, 0], 1) for leaf in leaves]
         if self.edge != "region":
             return slopes

@@ -1,4 +1,4 @@
-"""The limit cycles of a drift: stable ones from where it flows, unstable ones between two fates."""
+"""The limit cycles of a drift: stable ones from where it flows, unstable ones between basins."""
 
 from functools import reduce
 
@@ -12,8 +12,8 @@ from fpsolver.models.sde import SDE
 from fpsolver.paths.landscape import OUT, Cycle, Landscape, level_at, wrapped
 from fpsolver.runtime.floats import TINY
 
-LANES, _BLOCK = 64, 256  # This many points are followed together, for this many steps at a time.
-# A flow is given up after this many blocks, and keeps this many.
+TRAJECTORIES, _BLOCK = 64, 256  # The flows that are followed together, and the steps per call.
+# A flow is given up after this many blocks. A closed orbit is sought in the last few.
 _MOST_BLOCKS, _REMEMBERED = 80, 16
 # A step is this share of the drift's own time, and crosses at most this share of the box.
 _STEP, _STRIDE = 0.15, 0.01
@@ -24,7 +24,7 @@ _CLOSED, _SMALLEST = 2e-5, 2e-2
 _SAMPLES = 1024  # This many points along a cycle are much closer together than `_ARRIVED`.
 # Two flows that straddle a boundary start this close, and are followed until they are this far.
 _TOGETHER, _PARTED, _MOST_RESTARTS = 1e-9, 1e-6, 40
-_WALL, _UNDECIDED = -2, -3
+_WALL, _UNDECIDED = -2, -3  # Beside an attractor's index and `OUT`, where a flow may end.
 
 
 @model_kernel
@@ -43,14 +43,14 @@ def _advance(sde: SDE, points: Array, width: Array) -> tuple[Array, Array, Array
         x += dt / 6 * (first + 2 * (second + third) + drift(x + dt * third))
         return x, dt, level_at(sde, x)
 
-    def all_lanes(x: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+    def all_steps(x: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
         return (found := jax.vmap(step)(x))[0], found
 
-    return jax.lax.scan(all_lanes, points, length=_BLOCK)[1]
+    return jax.lax.scan(all_steps, points, length=_BLOCK)[1]
 
 
 def _block(land: Landscape, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`_advance`, with the fate of each lane that has left the box or been absorbed."""
+    """`_advance`, with the end of each trajectory that has left the box or been absorbed."""
     x, dt, level = jax.device_get(_advance(land.sde, points, land.width))
     ends = np.where(((x >= land.floor) & (x <= land.ceiling)).all(2), _UNDECIDED, _WALL)
     for k, limit in land.exits:
@@ -59,7 +59,7 @@ def _block(land: Landscape, points: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     return x, dt, ends[(ends != _UNDECIDED).argmax(0), np.arange(len(points))]
 
 
-def fates(land: Landscape, points: np.ndarray) -> np.ndarray:
+def basins(land: Landscape, points: np.ndarray) -> np.ndarray:
     """Where each point flows. A stable cycle that this finds joins the landscape."""
     found, history = np.full(len(points), _UNDECIDED), list[tuple[np.ndarray, np.ndarray]]()
     for count in range(1, _MOST_BLOCKS + 1):
@@ -68,10 +68,10 @@ def fates(land: Landscape, points: np.ndarray) -> np.ndarray:
         found = np.where(found == _UNDECIDED, ends, found)
         for index, attractor in enumerate(land.attractors):
             found[(found == _UNDECIDED) & (land.away(points, attractor) < _ARRIVED)] = index
-        if not len(lanes := np.flatnonzero(found == _UNDECIDED)):
+        if not len(undecided := np.flatnonzero(found == _UNDECIDED)):
             break
         way, steps = (
-            np.concatenate(part)[:, lanes[count % len(lanes)]]
+            np.concatenate(part)[:, undecided[count % len(undecided)]]
             for part in zip(*history, strict=True)
         )
         if (cycle := _closed(land, way, steps)) is not None and cycle.stable:
@@ -112,17 +112,17 @@ def _closed(land: Landscape, way: np.ndarray, steps: np.ndarray) -> Cycle | None
     return Cycle(curve, period, rate, stable, points[:-1]) if rate * period > _SMALLEST else None
 
 
-def _between(land: Landscape, home: int, inner: np.ndarray, outer: np.ndarray) -> None:
+def _track_boundary(land: Landscape, home: int, inner: np.ndarray, outer: np.ndarray) -> None:
     """Follow the boundary of a basin from between two points. Add the cycle that it leads to."""
     ways, steps, beyond = [], [], None
     for _ in range(_MOST_RESTARTS):
         while land.distance(inner, outer) > _TOGETHER:
-            points = np.linspace(inner, outer, LANES)
-            found = fates(land, points)
+            points = np.linspace(inner, outer, TRAJECTORIES)
+            found = basins(land, points)
             if not (first := int((found != home).argmax())):
                 return
             inner, outer, beyond = points[first - 1], points[first], int(found[first])
-        x, dt, ends = _block(land, np.linspace(inner, outer, LANES))
+        x, dt, ends = _block(land, np.linspace(inner, outer, TRAJECTORIES))
         together = np.logical_and.accumulate(land.distance(x[:, 0], x[:, -1]) < _PARTED)
         count = max(int(together.sum()), 1)
         ways.append(x[:count, 0])
@@ -134,7 +134,10 @@ def _between(land: Landscape, home: int, inner: np.ndarray, outer: np.ndarray) -
         if (cycle := _closed(land, np.concatenate(ways), np.concatenate(steps))) is not None:
             key, goal = cycle.points[0].tobytes(), beyond if (beyond or 0) >= OUT else None
             land.saddles.append(cycle.points[0])
-            land.cycles[key], land.sides[key] = cycle, [(x, cycle.points[:1]) for x in (home, goal)]
+            land.cycles[key], land.known_descents[key] = (
+                cycle,
+                [(x, cycle.points[:1]) for x in (home, goal)],
+            )
             return
 
 
@@ -144,16 +147,18 @@ def add_cycles(land: Landscape) -> None:
         return
     # A cycle may have a small basin, but is often born round a fixed point that now repels.
     known = np.reshape(land.attractors + land.saddles, (-1, land.dim))
-    if sources := [x for x in land.rests if not (known == x).all(1).any()]:
-        fates(land, land.around(np.array(sources))[0][:LANES])
-    points = land.scatter(LANES)
-    found = fates(land, points)
+    if sources := [x for x in land.fixed_points if not (known == x).all(1).any()]:
+        basins(land, land.around(np.array(sources))[0][:TRAJECTORIES])
+    points = land.scatter(TRAJECTORIES)
+    found = basins(land, points)
     for home, attractor in enumerate(land.attractors):
         goals = [{goal for goal, _ in land.descents(saddle)} for saddle in land.saddles]
         joined = set().union(*(sides for sides in goals if home in sides))
         # In a plane, an unstable cycle around a well is the whole boundary of its basin.
-        for fate in set(found.tolist()) - joined - {home, _UNDECIDED}:
-            if not (joined and (land.dim == 2 or fate == _WALL)):
-                count, others = len(land.saddles), points[found == fate]
-                _between(land, home, attractor, others[land.distance(others, attractor).argmin()])
-                joined |= {fate} if len(land.saddles) > count else set()
+        for basin in set(found.tolist()) - joined - {home, _UNDECIDED}:
+            if not (joined and (land.dim == 2 or basin == _WALL)):
+                count, others = len(land.saddles), points[found == basin]
+                _track_boundary(
+                    land, home, attractor, others[land.distance(others, attractor).argmin()]
+                )
+                joined |= {basin} if len(land.saddles) > count else set()

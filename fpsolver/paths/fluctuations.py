@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpsolver.errors import RangeError
-from fpsolver.paths.landscape import spread_about
+from fpsolver.paths.landscape import linear_covariance
 from fpsolver.safety import INTEGRATION_ERROR, SECTION_SAFETY, SPLINE_SHARE
 
 _RTOL, _ATOL = 1e-10, 1e-11  # The integrator's tolerances, on which `INTEGRATION_ERROR` rests.
@@ -62,7 +62,7 @@ class Fluctuations(NamedTuple):
 def log_prefactor(along: Along, width: np.ndarray) -> Fluctuations:
     """`width` is the order of each coordinate's size, so that its unit makes no difference."""
     d = along.p.shape[1]
-    well = spread_about(along.jacobian[0], along.hessian[0, d:, d:], width)
+    well = linear_covariance(along.jacobian[0], along.hessian[0, d:, d:], width)
     units = np.sqrt(np.abs(well.diagonal()))
     if (
         not units.all()
@@ -88,7 +88,7 @@ def log_prefactor(along: Along, width: np.ndarray) -> Fluctuations:
     (coarse,), _ = _through(sections[:1], Along(*(part[fewer] for part in scaled)), well, 1)
     error = SPLINE_SHARE * abs(value - coarse) + SECTION_SAFETY * abs(value - moved)
     error += INTEGRATION_ERROR
-    top = spread_about(along.jacobian[-1], along.hessian[-1, d:, d:], width)
+    top = linear_covariance(along.jacobian[-1], along.hessian[-1, d:, d:], width)
     covariances = np.array([*np.array([well, *tubes[2:]]) * np.outer(units, units), top])
     places = np.array([0, *between, -1])
     return Fluctuations(value, error if np.isfinite(error) else np.inf, places, covariances)

@@ -6,8 +6,8 @@ the drift makes the search independent of how much room the user left. The walls
 
 import numpy as np
 
-from fpsolver.paths.cycles import LANES, fates
-from fpsolver.paths.landscape import OUT, Landscape, spread_about
+from fpsolver.paths.cycles import TRAJECTORIES, basins
+from fpsolver.paths.landscape import OUT, Landscape, linear_covariance
 
 _MARGIN = 1.5  # The box reaches this multiple of the features' own extent beyond them.
 _GENEROUS = 4  # An axis is narrowed only if it is this many times longer than that.
@@ -19,7 +19,7 @@ _CYCLE = 4  # A cycle is looked for up to this multiple of the distance at which
 def focus(land: Landscape, given: list[np.ndarray]) -> None:
     """Narrow a landscape's box, if it is far larger than its features and the `given` points."""
     low, width = land.low, land.width
-    for count in range(_ROUNDS * bool(len(land.rests))):
+    for count in range(_ROUNDS * bool(len(land.fixed_points))):
         start, stop = _needed(land, given)
         start, stop = np.fmax(start, low), np.fmin(stop, low + width)
         narrow = (start < stop) & (_GENEROUS * (stop - start) < width) & ~land.periodic
@@ -27,18 +27,18 @@ def focus(land: Landscape, given: list[np.ndarray]) -> None:
         if np.abs(np.log2(size / land.width)).max() < 1:
             return
         if count == 0 and land.dim > 1:
-            fates(land, land.scatter(LANES))
+            basins(land, land.scatter(TRAJECTORIES))
         if land.cycles:  # It is seen in the box as it is, and may be far larger than the rest.
             return
-        land.search(np.where(narrow, start, low), size, land.rests)
+        land.search(np.where(narrow, start, low), size, land.fixed_points)
 
 
 def _needed(land: Landscape, given: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The corners of the box. Its proportions are those of the fluctuations at the fixed points."""
-    homes = np.array(land.attractors or land.rests[:1])
+    homes = np.array(land.attractors or land.fixed_points[:1])
     home, fields = homes[0], land.at(np.array([*homes, *land.saddles]))
     pairs = zip(fields.jacobian, fields.covariance, strict=True)
-    covariances = [spread_about(slope, noise, land.width) for slope, noise in pairs]
+    covariances = [linear_covariance(slope, noise, land.width) for slope, noise in pairs]
     unit = np.abs(np.einsum("nii->ni", covariances)).max(0) ** 0.5
     if not (np.isfinite(unit).all() and (unit > 0).all()):
         return land.floor, land.ceiling
@@ -47,11 +47,11 @@ def _needed(land: Landscape, given: list[np.ndarray]) -> tuple[np.ndarray, np.nd
         return np.linalg.norm(steps / unit, axis=-1)
 
     # Between the fixed points, the drift may carry a path aside further than the noise does.
-    chords = np.linspace(home, land.rests, 9).reshape(-1, land.dim)
+    chords = np.linspace(home, land.fixed_points, 9).reshape(-1, land.dim)
     rate = np.abs(np.linalg.eigvals(fields.jacobian[0])).max()
     aside = np.minimum(np.nanmax(np.abs(land.at(chords).drift), 0) / rate, land.width)
     cloud = land.around(home[None])[0]
-    there, points, least = land.at(cloud), [*land.rests, *given], 0.0
+    there, points, least = land.at(cloud), [*land.fixed_points, *given], 0.0
     if len(inside := cloud[there.level <= 0]):
         points.append(inside[length(inside - home).argmin()])
     elif land.sde.absorbing is not None:

@@ -17,7 +17,7 @@ from fpsolver.errors import InputError
 from fpsolver.models.kernels import model_kernel
 from fpsolver.models.sde import SDE
 from fpsolver.paths.curve import Curve, Edge
-from fpsolver.paths.landscape import Fields, Landscape, in_chunks, wrapped
+from fpsolver.paths.landscape import Fields, Landscape, wrapped
 from fpsolver.paths.newton import System, descend
 from fpsolver.paths.wells import Router
 from fpsolver.runtime.floats import TINY
@@ -106,7 +106,7 @@ def _expansion(sde: SDE, segments: Array) -> PyTree:
 
 
 def _expand(land: Landscape, x: np.ndarray) -> _Trial:
-    costs, first, second = in_chunks(_expansion, land.sde, np.hstack([x[:-1], x[1:]]))
+    costs, first, second = land.evaluate(_expansion, np.hstack([x[:-1], x[1:]]))
     return _Trial(x, costs.sum(), first, second)
 
 

@@ -1,27 +1,27 @@
 """An SDE's drift and noise on the host, its fixed points, and where its flow leads."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from fpsolver.models.kernels import model_kernel
+from fpsolver.models.kernels import in_chunks, model_kernel
 from fpsolver.models.sde import SDE
 
 OUT = -1  # The absorbing set, as a place that a flow leads to.
-CHUNK = 1024  # Every kernel sees this many rows, so that it compiles once per model.
+_ROWS = 1024  # The rows of a kernel, and the starts of a search. A flow pays for all at each step.
 _SAME = 1e-5  # Fixed points closer than this share of the box are one.
 _EXACT = 1e-9  # Closer than this share of the box, a point is on a wall or has converged.
 # Newton's steps are cut to this share of the box. This many of them cross it and then converge.
 _LONGEST_STEP, _NEWTON_STEPS = 0.1, 80
-# Round known points it starts again at most this often, with steps of this share of the distance.
+# It restarts near known points at most this many times, with steps of this share of the distance.
 _ZOOMS, _ZOOM_STEP = 3, 0.3
 _NEUTRAL = 1e-10  # A growth rate below this share of the largest is 0 but for rounding.
 _NEAR = 1e-4  # A flow starts this share of the box from a saddle, and ends so near an attractor.
-# A flow is followed for this many steps, or times of crossing the box. After that it is a cycle.
+# A flow is given up after this many steps, or this multiple of the time to cross the box.
 _FLOW_STEPS, _FLOW_TIME = 10_000, 1e9
 _FLOW_RTOL, _FLOW_ATOL = 1e-6, 1e-8  # These are well below the distance at which a flow starts.
 _NEAR_A_CYCLE = 5e-3  # A flow ends this share of the box from a cycle, known by its points.
@@ -48,20 +48,13 @@ class Cycle(NamedTuple):
 
 
 class Fields(NamedTuple):
+    """The drift, its Jacobian, the noise's covariance, and a region's level and its gradient."""
+
     drift: np.ndarray
     jacobian: np.ndarray
     covariance: np.ndarray
     level: np.ndarray
     normal: np.ndarray
-
-
-def in_chunks(
-    kernel: Callable[..., Sequence[Array]], sde: SDE, rows: np.ndarray
-) -> list[np.ndarray]:
-    """The outputs of a jitted, row-wise `kernel(sde, rows)`, for any number of rows."""
-    padded = rows[np.minimum(np.arange(len(rows) + -len(rows) % CHUNK), len(rows) - 1)]
-    parts = [kernel(sde, padded[i : i + CHUNK]) for i in range(0, len(padded), CHUNK)]
-    return [np.concatenate(output)[: len(rows)] for output in zip(*parts, strict=True)]
 
 
 def wrapped(sde: SDE, x: Array) -> Array:
@@ -90,7 +83,7 @@ def _fields(sde: SDE, points: Array) -> tuple[Array, ...]:
     return jax.vmap(at)(points)
 
 
-def spread_about(jacobian: np.ndarray, noise: np.ndarray, width: np.ndarray) -> np.ndarray:
+def linear_covariance(jacobian: np.ndarray, noise: np.ndarray, width: np.ndarray) -> np.ndarray:
     """The covariance of the linearised process at a fixed point, with any growth turned to decay.
 
     It is solved in units of `width`, where rounding cannot swamp a coordinate.
@@ -108,8 +101,7 @@ class Landscape:
     """An SDE with known parameters. Lengths are measured as shares of a box.
 
     That box, `low` and `width`, is at first the SDE's, and `focus` may narrow it. The walls are at
-    `floor` and `ceiling`. `rests` are all fixed points. Among the attractors and saddles, a cycle
-    stands as one of its points.
+    `floor` and `ceiling`. Among the attractors and saddles, a cycle stands as one of its points.
     """
 
     def __init__(self, sde: SDE, start: np.ndarray | None = None) -> None:
@@ -133,15 +125,15 @@ class Landscape:
 
     def search(self, low: np.ndarray, width: np.ndarray, hints: np.ndarray) -> None:
         """Take this box, and find the fixed points: all over it, and ever closer to known ones."""
-        self.low, self.width, self.sides = low, width, dict[bytes, list[Descent]]()
-        x = self.lattice(round(CHUNK ** (1 / self.dim))) if self.dim < 4 else self.scatter(CHUNK)
-        self.rests = self._distinct(self._newton(np.vstack([x, hints]), _LONGEST_STEP))
+        self.low, self.width, self.known_descents = low, width, dict[bytes, list[Descent]]()
+        x = self.lattice(round(_ROWS ** (1 / self.dim))) if self.dim < 4 else self.scatter(_ROWS)
+        self.fixed_points = self._distinct(self._newton(np.vstack([x, hints]), _LONGEST_STEP))
         for _ in range(_ZOOMS):
-            count = len(self.rests)
-            near, reach = self.around(self.rests if count else hints)
+            count = len(self.fixed_points)
+            near, reach = self.around(self.fixed_points if count else hints)
             found = self._newton(near, _ZOOM_STEP * reach)
-            self.rests = self._distinct(np.vstack([self.rests, found]))
-            if len(self.rests) == count:
+            self.fixed_points = self._distinct(np.vstack([self.fixed_points, found]))
+            if len(self.fixed_points) == count:
                 break
         self.attractors, self.saddles = self._classified()
 
@@ -174,14 +166,17 @@ class Landscape:
         """Points at all scales of distance from some centres, and those distances."""
         random = np.random.default_rng(0)
         # Half of them have a scale per axis, as the axes may be generous to different degrees.
-        powers = random.random((CHUNK, self.dim))
-        powers[: CHUNK // 2] = powers[: CHUNK // 2, :1]
+        powers = random.random((_ROWS, self.dim))
+        powers[: _ROWS // 2] = powers[: _ROWS // 2, :1]
         steps = _SAME**powers * random.uniform(-1, 1, powers.shape)
-        points = centres[np.arange(CHUNK) % len(centres)] + steps * self.width
+        points = centres[np.arange(_ROWS) % len(centres)] + steps * self.width
         return self.clip(points), np.linalg.norm(steps, axis=1)
 
+    def evaluate(self, kernel: Callable[[SDE, np.ndarray], PyTree], rows: np.ndarray) -> PyTree:
+        return in_chunks(lambda chunk: kernel(self.sde, chunk), rows, _ROWS)
+
     def at(self, points: np.ndarray) -> Fields:
-        return Fields(*in_chunks(_fields, self.sde, points))
+        return Fields(*self.evaluate(_fields, points))
 
     def clip(self, x: np.ndarray) -> np.ndarray:
         return np.clip(x, self.floor, self.ceiling)
@@ -247,8 +242,8 @@ class Landscape:
     def _classified(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """The stable points, and the points with one unstable direction."""
         attractors, saddles = [], []
-        slopes = self.at(self.rests).jacobian if len(self.rests) else ()
-        for x, slope in zip(self.rests, slopes, strict=True):
+        slopes = self.at(self.fixed_points).jacobian if len(self.fixed_points) else ()
+        for x, slope in zip(self.fixed_points, slopes, strict=True):
             rates = np.linalg.eigvals(np.nan_to_num(slope))
             signs = np.sign(rates.real) * (np.abs(rates.real) > _NEUTRAL * np.abs(rates).max())
             if (signs < 0).all() and not self.absorbed(x):
@@ -268,9 +263,9 @@ class Landscape:
 
     def descents(self, saddle: np.ndarray) -> list[Descent]:
         """The result of `flow` on each side of a saddle."""
-        if (key := saddle.tobytes()) not in self.sides:
-            self.sides[key] = self._descents(saddle)
-        return self.sides[key]
+        if (key := saddle.tobytes()) not in self.known_descents:
+            self.known_descents[key] = self._descents(saddle)
+        return self.known_descents[key]
 
     def _descents(self, saddle: np.ndarray) -> list[Descent]:
         rates, vectors = np.linalg.eig(self.at(saddle[None]).jacobian[0])

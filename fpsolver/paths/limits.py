@@ -25,8 +25,8 @@ from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.placement import on_host
 from fpsolver.safety import TABLE_SAFETY, UNKNOWN_PREFACTOR
 
-_BESIDE = 1e-7  # The drift is looked at this share of the box from a fixed point, for a kink.
-_ALONG_EDGE = 0.01  # An edge through a saddle is looked at this share of the box from it.
+_BESIDE = 1e-7  # A kink is sought at this distance from a fixed point, as a share of the box.
+_ALONG_EDGE = 0.01  # At this distance from a saddle, an edge is compared with the separatrix.
 _SAME = 1e-4  # Slopes and directions that differ by less than this share are the same.
 _SHORT_OF_A_SADDLE = "the path meets the absorbing edge short of a saddle. Move the edge beyond one"
 _SHARED = "the process shares its time with another well. Use fp.solve"
@@ -153,20 +153,19 @@ def _of_sde(sde: SDE, start: np.ndarray | None) -> WeakNoise:
         route = search.choose(start, None)
         if not np.isfinite(route.action):
             raise InputError("The action is not finite: the noise cannot drive the process out.")
+        if search is not router:
+            return _declined(route.action, reason)
         try:
-            if search is not router:
-                raise Declined(reason)
             curves, omitted = _routes(router, route, start is None)
             found = [_channel(land, curves[0])]
         except Declined as why:
-            return WeakNoise([Channel(route.action, [])], np.inf, lambda *_: None, str(why))
+            return _declined(route.action, str(why))
         for curve in curves[1:]:
             try:
                 found.append(_channel(land, curve))
             except Declined as why:
-                size = (
-                    _odds(curve.action - route.action, route.action) * max(route.action, 1) ** 0.5
-                )
+                odds = _odds(curve.action - route.action, route.action)
+                size = odds * max(route.action, 1) ** 0.5
                 omitted.append(Omission("routes", size, f"on a rival route {why}"))
         channels, tubes, errors = zip(*found, strict=True)
 
@@ -185,6 +184,10 @@ def _of_sde(sde: SDE, start: np.ndarray | None) -> WeakNoise:
             walls=walls_near(land, sde.axes, tubes, shares),
             omitted=omitted,
         )
+
+
+def _declined(action: float, reason: str) -> WeakNoise:
+    return WeakNoise([Channel(action, [])], np.inf, lambda *_: None, reason)
 
 
 def prefactor_slopes(

@@ -17,7 +17,7 @@ from numpy.polynomial import legendre
 from fpsolver.models.kernels import model_kernel
 from fpsolver.models.sde import SDE
 from fpsolver.paths.curve import hamiltonian
-from fpsolver.paths.landscape import Landscape, in_chunks
+from fpsolver.paths.landscape import Landscape
 from fpsolver.paths.newton import System, descend
 from fpsolver.runtime.floats import TINY
 from fpsolver.safety import ACTION_ROUNDING
@@ -25,13 +25,14 @@ from fpsolver.safety import ACTION_ROUNDING
 _DEGREE = 8  # A cell then holds a quarter of a turn of a spiral to seven digits.
 _GAUSS, _WEIGHTS = legendre.leggauss(_DEGREE)
 _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
+# These matrices take values to Legendre coefficients, and to values and slopes at the Gauss points.
 _OF_NODES = np.linalg.inv(legendre.legvander(_NODES, _DEGREE))
 _OF_GAUSS = np.linalg.inv(legendre.legvander(_GAUSS, _DEGREE - 1))
 _VALUES = legendre.legvander(_GAUSS, _DEGREE) @ _OF_NODES
 _SLOPES = legendre.legvander(_GAUSS, _DEGREE - 1) @ legendre.legder(_OF_NODES)
 _MOST_CELLS = 4000  # A path that needs more does not settle.
-_PATIENCE = 5  # Nor does one whose error has not halved in this many rounds.
-_HOLD = 300  # An end that is off by the whole box costs this multiple of the action.
+_STALLED = 5  # Nor does one whose error has not halved in this many rounds.
+_PENALTY = 300  # An end that is off by the whole box costs this multiple of the action.
 # The added noise shrinks by this factor in a round that does not bring the path as much closer to
 # its constraint, down to this share of the real noise.
 _TIGHTER, _LEAST_ADDED_NOISE = 5, 1e-7
@@ -40,12 +41,12 @@ End = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # What must vanish,
 
 
 class Precision(NamedTuple):
-    """For the highest mode in a cell, as a share of the box, and for the action's last change."""
+    """When a minimisation ends."""
 
-    path: float
-    action: float
-    steps: int  # The most steps in a round.
-    rounds: int
+    path: float  # The tolerance for the highest mode in a cell, as a share of the box.
+    action: float  # That for the action's last relative change.
+    steps: int  # The most Newton steps in a round.
+    rounds: int  # The most updates of the multipliers.
 
 
 COARSE, EXACT = Precision(1e-3, 1e-4, 40, 12), Precision(3e-8, 1e-11, 100, 40)
@@ -59,7 +60,8 @@ class Path:
         edges: The ends of the cells of time.
         nodes: The points, of which neighbouring cells share one.
         p: The momenta at each cell's Gauss points.
-        ends: The conditions, each by the time at which it holds. `forces` are their multipliers.
+        ends: The conditions, each by the time at which it holds.
+        multipliers: Those of these conditions.
         added: The variance of the added noise along each axis.
         resolved: Whether the cells follow both the points and the momenta.
     """
@@ -68,7 +70,7 @@ class Path:
     nodes: np.ndarray
     p: np.ndarray
     ends: dict[float, End]
-    forces: dict[float, np.ndarray | float]
+    multipliers: dict[float, np.ndarray | float]
     added: np.ndarray
     action: float = np.inf
     error: float = np.inf
@@ -120,7 +122,7 @@ def _expansion(sde: SDE, rows: Array) -> tuple[Array, Array]:
 
 def expansion(land: Landscape, x: np.ndarray, p: np.ndarray) -> list[np.ndarray]:
     """The Hessian and the gradient of H = p·b + ½p·a·p by (x, p), at each of some points."""
-    found = in_chunks(_expansion, land.sde, np.concatenate([x, p], -1).reshape(-1, 2 * land.dim))
+    found = land.evaluate(_expansion, np.concatenate([x, p], -1).reshape(-1, 2 * land.dim))
     return [part.reshape(*x.shape[:-1], *part.shape[1:]) for part in found]
 
 
@@ -130,10 +132,10 @@ class _Trial(NamedTuple):
     action: float  # The Lagrangian with no added noise, whose error is of second order.
     p: np.ndarray
     metric: np.ndarray
-    forces: dict[float, np.ndarray | float]
+    multipliers: dict[float, np.ndarray | float]
 
 
-def _evaluate(land: Landscape, path: Path, hold: float) -> _Trial:
+def _evaluate(land: Landscape, path: Path, penalty: float) -> _Trial:
     x, v = path.motion()
     fields, weights = land.at(x.reshape(-1, land.dim)), path.weights
     noise, gap = fields.covariance.reshape(*x.shape, -1), v - fields.drift.reshape(x.shape)
@@ -142,16 +144,16 @@ def _evaluate(land: Landscape, path: Path, hold: float) -> _Trial:
     push = (noise @ p[..., None])[..., 0]
     action = (weights * (p * (gap - push / 2)).sum(2)).sum()
     cost = action - (weights * (path.added * (p - path.p) ** 2).sum(2)).sum() / 2
-    forces: dict[float, np.ndarray | float] = {}
+    multipliers: dict[float, np.ndarray | float] = {}
     for time, end in path.ends.items():
         miss = end(path.nodes[path.index(time)])[0]
-        forces[time] = path.forces[time] + hold * miss
-        action += np.sum(forces[time] * miss)
-        cost += np.sum((path.forces[time] + hold * miss / 2) * miss)
-    return _Trial(path, cost if np.isfinite(cost) else np.inf, action, p, metric, forces)
+        multipliers[time] = path.multipliers[time] + penalty * miss
+        action += np.sum(multipliers[time] * miss)
+        cost += np.sum((path.multipliers[time] + penalty * miss / 2) * miss)
+    return _Trial(path, cost if np.isfinite(cost) else np.inf, action, p, metric, multipliers)
 
 
-def _newton_system(land: Landscape, trial: _Trial, hold: float) -> System:
+def _newton_system(land: Landscape, trial: _Trial, penalty: float) -> System:
     """The Gauss–Newton matrix is the stand-in for the Hessian."""
     path = trial.path
     d, n, weights = land.dim, len(path.p), path.weights
@@ -182,22 +184,22 @@ def _newton_system(land: Landscape, trial: _Trial, hold: float) -> System:
     i, j = np.tril_indices(d)
     for time, end in path.ends.items():
         at, slope = path.index(time) * d, end(path.nodes[path.index(time)])[1]
-        gradient[at : at + d] += trial.forces[time] @ slope
-        gauss_newton[i - j, at + j] += hold * (slope.T @ slope)[i, j]
+        gradient[at : at + d] += trial.multipliers[time] @ slope
+        gauss_newton[i - j, at + j] += penalty * (slope.T @ slope)[i, j]
     gauss_newton[0] *= 1 + ACTION_ROUNDING  # Rounding must not leave it indefinite.
     return gradient, gauss_newton, rest
 
 
-def _round(land: Landscape, path: Path, hold: float, wanted: Precision) -> tuple[_Trial, float]:
+def _round(land: Landscape, path: Path, penalty: float, wanted: Precision) -> tuple[_Trial, float]:
     """The minimum at fixed multipliers, and how far its cost was still falling."""
 
     def moved(trial: _Trial, step: np.ndarray) -> _Trial:
         nodes = trial.path.nodes + step.reshape(path.nodes.shape)
-        return _evaluate(land, replace(path, nodes=nodes), hold)
+        return _evaluate(land, replace(path, nodes=nodes), penalty)
 
     return descend(
-        _evaluate(land, path, hold),
-        lambda trial: _newton_system(land, trial, hold),
+        _evaluate(land, path, penalty),
+        lambda trial: _newton_system(land, trial, penalty),
         moved,
         damping=1.0 if np.isinf(path.action) else 0.01,  # A first guess is far from the minimum.
         steps=wanted.steps,
@@ -234,7 +236,7 @@ def minimised(land: Landscape, path: Path, wanted: Precision) -> Path:
     errors: list[float] = []
     for _ in range(wanted.rounds * int(np.isfinite(scale))):
         before, added = path, path.added
-        trial, fall = _round(land, path, _HOLD * scale, wanted)
+        trial, fall = _round(land, path, _PENALTY * scale, wanted)
         path = trial.path
         if not np.isfinite(trial.cost):
             return replace(path, action=np.inf)
@@ -246,7 +248,12 @@ def minimised(land: Landscape, path: Path, wanted: Precision) -> Path:
             added = added / _TIGHTER
         error = abs(trial.action - before.action) + fall + miss + ACTION_ROUNDING * scale
         path = replace(
-            path, p=trial.p, forces=trial.forces, added=added, action=trial.action, error=error
+            path,
+            p=trial.p,
+            multipliers=trial.multipliers,
+            added=added,
+            action=trial.action,
+            error=error,
         )
         momenta = trial.p * land.width
         modes = (
@@ -255,8 +262,8 @@ def minimised(land: Landscape, path: Path, wanted: Precision) -> Path:
         )
         coarse, missed = np.abs(modes).max((0, 2)) > wanted.path, miss
         errors.append(error)
-        idle = len(errors) > _PATIENCE and min(errors[-_PATIENCE:]) > min(errors[:-_PATIENCE]) / 2
-        if len(coarse) + coarse.sum() > _MOST_CELLS or (idle and error > wanted.action * scale):
+        stalled = len(errors) > _STALLED and min(errors[-_STALLED:]) > min(errors[:-_STALLED]) / 2
+        if len(coarse) + coarse.sum() > _MOST_CELLS or (stalled and error > wanted.action * scale):
             break
         if coarse.any():
             path = _split(path, coarse)

@@ -8,8 +8,8 @@ import numpy as np
 from fpsolver.errors import InputError
 from fpsolver.paths import timed
 from fpsolver.paths.curve import Curve, Edge
-from fpsolver.paths.cycles import LANES, fates
-from fpsolver.paths.landscape import OUT, Landscape, spread_about
+from fpsolver.paths.cycles import TRAJECTORIES, basins
+from fpsolver.paths.landscape import OUT, Landscape, linear_covariance
 from fpsolver.paths.timed import COARSE, EXACT, End, Path
 from fpsolver.paths.wells import Router
 from fpsolver.runtime.floats import TINY
@@ -24,13 +24,13 @@ _MOST_CELLS = 1000  # A path with more turns starts too coarse, and ends unconve
 _ADDED_NOISE = 0.03  # At first, each axis gets this share of the mean noise added.
 _BENDS = (0.02, 0.3)  # Never 0: a symmetric path stays so even where it is no minimum.
 _RIVAL = 1.01  # Coarse paths are good to about 1e-3, so any within this factor of the best may win.
-_SHORT = 0.998  # An edge beyond a pass costs as much as the pass, so it must be this much cheaper.
+_CHEAPER = 0.998  # An edge beyond a saddle costs as much, so it must be cheaper by this factor.
 _ALIKE = 3e-3  # Paths are one if their centres of action are within this share of the box.
 # A route adds nothing to the rate if its action is larger than the best by this much. Nor does it
 # with the stronger noise of a series, if it is also this multiple of the best.
 _NEGLIGIBLE, _NEGLIGIBLE_RATIO = 25, 2
 _PAST = 0.02  # A path that comes within this share of its own length of a saddle goes over it.
-_PUSHED = 1e-3  # The noise drives a path at its end if it has this share of its greatest power.
+_DRIVEN = 1e-3  # The noise drives a path at its end if it has this share of its greatest power.
 _SMALL = 1e-8  # A rate or a variance below this share of the largest counts as none.
 _ON = 1e-3  # Within this share of the box, a given point is a saddle or lies on a cycle.
 _SCATTER = 4096  # This many points find the near sides of an absorbing region.
@@ -39,7 +39,12 @@ _ALONG = 128  # This many along a line find where it enters one.
 
 @dataclass(frozen=True, kw_only=True)
 class TimedCurve(Curve):
-    """A path in time. `rivals` are the other local minima that lead to the same place."""
+    """A path in time.
+
+    Attributes:
+        centre: The mean of its points, weighted by the action gained there.
+        rivals: The other local minima that lead to the same place.
+    """
 
     path: Path
     centre: np.ndarray
@@ -47,7 +52,7 @@ class TimedCurve(Curve):
 
     def momenta(self, land: Landscape) -> np.ndarray:
         path, last = self.path, self.path.edges[-1]
-        at_end = -(path.forces[last] @ path.ends[last](path.nodes[-1])[1])
+        at_end = -(path.multipliers[last] @ path.ends[last](path.nodes[-1])[1])
         return np.vstack([0 * at_end, *path.p, at_end])
 
     def quadrature(self, land: Landscape) -> tuple[np.ndarray, np.ndarray]:
@@ -73,7 +78,7 @@ class TimedRouter(Router[TimedCurve]):
             )
         return self.land.attractors[home]
 
-    def _resting(self, point: np.ndarray) -> tuple[float, float, float]:
+    def _time_scales(self, point: np.ndarray) -> tuple[float, float, float]:
         """At a fixed point or on a cycle: the slowest rate, the time to rest, and the frequency."""
         if (cycle := self.land.cycle_at(point)) is not None:
             return cycle.rate, _ON_CYCLE / cycle.rate, 2 * np.pi / cycle.period
@@ -82,16 +87,14 @@ class TimedRouter(Router[TimedCurve]):
         lasting = np.abs(rates.real) < _AT_POINT * slowest
         return slowest, _AT_POINT / slowest, np.abs(rates.imag * lasting).max()
 
-    def _held(
+    def _at_rest(
         self, point: np.ndarray, near: np.ndarray
     ) -> tuple[End, Callable[[np.ndarray], np.ndarray]]:
         """The condition of being at a point or on its cycle, and the motion there from `near`."""
         width, cycle = self.land.width, self.land.cycle_at(point)
         if cycle is None:
-            return lambda x: (
-                (x - point) / width,
-                np.diag(1 / width),
-            ), lambda t: point + 0 * t[:, None]
+            slope = np.diag(1 / width)
+            return (lambda x: ((x - point) / width, slope)), (lambda t: point + 0 * t[:, None])
 
         def on_cycle(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             phase = cycle.phase(x, width)
@@ -134,25 +137,33 @@ class TimedRouter(Router[TimedCurve]):
     def to_point(self, start: np.ndarray, end: np.ndarray) -> list[TimedCurve]:
         """Local minima from the attractor of `start` to a saddle, a cycle or any other point."""
         land, home = self.land, self._home(start)
-        passes = [x for x in land.saddles if land.away(end, x) < _ON]
-        if not passes:
+        saddles = [x for x in land.saddles if land.away(end, x) < _ON]
+        if not saddles:
             return [self._to_edge(home, home + land.shortest(end - home), None)]
         found = []
         for image in (
-            land.images(home, passes[0]) if land.cycle_at(passes[0]) is None else passes[:1]
+            land.images(home, saddles[0]) if land.cycle_at(saddles[0]) is None else saddles[:1]
         ):
-            found += list(self._to_pass(home, image))
+            found += list(self._to_saddle(home, image))
         return found
 
-    def _to_pass(self, home: np.ndarray, top: np.ndarray) -> Iterator[TimedCurve]:
+    def _to_saddle(self, home: np.ndarray, saddle: np.ndarray) -> Iterator[TimedCurve]:
         land = self.land
-        (first, leaving), (rate, before, turning) = self._held(home, top), self._resting(home)
+        (first, leaving), (rate, before, turning) = (
+            self._at_rest(home, saddle),
+            self._time_scales(home),
+        )
         a = leaving(np.zeros(1))[0]
-        (last, arriving), (other, after, turns) = self._held(top, a), self._resting(top)
+        (last, arriving), (other, after, turns) = (
+            self._at_rest(saddle, a),
+            self._time_scales(saddle),
+        )
         z, fastest = arriving(np.zeros(1))[0], max(rate, other)
-        edges = np.union1d(-_cuts(before, 1 / fastest, turning), _cuts(after, 1 / fastest, turns))
+        edges = np.union1d(
+            -_cell_edges(before, 1 / fastest, turning), _cell_edges(after, 1 / fastest, turns)
+        )
         ends, line = {edges[0]: first, edges[-1]: last}, (z - a) / land.width
-        if still := land.cycle_at(home) is None and land.cycle_at(top) is None:
+        if still := land.cycle_at(home) is None and land.cycle_at(saddle) is None:
             # Any shift in time would do as well, so the path is held half way at t = 0.
             normal = line / (line @ line) / land.width
             ends[0.0] = lambda x: (normal[None] @ (x - a) - 0.5, normal[None])
@@ -173,8 +184,11 @@ class TimedRouter(Router[TimedCurve]):
     def _to_edge(self, home: np.ndarray, aim: np.ndarray, edge: Edge) -> TimedCurve:
         """A curve that ends at t = 0: at `aim`, or anywhere on an edge near it."""
         land = self.land
-        (first, leaving), (rate, before, turning) = self._held(home, aim), self._resting(home)
-        last = self._held(aim, aim)[0]
+        (first, leaving), (rate, before, turning) = (
+            self._at_rest(home, aim),
+            self._time_scales(home),
+        )
+        last = self._at_rest(aim, aim)[0]
         if edge is not None:
             normal = np.linalg.norm(land.at(aim[None]).normal[0] * land.width) or 1.0
 
@@ -188,7 +202,7 @@ class TimedRouter(Router[TimedCurve]):
         def guess(t: np.ndarray) -> np.ndarray:
             return leaving(t) + np.exp(rate * t[:, None]) * (aim - leaving(np.zeros(1)))
 
-        edges = -_cuts(before, 1 / rate / 2, turning)[::-1]
+        edges = -_cell_edges(before, 1 / rate / 2, turning)[::-1]
         return self._coarse_path(edges, guess, {edges[0]: first, 0.0: last}, edge)
 
     def to_exits(self, start: np.ndarray) -> list[TimedCurve]:
@@ -196,14 +210,14 @@ class TimedRouter(Router[TimedCurve]):
         land, home = self.land, self._home(start)
         fields, spread = land.at(home[None]), np.diag(land.width**2)
         if land.cycle_at(home) is None:
-            own = spread_about(fields.jacobian[0], fields.covariance[0], land.width)
+            own = linear_covariance(fields.jacobian[0], fields.covariance[0], land.width)
             spread = own + _SMALL * spread * (np.trace(own / spread.diagonal()) or 1)
         well = [point is home for point in land.attractors].index(True)
-        passes = any(well in dict(land.descents(saddle)) for saddle in land.saddles)
+        saddles = any(well in dict(land.descents(saddle)) for saddle in land.saddles)
         found: list[TimedCurve] = []
         for edge, points in self._edges(home, spread):
-            # Beyond a pass, an edge costs nothing more. It matters only where it cuts the basin.
-            ways = (points - home)[fates(land, points) == well] if passes else points - home
+            # Beyond a saddle, an edge costs nothing more. It matters only where it cuts the basin.
+            ways = (points - home)[basins(land, points) == well] if saddles else points - home
             while len(ways):
                 pulls = np.linalg.solve(spread, ways.T).T
                 best = (ways * pulls).sum(1).argmin()
@@ -215,27 +229,27 @@ class TimedRouter(Router[TimedCurve]):
         """Points just short of each absorbing edge, the likeliest for a linear drift among them."""
         land = self.land
         for k, limit in land.near_exits():
-            points = land.scatter(LANES)
+            points = land.scatter(TRAJECTORIES)
             points[0] = land.clip(home + spread[k] * (limit - home[k]) / spread[k, k])
             points[:, k] = limit + _ON * (home[k] - limit)
             yield (k, limit), points
         points = land.scatter(_SCATTER)
         if len(ways := land.shortest(points[land.at(points).level <= 0] - home)):
             nearest = (ways * np.linalg.solve(spread, ways.T).T).sum(1).argsort()
-            ways = ways[nearest[np.geomspace(1, len(ways), LANES).astype(int) - 1]]
+            ways = ways[nearest[np.geomspace(1, len(ways), TRAJECTORIES).astype(int) - 1]]
             shares = np.linspace(0, 1, _ALONG)[:, None, None]
             inside = land.at((home + shares * ways).reshape(-1, land.dim)).level <= 0
             yield "region", home + shares[inside.reshape(_ALONG, -1).argmax(0) - 1, 0] * ways
 
     def least(self, candidates: list[TimedCurve]) -> TimedCurve:
         """The least of some coarse paths after refinement, with its rivals."""
-        land, passes = self.land, [curve for curve in candidates if curve.edge is None]
-        lowest = min((curve.action for curve in passes), default=np.inf)
+        land, saddles = self.land, [curve for curve in candidates if curve.edge is None]
+        lowest = min((curve.action for curve in saddles), default=np.inf)
         kept, edges = list[TimedCurve](), []
         for curve in sorted(candidates, key=lambda curve: curve.action + curve.error):
-            if curve.edge is None or not curve.action + curve.error >= _SHORT * lowest < np.inf:
+            if curve.edge is None or not curve.action + curve.error >= _CHEAPER * lowest < np.inf:
                 kept.append(curve)
-            elif self.every_route and self._own_way(curve, passes):
+            elif self.every_route and self._is_separate_route(curve, saddles):
                 edges.append(curve)
 
         def distinct(curves: list[TimedCurve]) -> list[TimedCurve]:
@@ -256,16 +270,16 @@ class TimedRouter(Router[TimedCurve]):
         best, *rivals = distinct(sorted(refined, key=lambda curve: curve.action + curve.error))
         return replace(best, rivals=(*rivals, *edges))
 
-    def _own_way(self, curve: TimedCurve, passes: list[TimedCurve]) -> bool:
+    def _is_separate_route(self, curve: TimedCurve, saddles: list[TimedCurve]) -> bool:
         """Whether a path reaches an edge against the drift, and not by way of a saddle."""
         land, path = self.land, curve.path
         power = np.abs((path.p * path.motion()[1]).sum(2)).ravel()
         near = _PAST * land.distance(curve.x[0], curve.x[-1])
-        over = any(land.distance(curve.x, other.x[-1]).min() < near for other in passes)
-        return bool(power[-1] > _PUSHED * power.max()) and not over
+        over = any(land.distance(curve.x, other.x[-1]).min() < near for other in saddles)
+        return bool(power[-1] > _DRIVEN * power.max()) and not over
 
 
-def _cuts(length: float, first: float, frequency: float) -> np.ndarray:
+def _cell_edges(length: float, first: float, frequency: float) -> np.ndarray:
     """The ends of cells of time from 0, which grow as far as the turns of a spiral allow."""
     widest, cuts = max(_PER_CELL / (frequency + TINY), length / _MOST_CELLS), [0.0]
     while cuts[-1] < length:

@@ -7,6 +7,7 @@ variance V = I/T by name.
 from fpsolver.allee.theory.actions import (
     Phi,
     adiabatic_action,
+    regimes,
     short_correlated_action,
     weak_noise_action,
     white_action,
@@ -19,7 +20,6 @@ from fpsolver.allee.theory.deterministic import (
 )
 from fpsolver.allee.theory.paths import adiabatic_path, short_correlated_path
 from fpsolver.allee.theory.strong import g, g_long, g_short, strong_noise_action
-from fpsolver.allee.theory.validity import regimes
 
 __all__ = [
     "Phi",
