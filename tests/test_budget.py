@@ -5,7 +5,7 @@ import pytest
 
 import fpsolver as fp
 from fpsolver.budget import added, assess
-from fpsolver.schemes.elements import sequence
+from fpsolver.schemes.elements import scheme
 
 
 def test_the_parts_of_the_worst_number_add_up_to_the_error():
@@ -29,11 +29,11 @@ def well(low):
 
 @pytest.mark.large
 def test_meshes_that_agree_without_confirming_each_other_do_not_converge(monkeypatch):
-    stage = sequence.AdaptiveSequence._stage
-    monkeypatch.setattr(sequence, "_MOST_MESHES", 2)
+    stage = scheme.AdaptiveSequence._stage
+    monkeypatch.setattr(scheme, "_MOST_MESHES", 2)
     assert fp.solve(well(-2), method="elements").converged
     monkeypatch.setattr(
-        sequence.AdaptiveSequence,
+        scheme.AdaptiveSequence,
         "_stage",
         lambda self, last: stage(self, last)._replace(provisional=True),
     )

@@ -13,8 +13,7 @@ from fpsolver.errors import InputError
 from fpsolver.models.base import Model, Real, as_parameter, require
 from fpsolver.models.domain import Axis, Domain
 from fpsolver.models.sde import SDE
-from fpsolver.runtime.tracing import known, namespace
-from fpsolver.runtime.underived import refusing_derivatives
+from fpsolver.runtime.tracing import known, namespace, refusing_derivatives
 
 # Added to I, so that the amplitude √I has a derivative at I = 0. It moves ln τ by under 1e-10.
 _FAINTEST = 1e-13

@@ -9,9 +9,9 @@ from jax.nn import logsumexp
 from jaxtyping import Array, Float
 
 from fpsolver.linalg import logarithmic
+from fpsolver.linalg.krylov import Found
 from fpsolver.linalg.logarithmic import NOTHING, LogAnchored, log
 from fpsolver.linalg.operator import Operator
-from fpsolver.linalg.ritz import Found
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
 from fpsolver.schemes.contract import Field, Goal, Mesh, MeshResult, Resolution

@@ -28,8 +28,7 @@ from fpsolver.result import Result
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.placement import on_host
-from fpsolver.runtime.tracing import is_traced, staging
-from fpsolver.runtime.underived import without_derivatives
+from fpsolver.runtime.tracing import is_traced, staging, without_derivatives
 from fpsolver.safety import BIAS_SIGNIFICANCE, LINEAR_BIAS_SHARE
 
 _BELOW_ONE = np.nextafter(np.float32(1), np.float32(0))

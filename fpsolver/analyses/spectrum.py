@@ -15,9 +15,8 @@ from fpsolver.analyses.plans import on_definite_box
 from fpsolver.budget import Parts, added, assess, total
 from fpsolver.errors import InputError, RangeError
 from fpsolver.linalg.anchored import Anchored
-from fpsolver.linalg.modes import slowest_modes
+from fpsolver.linalg.modes import log_of_real_part, slowest_modes
 from fpsolver.linalg.operator import Operator
-from fpsolver.linalg.oscillations import log_of_real_part
 from fpsolver.messages import from_log
 from fpsolver.models.base import Model
 from fpsolver.models.checks import require_model, require_steady
@@ -27,8 +26,7 @@ from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, limit
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
-from fpsolver.runtime.tracing import is_traced, staging
-from fpsolver.runtime.underived import without_derivatives
+from fpsolver.runtime.tracing import is_traced, staging, without_derivatives
 from fpsolver.safety import BOX_SAFETY, DAMPING_SAFETY
 from fpsolver.schemes.choice import Method
 from fpsolver.schemes.contract import Goal, Mesh, MeshResult, operator_on, trimmed

@@ -31,8 +31,7 @@ from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, field_limit, limit
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
-from fpsolver.runtime.tracing import Numbers, known, namespace
-from fpsolver.runtime.underived import without_derivatives
+from fpsolver.runtime.tracing import Numbers, known, namespace, without_derivatives
 from fpsolver.safety import NO_VALID_DIGIT, SOLVER_SAFETY
 from fpsolver.schemes.choice import Method
 from fpsolver.schemes.contract import (

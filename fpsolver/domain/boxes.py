@@ -27,12 +27,12 @@ _RIM = 0.1  # A box is large enough if this outer share of it holds no more than
 _MARGIN = 30  # Over a margin, the tail falls by about this factor.
 _HEAVY = 30  # A box of more interquartile ranges than this has a heavy tail, and is graded.
 _FARTHEST = 1e12  # The drift is looked at this far out, and no box grows by more.
-_BLIND_ROUNDS = 6  # So often a box is doubled merely because no exit can be reached within it.
+_BLIND_ROUNDS = 6  # The most doublings of a box within which no exit can be reached.
 _MOST_ROUNDS = 40
 # A user's wall is moved in if it stands this many times the process's own range away. Nearer ones
 # cost little, and fields are then given on the whole box.
 _GENEROUS = 10
-_FEW_CELLS = 8  # A range of so few of the pilot's cells may in truth be far smaller.
+_FEW_CELLS = 8  # A range of this few of the pilot's cells may in truth be far smaller.
 # The last third of a tail's decades takes 0.73 times the length of the third before if the tail is
 # Gaussian, as long if it is exponential, and far longer for a power law. By dimension, a tail is
 # slow from this ratio on. The pilot of three axes fattens every tail.
@@ -76,9 +76,8 @@ def cropped(sde: SDE, question: Question, pilot: Pilot) -> Domain | None:
         return None
     if ((box == limits) | far | is_open).all():
         return found
-    return _settled(
-        sde, question, np.where(far | is_open, box, limits), far | is_open, prior.features
-    )
+    movable = far | is_open
+    return _settled(sde, question, np.where(movable, box, limits), movable, prior.features)
 
 
 def larger(sde: SDE, domain: Domain) -> Domain:
@@ -211,9 +210,8 @@ def _growth(pilot: Pilot, layers: Layers, tail: float) -> np.ndarray:
         places = np.interp(levels, np.log(beyond + TINY), pilot.grid.edges[axis][::way][1:])
         outer, inner = np.abs(np.diff(places))
         ratios[axis, upper] = outer / (inner + TINY)
-    return np.select(
-        [ratios > _POWER_LAW, ratios > _SLOW[len(layers)]], [_FOR_POWER_LAW, _DOUBLING], 1
-    )
+    slower = [ratios > _POWER_LAW, ratios > _SLOW[len(layers)]]
+    return np.select(slower, [_FOR_POWER_LAW, _DOUBLING], 1)
 
 
 def _first_box(sde: SDE, start: np.ndarray | None) -> np.ndarray:

@@ -7,25 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from fpsolver.domain.pilot import PER_DEVIATION
 from fpsolver.models.base import Model, sample
 from fpsolver.models.domain import SAMPLES, Domain
 from fpsolver.models.kernels import model_kernel
 from fpsolver.roughness.walls import Question
 from fpsolver.runtime.floats import DEEP_LOG_TAU
 
-_POINTS = 8192  # So many give a barrier to a part in a thousand, also of a rough model.
-_PER_DEVIATION = 2  # A Gaussian has this many length scales per standard deviation.
-# A flux is exact on an even slope, so a length scale may span so many e-folds. A cell's rates then
+_POINTS = 8192  # They give a barrier to a part in a thousand, also of a rough model.
+# The quantile of slopes and curvatures, since walls and jumps leave outliers.
 # stay within range.
 _E_FOLDS = 60
-_TYPICAL = (
-    0.98  # Slopes and curvatures are taken at this quantile, since walls and jumps stand out.
-)
+_TYPICAL = 0.98  # Slopes and curvatures take this quantile, since walls and jumps stand out.
 
 
 def even_wavenumber(slope: float, curvature: float) -> float:
     """The inverse length scale of a deep solution, from those of its logarithm."""
-    return max(slope / _E_FOLDS, _PER_DEVIATION * curvature**0.5)
+    return max(slope / _E_FOLDS, PER_DEVIATION * curvature**0.5)
 
 
 def deepened(model: Model, domain: Domain, question: Question) -> Domain | None:
@@ -35,10 +33,8 @@ def deepened(model: Model, domain: Domain, question: Question) -> Domain | None:
         return None
     x, h = axis.samples(_POINTS), (axis.max - axis.min) / _POINTS
     slope, inside = jax.device_get(_slopes(model, x[:, None]))
-    slope, wells = (
-        np.where(inside, 0, slope),
-        np.searchsorted(x, domain.anchors[:, 0]).clip(0, _POINTS - 1),
-    )
+    slope = np.where(inside, 0, slope)
+    wells = np.searchsorted(x, domain.anchors[:, 0]).clip(0, _POINTS - 1)
     exits = inside.copy()
     exits[[0, -1]] |= np.array(axis.sides) == "absorbing"
     if axis.periodic:  # Three turns show every barrier from both of its sides.
@@ -49,11 +45,10 @@ def deepened(model: Model, domain: Domain, question: Question) -> Domain | None:
     if question.start is not None:
         if exits.any() and question.horizon < np.inf:  # What falls into a deep well stays there.
             points.clear()
-        points.append(
-            min(np.searchsorted(x, question.start[0]), _POINTS - 1) + _POINTS * axis.periodic
-        )
+        start = min(np.searchsorted(x, question.start[0]), _POINTS - 1)
+        points.append(start + _POINTS * axis.periodic)
     goals = np.flatnonzero(exits) if exits.any() else wells[[potential[wells].argmin()]]
-    depth = max(_climb(potential, point, goals, question.timed) for point in points)
+    depth = max(_barrier(potential, point, goals, question.timed) for point in points)
     if depth < DEEP_LOG_TAU:
         return None
     marks = [*points, *goals]
@@ -63,7 +58,7 @@ def deepened(model: Model, domain: Domain, question: Question) -> Domain | None:
     return replace(domain, wavenumbers=(wavenumber,), depth=depth, deep=True)
 
 
-def _climb(potential: np.ndarray, point: int, goals: np.ndarray, timed: bool) -> float:
+def _barrier(potential: np.ndarray, point: int, goals: np.ndarray, timed: bool) -> float:
     """The barrier on the way to the nearest goal on either side: for a time, the lower of them."""
     left, right = goals[goals <= point][-1:], goals[goals >= point][:1]
     tops = [potential[min(goal, point) : max(goal, point) + 1].max() for goal in (*left, *right)]

@@ -54,7 +54,7 @@ class DomainSearch:
         return max((a.max - a.min) / (b.max - b.min) for a, b, slow in axes if slow)
 
     def larger(self) -> "DomainSearch":
-        """For slow tails, that of the next box."""
+        """For slow tails, the search in the next box."""
         assert isinstance(self._model, SDE)
         box = larger(self._model, self._box)
         self._model.within(box.axes).check()

@@ -20,7 +20,7 @@ from fpsolver.linalg.elimination.inverse import inverse
 from fpsolver.linalg.operator import Factors, Operator, combination, totals
 from fpsolver.linalg.stencil import StencilOperator
 
-# A sink over its anchor's traffic. Any value gives the same result; this stops most first visits.
+# A sink over its anchor's total jump rate. Any value is exact, and this stops most first visits.
 _SINK = 16
 
 

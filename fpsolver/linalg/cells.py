@@ -9,6 +9,7 @@ It takes constants to 0, so its transpose conserves probability. Every wall refl
 kill rates of its nodes make it absorb.
 """
 
+from functools import reduce
 from itertools import combinations
 from typing import NamedTuple
 
@@ -57,14 +58,16 @@ class CellOperator(Operator):
     def weights(self, axis: int) -> Array:
         """The quadrature weights along one axis, shaped to multiply a field."""
         others = [k for k in range(self.kill.ndim) if k != axis]
-        return jnp.expand_dims(
-            (self.widths[axis][:, None] * self.basis.weights[None]).ravel(), others
-        )
+        weights = self.widths[axis][:, None] * self.basis.weights[None]
+        return jnp.expand_dims(weights.ravel(), others)
+
+    def volumes(self) -> Float[Array, "*box"]:
+        """The quadrature weight of each node."""
+        return reduce(jnp.multiply, map(self.weights, range(self.kill.ndim)))
 
     def total_rate(self) -> Float[Array, "*box"]:
-        parts = zip(
-            self.drift, self.diffusion, map(self.weights, range(self.kill.ndim)), strict=True
-        )
+        weights = map(self.weights, range(self.kill.ndim))
+        parts = zip(self.drift, self.diffusion, weights, strict=True)
         return jnp.asarray(sum((jnp.abs(b) + D / w) / w for b, D, w in parts))
 
     def transport(self, u: Float[Array, "*box"]) -> Float[Array, "*box"]:
@@ -96,10 +99,8 @@ class CellOperator(Operator):
         first, last = cells[:, 0], cells[:, -1]
         up = jnp.where(has_next, first.at[(index + 1) % count].get(**UNCHECKED) - last, 0)
         down = up.at[(index - 1) % count].get(**UNCHECKED)
-        inner, node = (
-            jnp.einsum("ij,cjl->cil", self.basis.derivative, cells),
-            np.arange(self.basis.nodes)[None, :, None],
-        )
+        inner = jnp.einsum("ij,cjl->cil", self.basis.derivative, cells)
+        node = np.arange(self.basis.nodes)[None, :, None]
 
         def lifted(lower: Array, upper: Array) -> Array:
             faces = (node == 0) * lower[:, None] + (node == self.basis.degree) * upper[:, None]
@@ -117,13 +118,9 @@ class CellOperator(Operator):
         These closed cells overlap in single lines of nodes, and their blocks add up to the matrix.
         Each node goes to its row and column in `places`, which is in the order of a tensor grid.
         """
-        dim, side = self.kill.ndim, np.arange(self.basis.nodes + 1)
-        nodes = jnp.ix_(
-            *(
-                (cell[a] * self.basis.nodes + side) % (self.extent[a] * self.basis.nodes)
-                for a in range(dim)
-            )
-        )
+        dim, n = self.kill.ndim, self.basis.nodes
+        side = np.arange(n + 1)
+        nodes = jnp.ix_(*((cell[a] * n + side) % (self.extent[a] * n) for a in range(dim)))
         matrices = [self._matrices(axis, cell[axis]) for axis in range(dim)]
 
         def rows(coefficient: Array) -> Array:
@@ -140,11 +137,7 @@ class CellOperator(Operator):
                 term += rows(self._drift_jumps(axis)) * along(axis, backward - forward)
             D = rows(self.diffusion[axis])
             if self.stratonovich:
-                D = jnp.where(
-                    along(axis, (side == self.basis.nodes)[:, None]),
-                    rows(self._across_faces(axis)),
-                    D,
-                )
+                D = jnp.where(along(axis, (side == n)[:, None]), rows(self._across_faces(axis)), D)
             terms[axis,] = term + D * along(axis, second)
         for D, pair in self.mixed_terms():
             first, last = (
@@ -156,7 +149,7 @@ class CellOperator(Operator):
         # Most entries of a block are 0, so only the others are worked out and put in place.
         starts, ends, values = [], [], []
         for axes, term in terms.items():
-            term = term[tuple(slice(None if a in axes else self.basis.nodes) for a in range(dim))]
+            term = term[tuple(slice(None if a in axes else n) for a in range(dim))]
             index = np.indices(term.shape).reshape(2, dim, -1)
             index[1] = [index[int(a in axes), a] for a in range(dim)]
             starts.append(np.ravel_multi_index(tuple(index[0]), (len(side),) * dim))
@@ -167,9 +160,8 @@ class CellOperator(Operator):
         return jnp.zeros(size * size).at[entries].add(-rates, **UNCHECKED).reshape(size, size)
 
     def _previous(self, u: Array, axis: int) -> Array:
-        return jnp.take(
-            u, (jnp.arange(u.shape[axis]) - 1) % (self.extent[axis] * self.basis.nodes), axis
-        )
+        live = self.extent[axis] * self.basis.nodes
+        return jnp.take(u, (jnp.arange(u.shape[axis]) - 1) % live, axis)
 
     def _after_faces(self, axis: int) -> Array:
         node = jnp.arange(self.kill.shape[axis])
@@ -206,9 +198,7 @@ class CellOperator(Operator):
         """The three derivatives on one closed cell."""
         has_next, has_previous = self._neighbours(axis, cell)
         width, next_width = (self.widths[axis][(cell + k) % self.extent[axis]] for k in range(2))
-        first, last, beyond = np.eye(self.basis.nodes + 1)[
-            [0, self.basis.degree, self.basis.nodes]
-        ] / np.sqrt(self.basis.end_weight)
+        first, *_, last, beyond = np.eye(self.basis.nodes + 1) / np.sqrt(self.basis.end_weight)
         inner = np.pad(self.basis.derivative, (0, 1))
         forward = (inner + has_next * np.outer(last, beyond - last)) / width
         backward = (inner + has_previous * np.outer(first, first)) / width

@@ -10,7 +10,7 @@ from fpsolver.linalg.anchored import Anchored
 from fpsolver.linalg.operator import Operator
 
 _SETTLED = 1e-11  # The iteration stops at this residual, a hundredth of the finest tolerance.
-_STEPS = 14  # So many steps cost about as much as a new factorisation with a closer shift.
+_STEPS = 14  # This many steps cost about as much as a new factorisation with a closer shift.
 _FEWEST_STEPS = 4  # The rate of convergence cannot be told from fewer.
 # A shift usually gains two digits. But against a steady drift it carries the vectors only some ten
 # e-folds further, and floating point holds 600.

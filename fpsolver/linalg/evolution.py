@@ -12,14 +12,13 @@ from jaxtyping import Array, Bool, Float
 
 from fpsolver.linalg import laplace
 from fpsolver.linalg.anchored import accurate_factors
-from fpsolver.linalg.krylov import arnoldi
 from fpsolver.linalg.laplace import Risks, Transform
 from fpsolver.linalg.operator import Factors, Operator, totals
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
 from fpsolver.safety import ARNOLDI_ROUNDING
 
-# One Krylov space serves times within this ratio, and so many of them share their steps.
+# One Krylov space serves times within this ratio, and at most this many share their steps.
 _WINDOW = 8
 _SHIFT = 24.0  # The shift times the length of a step. This needed the fewest Krylov vectors.
 # The Krylov vectors and the squarings of the Padé approximant. With the first pair a diffusive
@@ -31,12 +30,12 @@ _AIM, _ORDER = 0.1, 14
 _AFTER_SUCCESS, _AFTER_FAILURE = (1.02, 2.0), (0.25, 0.8)
 MOST_STEPS = 2000  # A step carries a front some five times its width. More would take too long.
 # The bound on a risk's error is some hundred times the error of a step, which sets the least that
-# it can reach. A risk gets a march of its own if it has the error of so many steps.
+# it can reach. A risk gets a march of its own if its error is that of ten steps.
 _FINEST_IN_TAILS, _ROUGH_RISK = 3e-10, 10
-# The first step of that march spans so many e-folds of growth. The march is given up if a step
+# The first step of that march spans 64 e-folds of growth. The march is given up if a step
 # falls below this share of it, which tells of a mesh that is too coarse for the tail.
-_LONGEST_TILT, _SHORTEST_IN_TAILS = 64, 1e-4
-_GROWTH = 3  # The squarings suit so many e-folds of growth, and twice as many take one more.
+_FIRST_FOLDS, _SHORTEST_IN_TAILS = 64, 1e-4
+_GROWTH = 3  # The squarings suit this many e-folds of growth, and twice as many take one more.
 
 
 class State(NamedTuple):
@@ -49,16 +48,6 @@ class State(NamedTuple):
     negligible: Bool[Array, " t"]  # Whether the risk was too early and small to be followed.
     underflows: Bool[Array, " t"]  # As in `Risks`.
     rates: Float[Array, " t"]  # The logarithm of the risk rises somewhat more slowly than this.
-
-
-class _Weighted(NamedTuple):
-    """The factors of a forward problem whose unknowns are multiplied by weights."""
-
-    factors: Factors
-    weights: Float[Array, "1 *box"]
-
-    def solve(self, f: Array, transpose: bool = False) -> Array:
-        return self.weights * self.factors.solve(f / self.weights, transpose)
 
 
 def evolve(
@@ -161,9 +150,7 @@ def _window(
             hopeless = ~first & (length < _SHORTEST_IN_TAILS * times[k])
             return (count < MOST_STEPS) & (now < times[k]) & ~hopeless
 
-        _, now, _, state = lax.while_loop(
-            unfinished, attempt, (0, 0.0, _LONGEST_TILT / tilt, start)
-        )
+        _, now, _, state = lax.while_loop(unfinished, attempt, (0, 0.0, _FIRST_FOLDS / tilt, start))
         missed = jnp.where(times > now, np.inf, 0)
         state = state._replace(
             mass=jnp.where(first, state.mass, best.mass),
@@ -196,9 +183,7 @@ def _step(
     # The chance of absorption within an exponential time of rate `shift`. Being a sum of positive
     # terms, it carries the absorbed probability with relative accuracy.
     risk = factors.solve(jnp.where(operator.live, operator.kill, 0)[None]).ravel()
-    weighted = weights * state.mass[-1:]
-    basis, matrix = arnoldi(_Weighted(factors, weights), shift, weighted, _FINE[0])
-    basis = (basis[:-1] * (basis[:1] * weighted).sum() / weights).reshape(_FINE[0], -1)
+    basis, matrix = _arnoldi(factors, shift, weights, state.mass[-1:])
     more = jnp.ceil(jnp.log2(1 + tilt * spans[-1] / _GROWTH)).astype(int)
     (kept, lost), (rough_kept, rough_lost) = (
         _propagate(matrix, shift * spans, size, squarings + more)
@@ -207,11 +192,34 @@ def _step(
     gathered = basis @ risk
     rounding = ARNOLDI_ROUNDING * jnp.abs(lost) @ (jnp.abs(basis) @ jnp.abs(risk))
     mass, absorbed = (kept @ basis).reshape(state.mass.shape), state.absorbed + lost @ gathered
-    errors = (
-        jnp.abs((kept - rough_kept) @ basis),
-        jnp.abs((lost - rough_lost) @ gathered) + rounding,
-    )
-    return state._replace(mass=mass, absorbed=absorbed), *errors
+    mass_error = jnp.abs((kept - rough_kept) @ basis)
+    absorbed_error = jnp.abs((lost - rough_lost) @ gathered) + rounding
+    return state._replace(mass=mass, absorbed=absorbed), mass_error, absorbed_error
+
+
+def _arnoldi(factors: Factors, shift: Array, weights: Array, start: Array) -> tuple[Array, Array]:
+    """A basis V that begins with `start`, and the matrix H with s(A + s)⁻ᵀVⱼ = Σᵢ Hᵢⱼ Vᵢ.
+
+    Times the weights, its vectors are orthogonal. Once the space is exhausted, further ones are 0.
+    """
+    steps, length = _FINE[0], jnp.linalg.norm(weights * start)
+
+    def grow(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, matrix = state
+        image = factors.solve(basis[j].reshape(start.shape) / weights, True)
+        vector = (weights * image * shift).ravel()
+        before, column = jnp.linalg.norm(vector), jnp.zeros(steps + 1)
+        for _ in range(2):  # One pass loses orthogonality just when a mode has converged.
+            overlap = basis @ vector
+            vector, column = vector - overlap @ basis, column + overlap
+        norm = jnp.linalg.norm(vector)
+        vector = jnp.where(norm > ARNOLDI_ROUNDING * before, vector / norm, 0)
+        return basis.at[j + 1].set(vector), matrix.at[:, j].set(column.at[j + 1].set(norm))
+
+    first = jnp.where(length > 0, weights * start / length, 0).reshape(1, -1)
+    empty = jnp.pad(first, ((0, steps), (0, 0))), jnp.zeros((steps + 1, steps))
+    basis, matrix = lax.fori_loop(0, steps, grow, empty)
+    return basis[:-1] * length / weights.reshape(1, -1), matrix
 
 
 def _propagate(matrix: Array, spans: Array, size: int, squarings: Array) -> Array:
@@ -224,12 +232,8 @@ def _propagate(matrix: Array, spans: Array, size: int, squarings: Array) -> Arra
 
     def over(span: Array) -> Array:
         c = (span / 2.0**squarings / poles)[:, None, None]
-        lost = (
-            2
-            * (weights[:, None, None] * c * jnp.linalg.inv(H[None] + c * (one - H)[None]))
-            .sum(0)
-            .real
-        )
+        fractions = weights[:, None, None] * c * jnp.linalg.inv(H[None] + c * (one - H)[None])
+        lost = 2 * fractions.sum(0).real
 
         def doubled(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             return pair[0] @ pair[0], pair[1] + pair[0] @ pair[1]

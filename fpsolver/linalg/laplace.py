@@ -18,11 +18,11 @@ from fpsolver.linalg.operator import Operator
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import SMALLEST_ACCURATE, TINY
 
-# The rate aims past the least bound, where its logarithm has risen by so much. There h is as steep
+# The rate aims past the least bound, where its logarithm has risen by 4. There h is as steep
 # as the waves that make up a Gaussian law. The smaller rise is enough to serve another time.
 _RISE, _LEAST_RISE = 4, 1
 _BEYOND_RISE = 1.5  # For an exponential law, rate times time exceeds the rise by this.
-_MOST_GROWTH, _MOST_RATES = 8, 12  # The search for a rate grows it by this factor, so many times.
+_MOST_GROWTH, _MOST_RATES = 8, 12  # The largest factor per step of the search, and its steps.
 _LOG_FLOOR, _NEAR_FLOOR = -640, -600  # The search keeps ln F above the first, and ends at this.
 # A risk in its first steep rise is negligible below this share of the largest. Following it takes
 # cells in proportion to its logarithm, so a line affords the smaller share, as far as F has range.
@@ -93,21 +93,21 @@ def risks(
     def for_time(later: tuple[Transform, Array], time: Array) -> tuple[tuple, Risks]:
         def unsettled(state: tuple[Transform, Array]) -> Array:
             found, count = state
-            better = _judged(found, time, later[1])[0]
+            better = _assessed(found, time, later[1])[0]
             return (better > found.rate) & (count < _MOST_RATES) & (time > 0)
 
         def improved(state: tuple[Transform, Array]) -> tuple[Transform, Array]:
-            return at(_judged(state[0], time, later[1])[0]), state[1] + 1
+            return at(_assessed(state[0], time, later[1])[0]), state[1] + 1
 
         found = lax.while_loop(unsettled, improved, (later[0], jnp.asarray(0)))[0]
-        _, log_risk, negligible = _judged(found, time, later[1])
+        _, log_risk, negligible = _assessed(found, time, later[1])
         largest = jnp.where(time > 0, jnp.maximum(later[1], log_risk), later[1])
         return (found, largest), Risks(found, log_risk, negligible | (time == 0))
 
     return lax.scan(for_time, jax.tree.map(jnp.asarray, later), times, reverse=True)[::-1]
 
 
-def _judged(found: Transform, time: Array, largest: Array) -> tuple[Array, Array, Array]:
+def _assessed(found: Transform, time: Array, largest: Array) -> tuple[Array, Array, Array]:
     """A better rate or else 0, the logarithm of the least bound, and whether that is negligible.
 
     The logarithm of the bound is taken as a parabola in the relative change of the rate.

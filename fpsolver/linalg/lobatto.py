@@ -43,7 +43,7 @@ class Basis(NamedTuple):
 
 @cache
 def basis(dim: int) -> Basis:
-    """The basis of cells with so many axes."""
+    """The basis of cells with `dim` axes."""
     degree, nodes = _DEGREES[dim], _DEGREES[dim] + 1
     top = legendre.Legendre.basis(degree)
     x = np.concatenate([[-1], np.sort(top.deriv().roots().real), [1]])

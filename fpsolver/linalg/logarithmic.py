@@ -22,8 +22,8 @@ from fpsolver.linalg.stencil import Offset, StencilOperator
 
 NOTHING = -1e30  # It stands for ln 0, whose derivatives would be NaN.
 _WIDEST = 48  # Each state costs the square of the band in exponentials, and in memory.
-_SQUARINGS = 40  # So many part two slow rates that differ by more than 1e-11.
-APART = 18  # Rates that differ by e to this power lose as much to rounding as to being parted.
+_SQUARINGS = 40  # They separate two slow rates that differ by more than 1e-11.
+APART = 18  # Rates that differ by e to this power lose as much to rounding as by being decoupled.
 
 
 def log(values: Array) -> Array:
@@ -110,8 +110,8 @@ class LogAnchored(eqx.Module):
 
     Attributes:
         reach, lost: The chance of stopping at each anchor, and of being absorbed first.
-        gathered: The integral of each of the given sources until either.
-        rates, kill, sources: The same problem, seen only at the anchors.
+        gathered: The integral of the source until either.
+        rates, kill, source: The same problem, seen only at the anchors.
     """
 
     band: _Band

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _LEAK = 1e-12  # This chance per jump ends a stay in a well that has no anchor yet.
 _HARMLESS_LEAK = 1e-3  # Paths that lose this share to the leak still go where the true ones go.
-_STEPS = 16  # So many implicit steps spread a start less than twice as far as the process does.
+_STEPS = 16  # This many implicit steps spread a start less than twice as far as the process does.
 # A cell that is visited this often lies in a well. Free diffusion revisits a cell about as often
 # as there are cells in one dimension, but only a few times in more.
 _WELL_VISITS, _WELL_VISITS_PER_CELL_IN_1D = 30, 20
@@ -65,8 +65,8 @@ class Visits:
     def wells(self, counted: np.ndarray | float, most: int, settling: int = 0) -> list[int]:
         """Stop the process at the most visited cell, until no cell is visited very often.
 
-        `counted` is the share of each cell's visits that tell of a well. If there is no well, so
-        many steps of inverse iteration find where the process lingers. This method comes first.
+        `counted` is the share of each cell's visits that tell of a well. If there is no well,
+        `settling` steps of inverse iteration find where the process lingers. Call this first.
         """
         wells: list[int] = []
         often = _WELL_VISITS_PER_CELL_IN_1D * len(self.out) if self.out.ndim == 1 else _WELL_VISITS

@@ -5,7 +5,7 @@ import numpy as np
 
 from fpsolver.models.base import Model
 from fpsolver.models.singularities import Roughness, Singularities
-from fpsolver.runtime.underived import refusing_derivatives, refusing_second_derivatives
+from fpsolver.runtime.tracing import refusing_derivatives, refusing_second_derivatives
 
 _NO_DERIVATIVE: tuple[Roughness, ...] = "jump", "period"
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from fpsolver.runtime import process
+from fpsolver.runtime.memory import give_back_memory, share_of_maps
 from fpsolver.runtime.tracing import is_traced, staging
 
 Value = TypeVar("Value")
@@ -54,7 +54,7 @@ def _tidy_after_compiling() -> None:
 
     def listen(event: str, duration_secs: float, **_: str | int) -> None:
         if event.endswith("backend_compile_duration") and duration_secs > _LONG_COMPILATION:
-            process.give_back_memory()
+            give_back_memory()
 
     jax.monitoring.register_event_duration_secs_listener(listen)
 
@@ -67,7 +67,7 @@ def _make_room() -> None:
     """
     for key in list(_kept)[: -_MOST_KEPT + 1]:
         _kept.pop(key, None)
-    while _kept and process.share_of_maps() > _MOST_MAPS:
+    while _kept and share_of_maps() > _MOST_MAPS:
         for key in list(_kept)[: len(_kept) // 4 + 1]:
             _kept.pop(key, None)
         gc.collect()
@@ -99,8 +99,7 @@ def kernel(
     @wraps(function)
     def call(*arguments: PyTree) -> Value:
         quick = all(getattr(argument, "quick_compile", True) for argument in arguments)
-        if quick and not hot and platform() == "cpu" and not is_traced(arguments) and not staging():
-            return jitted(arguments, True)(*arguments)
-        return jitted(arguments, False)(*arguments)
+        quick = quick and not hot and platform() == "cpu"
+        return jitted(arguments, quick and not is_traced(arguments) and not staging())(*arguments)
 
     return call

@@ -2,8 +2,7 @@
 
 # The largest number is e⁷⁰⁹, and intermediate results need some room above τ.
 LARGEST_LOG_TAU = 650
-# From a barrier of so many e-folds, whatever can be solved in logarithms is. It leaves room for τ's
-# prefactor and unit.
+# Higher barriers are solved in logarithms if possible. This leaves room for τ's prefactor.
 DEEP_LOG_TAU = 550
 # Added under a logarithm or a division, it keeps the result finite and changes no other value.
 TINY = 1e-300

@@ -1,6 +1,8 @@
-"""The memory at hand."""
+"""The memory at hand, and what this process holds beyond what Python and JAX manage."""
 
+import ctypes
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -94,3 +96,17 @@ def _groups() -> list[Path]:
                 group = Path(name.lstrip("/"))
                 folders += [_GROUPS / controllers / part for part in (group, *group.parents)]
     return folders
+
+
+def give_back_memory() -> None:
+    """Have glibc return the memory that was freed. It keeps a pool for each of XLA's threads."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
+def share_of_maps() -> float:
+    """The share of its allowed memory maps that the process has. At 1, a compilation aborts it."""
+    with suppress(OSError, ValueError):
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / allowed
+    return 0.0

@@ -12,7 +12,7 @@ from fpsolver.runtime.compiling import platform
 from fpsolver.runtime.tracing import known, staging
 
 # A GPU spends some microseconds on each of a solve's hundreds of launches. A CPU needs no longer
-# for so many unknowns.
+# for this many unknowns.
 _FEWEST_UNKNOWNS = 8192
 _insisting = ContextVar("insisting", default=False)
 

@@ -1,5 +1,6 @@
-"""Telling known numbers from the placeholders of `jax.jit` and `jax.vmap`."""
+"""Telling known numbers from JAX's placeholders, and refusing derivatives that do not exist."""
 
+from collections.abc import Callable
 from types import ModuleType
 from typing import TypeAlias, TypeVar
 
@@ -7,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
+
+from fpsolver.errors import InputError
 
 Tree = TypeVar("Tree")
 Numbers: TypeAlias = jax.Array | np.ndarray
@@ -39,3 +42,29 @@ def staging() -> bool:
 def namespace(tree: PyTree) -> ModuleType:
     """NumPy, which needs no compilation, unless the tree is traced and needs `jax.numpy`."""
     return jnp if is_traced(tree) else np
+
+
+def without_derivatives(name: str, inputs: Tree) -> Tree:
+    """`refusing_derivatives` for the analysis of this name."""
+    remedy = "Differentiate fp.solve or fp.mean_first_passage, or take finite differences."
+    return refusing_derivatives(f"fp.{name} has no derivatives. {remedy}", inputs)
+
+
+def refusing_derivatives(message: str, inputs: Tree) -> Tree:
+    """The inputs unchanged. Differentiating through them raises, under `jit` too."""
+
+    def refuse(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
+        raise InputError(message)
+
+    return _identity(inputs, refuse)
+
+
+def refusing_second_derivatives(message: str, inputs: Tree) -> Tree:
+    """Likewise, but the first derivative passes."""
+    return _identity(inputs, lambda x, dx: (refusing_derivatives(message, x[0]), dx[0]))
+
+
+def _identity(inputs: Tree, rule: Callable[[tuple[Tree], tuple[Tree]], tuple[Tree, Tree]]) -> Tree:
+    same: jax.custom_jvp[Tree] = jax.custom_jvp(lambda tree: tree)
+    same.defjvp(rule)
+    return same(inputs) if is_traced(inputs) else inputs

@@ -1,7 +1,7 @@
 """The contract between a scheme and everything that uses one.
 
 A `Mesh` turns a model into an operator, and the operator's vectors into fields. A `Scheme` chooses
-meshes, and says how the readings on a sequence of them give a value and an error.
+meshes, and says how the results on a sequence of them give a value and an error.
 """
 
 import abc
@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -81,7 +81,7 @@ class Resolution(NamedTuple):
 
 
 class MeshResult(NamedTuple):
-    """What an analysis reads on one mesh.
+    """What an analysis finds on one mesh.
 
     Attributes:
         value: The numbers whose limit is wanted.
@@ -244,7 +244,7 @@ def operator_on(model: Model, mesh: Mesh) -> Operator:
 
 
 class Request(NamedTuple):
-    """A mesh to read. A trial only tests the box or the ratio of sides, and gives no value.
+    """A mesh to solve on. A trial only tests the box or the ratio of sides, and gives no value.
 
     `best` is the value so far with its error, to show as progress.
     """
@@ -254,8 +254,12 @@ class Request(NamedTuple):
     best: tuple[float, float] | None = None
 
 
+Value = TypeVar("Value")
+Requests = Generator[Request, MeshResult, Value]  # It is sent results, and returns a value.
+
+
 class Stage(NamedTuple):
-    """The meshes that give the best value so far, coarsest first, and their readings.
+    """The meshes that give the best value so far, coarsest first, and their results.
 
     Attributes:
         last: Whether the scheme has nothing finer to offer.
@@ -270,17 +274,19 @@ class Stage(NamedTuple):
     provisional: bool = False
 
 
-class MeshSequence(Protocol):
+class MeshSequence(abc.ABC):
     """Finer and finer meshes on one domain."""
 
-    def advance(self) -> Generator[Request, MeshResult, Stage]:
-        """Ask for the readings that the next stage needs."""
+    @abc.abstractmethod
+    def advance(self) -> Requests[Stage]:
+        """Ask for the results that the next stage needs."""
 
-    def widened(self) -> Generator[Request, MeshResult, tuple[Mesh, MeshResult]] | None:
-        """Ask for a reading on the stage's second mesh, with a margin on its open sides.
+    def widened(self) -> Requests[tuple[Mesh, MeshResult]] | None:
+        """Ask for a result on the stage's second mesh, with a margin on its open sides.
 
         None if the stage's meshes already differ in their boxes.
         """
+        return None
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import numpy as np
 from fpsolver.models.domain import Domain
 
 _OVERSHOOT = 1.1  # A cell may be this much wider than its error allows, which costs under a digit.
-_REPAIRS = 8  # So many rounds of adding cells where one is too wide leave none that matters.
+_REPAIRS = 8  # These rounds of adding cells where one is too wide leave none that matters.
 # By dimension, cells grow by this ratio away from a feature. On a power law, each cell of high
 # degree then has an error near 1e-11, 1e-9 and 1e-6.
 GRADING = {1: 4, 2: 6, 3: 6}
-_PARTS = 4  # A graded cell is described by so many intervals.
+_PARTS = 4  # A graded cell is described by this many intervals.
 
 
 class Spacing(NamedTuple):
@@ -20,14 +20,14 @@ class Spacing(NamedTuple):
 
     Attributes:
         pins: Points between the walls that must be faces, in order.
-        lumped: Whether one cell must reach from each wall to the nearest of those.
+        wall_cells: Whether one cell must reach from each wall to the nearest of those.
     """
 
     ends: np.ndarray
     cells: np.ndarray
     widest: np.ndarray
     pins: np.ndarray = np.zeros(0)
-    lumped: tuple[bool, bool] = (False, False)
+    wall_cells: tuple[bool, bool] = (False, False)
 
     def faces(self) -> np.ndarray:
         """The faces of the fewest cells that will do."""
@@ -63,7 +63,7 @@ class Spacing(NamedTuple):
 
     def mirrored(self) -> "Spacing":
         flipped = -self.ends[::-1], self.cells[::-1], self.widest[::-1], -self.pins[::-1]
-        return Spacing(*flipped, self.lumped[::-1])
+        return Spacing(*flipped, self.wall_cells[::-1])
 
     def _marks(self) -> tuple[np.ndarray, np.ndarray]:
         """The cells up to each end, and up to each wall and pin."""
@@ -72,7 +72,7 @@ class Spacing(NamedTuple):
 
     def _shares(self) -> np.ndarray:
         shares = np.diff(self._marks()[1])
-        shares[[0, -1]] *= np.logical_not(self.lumped)
+        shares[[0, -1]] *= np.logical_not(self.wall_cells)
         return shares
 
     def _cut(self, counts: np.ndarray) -> np.ndarray:
@@ -86,7 +86,7 @@ class Fixed(NamedTuple):
     """The part of a `Spacing` that all meshes of an axis share."""
 
     pins: np.ndarray
-    lumped: tuple[bool, bool]
+    wall_cells: tuple[bool, bool]
 
 
 def pinned(spacing: Spacing, domain: Domain, axis: int) -> Spacing:
@@ -94,7 +94,7 @@ def pinned(spacing: Spacing, domain: Domain, axis: int) -> Spacing:
 
 
 def fixed(domain: Domain, axis: int) -> Fixed:
-    """The faces on an axis's breaks, and around its lumps."""
+    """The faces on an axis's breaks, and those of its singular walls' cells."""
     features, limits = domain.features_of(axis), domain.axes[axis]
     (lower, upper), breaks = features.wall_cells, features.breaks
     low, high = limits.min + lower, limits.max - upper
@@ -109,11 +109,8 @@ def following(spacing: Spacing, domain: Domain, axis: int) -> Spacing:
     if not len(features.places):
         return pinned(spacing, domain, axis)
     order = np.argsort(features.places)
-    places, widths, (low, high) = (
-        features.places[order],
-        features.widths[order],
-        spacing.ends[[0, -1]],
-    )
+    places, widths = features.places[order], features.widths[order]
+    low, high = spacing.ends[[0, -1]]
     # Each limit also holds at its neighbours, grown with the distance.
     for step in (1, -1):
         x, own = places[::step], widths[::step]

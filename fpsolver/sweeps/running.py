@@ -10,8 +10,7 @@ import numpy as np
 
 from fpsolver.errors import InputError
 from fpsolver.io.destination import FilePath
-from fpsolver.runtime.memory import free_memory
-from fpsolver.runtime.process import give_back_memory
+from fpsolver.runtime.memory import free_memory, give_back_memory
 from fpsolver.sweeps import batch
 from fpsolver.sweeps.outcomes import Outcome
 from fpsolver.sweeps.store import Manifest, Store

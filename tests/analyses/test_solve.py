@@ -11,7 +11,7 @@ from jax import export
 import fpsolver as fp
 from fpsolver.linalg import elimination
 from fpsolver.schemes import contract
-from fpsolver.schemes.volumes import sequence
+from fpsolver.schemes.volumes import scheme
 
 pytestmark = pytest.mark.large
 
@@ -126,7 +126,7 @@ def test_refusals_carry_the_instanton_estimate(monkeypatch):
 
 
 def test_running_out_of_room_warns(monkeypatch):
-    monkeypatch.setattr(sequence, "compiler_memory", lambda shape, quick_compile: 0)
+    monkeypatch.setattr(scheme, "compiler_memory", lambda shape, quick_compile: 0)
     monkeypatch.setattr(
         contract, "free_memory", lambda: elimination.memory((256, 48), quick_compile=True)
     )

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fpsolver as fp
-from fpsolver.linalg import oscillations
+from fpsolver.linalg import modes
 
 OU = fp.SDE(lambda x, p: -p * x, lambda x, p: 1.0, 1.0, [fp.Axis("x", -5, 5)])
 
@@ -76,7 +76,7 @@ def test_a_clock_is_found_among_real_rates_or_said_to_be_in_doubt(monkeypatch):
     found = fp.spectrum(model, 16)
     assert found.converged
     np.testing.assert_allclose(found.rates, right, rtol=1e-4)
-    monkeypatch.setattr(oscillations, "_SIZES", [100])
+    monkeypatch.setattr(modes, "_SIZES", [100])
     with pytest.warns(fp.ConvergenceWarning, match="'modes'.*Ask for k") as caught:
         found = fp.spectrum(model, 16)
     assert not found.converged and found.error_parts["modes"] == np.inf

@@ -115,6 +115,20 @@ def test_three_axes_and_long_jumps(shape, offsets, periodic):
         np.testing.assert_allclose(found, f[0], atol=1e-8)
 
 
+@pytest.mark.parametrize(("n", "wraps"), [(9, False), (10, True), (11, True)])
+@pytest.mark.large
+def test_a_line_and_rings_of_either_parity(n, wraps):
+    operator = random_operator(0, (n,), ((1,), (-1,)), (wraps,), 4)
+    f = np.random.default_rng(0).random((1, n))
+
+    @jax.jit
+    def restored(operator):
+        factors = elimination.factor(operator)
+        return [operator.apply(factors.solve(f, way)[0], way) for way in (False, True)]
+
+    np.testing.assert_allclose(restored(operator), [f[0]] * 2, rtol=1e-8)
+
+
 @pytest.mark.parametrize("n", [1, 7, 45, 210])
 @pytest.mark.large
 def test_dense_blocks(n):

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from fpsolver.runtime import compiling, process
+from fpsolver.runtime import compiling, memory
 
 
 @pytest.fixture
@@ -31,10 +31,10 @@ def test_the_code_used_longest_ago_goes_first(monkeypatch, traces):
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits memory maps")
 def test_memory_maps_stay_within_their_share(monkeypatch, traces):
     jax.block_until_ready(traces.total(np.ones(3)))
-    start = process.share_of_maps()
+    start = memory.share_of_maps()
     for n in range(4, 14):
         jax.block_until_ready(traces.total(np.ones(n)))
-    grown = process.share_of_maps()
+    grown = memory.share_of_maps()
     monkeypatch.setattr(compiling, "_MOST_MAPS", start)
     jax.block_until_ready(traces.total(np.ones(14)))
-    assert start < grown and process.share_of_maps() < (start + grown) / 2
+    assert start < grown and memory.share_of_maps() < (start + grown) / 2

@@ -12,7 +12,7 @@ from fpsolver.linalg import elimination
 from fpsolver.runtime import compiling
 from fpsolver.runtime import memory as resources
 from fpsolver.schemes import contract
-from fpsolver.schemes.volumes.sequence import peak_memory
+from fpsolver.schemes.volumes.scheme import peak_memory
 
 GB = 10**9
 

@@ -19,7 +19,7 @@ from fpsolver.domain import search
 from fpsolver.io.plots import draw_dataset
 from fpsolver.linalg import elimination
 from fpsolver.schemes import contract
-from fpsolver.schemes.volumes import sequence
+from fpsolver.schemes.volumes import scheme
 from fpsolver.sweeps import batch, devices
 from fpsolver.sweeps import running as sweep
 from fpsolver.sweeps.outcomes import Outcome
@@ -130,7 +130,7 @@ def test_a_point_that_lacked_memory_to_converge_is_refined_once_there_is_more(
         )
         return data, steps
 
-    monkeypatch.setattr(sequence, "compiler_memory", lambda shape, quick_compile: 0)
+    monkeypatch.setattr(scheme, "compiler_memory", lambda shape, quick_compile: 0)
     little = elimination.memory((256, 48), quick_compile=True)
     assert run(little)[0].status.item() == "not converged"
     assert run(little)[1] == [1]  # The same memory would give the same result.

@@ -14,30 +14,28 @@ from fpsolver.linalg.cells import CellOperator
 from fpsolver.linalg.elimination.bisection import factor_bytes
 from fpsolver.linalg.elimination.dissection import Dissection
 from fpsolver.linalg.elimination.fronts import Fronts
-from fpsolver.linalg.elimination.layouts import Folded, Grouped, Strip, Turned, grouping
-from fpsolver.linalg.elimination.lines import Lines
-from fpsolver.linalg.elimination.ordering import pitch
+from fpsolver.linalg.elimination.lines import Folded, Grouped, Lines, Turned, grouping
+from fpsolver.linalg.elimination.ordering import leaf_side
 from fpsolver.linalg.elimination.tree import Tree, layout_of_jumps
 from fpsolver.linalg.operator import Factors, Operator
 from fpsolver.linalg.stencil import Offset, StencilOperator
 from fpsolver.runtime.compiling import platform
 from fpsolver.runtime.memory import LARGEST_COMPILATION
 
-_LARGEST_PITCH = 15  # Larger leaves of a dissection would cost more than all its other levels.
+_LARGEST_LEAF = 15  # Larger leaves of a dissection would cost more than all its other levels.
 _DISSECTED = 128  # From this width on, dissection was measured to run faster than lines.
 # Dissection takes seconds longer to compile, which ten solves repay from this width on.
 _DISSECTED_OF_MANY = 192
 _WIDEST_GROUP = 320  # A `Tree` compiles longer still, and its fronts are less full.
 # The numbers per cell that an eigen-solve with derivatives holds, fitted to XLA's allocations:
-# beside one line's width, and beside so many per doubling of a dissection's width.
+# besides a line's factors, besides a dissection's, and per doubling of that dissection's width.
 _BESIDE_LINES, _BESIDE_LEVELS, _PER_LEVEL = 60, 140, 17
 _BESIDE_A_TREE = 400  # Likewise beside its factors: mostly the fronts of all leaves at once.
 # The growth of a process beyond its arrays during a first solve, measured on a CPU and rounded up.
 _COMPILING_1D, _COMPILING_LINES = 120_000_000, 250_000_000
 # Grids are padded to these sizes. The loops skip spare lines, so only widths need be close.
 _SIZES_1D, _LENGTHS, _WIDTHS = (2**9, 2**12, 2**15), (256, 1024), (24, 48, 64, 96, 128)
-# A box of whole numbers has so many sizes per doubling, unless it is so narrow that it costs
-# little.
+# The sizes per doubling of a box of whole numbers, and the width below which padding is cheap.
 _SIZES_PER_OCTAVE, _NARROW = 8, 64
 
 
@@ -47,14 +45,12 @@ def factor(operator: Operator) -> Factors:
         return Tree(operator) if operator.kill.ndim == 3 else Fronts(operator)
     if not isinstance(operator, StencilOperator):
         raise NotImplementedError(f"No elimination takes a {type(operator).__name__}.")
-    if _beyond_a_plane(operator.offsets):
+    beyond = _beyond_a_plane(operator.offsets)
+    if operator.periodic == (True,) and len(operator.kill) % 2 == 0 and not beyond:
+        return Folded(operator)
+    if beyond or operator.kill.ndim == 1:
         thin = _is_thin(operator.kill.shape, operator.offsets) and not any(operator.periodic)
         return Grouped(operator) if thin else Tree(operator)
-    if operator.kill.ndim == 1:
-        return Strip(operator, factor)
-    n, m = operator.kill.shape
-    if m == 1 and operator.periodic[0] and n % 2 == 0:
-        return Folded(operator)
     axis = _line_axis(operator.kill.shape, operator.periodic, operator.quick_compile)
     if axis is None:
         return Dissection(operator)
@@ -84,10 +80,12 @@ def _line_axis(shape: Sequence[int], periodic: Sequence[bool], quick_compile: bo
     axis = max((k for k in range(2) if not periodic[k]), key=lambda k: shape[k], default=None)
     if axis is not None and _by_lines(shape[axis], shape[1 - axis], quick_compile):
         return axis
-    if any(pitch(n, wraps)[0] > _LARGEST_PITCH for n, wraps in zip(shape, periodic, strict=True)):
+    if any(
+        leaf_side(n, wraps)[0] > _LARGEST_LEAF for n, wraps in zip(shape, periodic, strict=True)
+    ):
         raise InputError(
             f"A periodic axis of a grid of {tuple(shape)} cells cannot be halved often enough. "
-            f"Give it a power of two times a number up to {_LARGEST_PITCH}, such as 96 or 128."
+            f"Give it a power of two times a number up to {_LARGEST_LEAF}, such as 96 or 128."
         )
     return None
 
@@ -106,7 +104,7 @@ def memory(shape: Sequence[int], offsets: Sequence[Offset] = (), *, quick_compil
     width = math.prod(shape) // max(shape)
     if _by_lines(max(shape), width, quick_compile):
         return 8 * math.prod(shape) * (width + _BESIDE_LINES)
-    cells = math.prod(p << doublings for p, doublings in (pitch(n, False) for n in shape))
+    cells = math.prod(p << doublings for p, doublings in (leaf_side(n, False) for n in shape))
     return int(8 * cells * (_PER_LEVEL * math.log2(width) + _BESIDE_LEVELS))
 
 
@@ -144,11 +142,8 @@ def capacity_for_jumps(
         return -(-n // step) * step
 
     axis, width = grouping(shape, offsets)
-    by_lines = (
-        _is_thin(shape, offsets)
-        if _beyond_a_plane(offsets)
-        else _by_lines(shape[axis], width, quick_compile)
-    )
+    in_a_plane = _by_lines(shape[axis], width, quick_compile)
+    by_lines = _is_thin(shape, offsets) if _beyond_a_plane(offsets) else in_a_plane
     # In space, padding costs as its sixth power, so the sizes lie twice as close.
     per_octave = _SIZES_PER_OCTAVE * (1 + (len(shape) == 3)) if width > _NARROW else 2
     held = [rounded(n, per_octave) for n in shape]

@@ -17,7 +17,7 @@ import numpy as np
 # Lower levels merge into one while it has no more own nodes and parts than this. Their cost is in
 # copies and in compiling, and not in arithmetic.
 _SMALL_FRONT, _MOST_PARTS = 220, 9
-_COPIES = 3  # Eliminating a front takes the room of so many more.
+_COPIES = 3  # Eliminating a front takes the room of three more.
 AT_WALLS = 1  # This level holds only the leaves at a wall, and replaces what they had left.
 
 
@@ -25,7 +25,7 @@ class Layout(NamedTuple):
     """Per axis: the nodes, the most in a leaf, how far a coupling reaches, and whether it wraps."""
 
     shape: tuple[int, ...]
-    pitch: tuple[int, ...]
+    leaf: tuple[int, ...]
     reach: tuple[int, ...]
     periodic: tuple[bool, ...]
 
@@ -64,11 +64,10 @@ class _Line(NamedTuple):
 
 def _line(cuts: np.ndarray, reach: int, periodic: bool) -> _Line:
     start, widths, count = cuts[:-1], np.diff(cuts), len(cuts) - 1
-    touched = (
-        widths + reach if periodic and count > 1 else np.minimum(widths + reach, cuts[-1] - start)
-    )
+    wraps = periodic and count > 1
+    touched = widths + reach if wraps else np.minimum(widths + reach, cuts[-1] - start)
     first = np.full(count, reach)
-    if count == 1 or not periodic:
+    if not wraps:
         first[0] = 0
     return _Line(start, touched, first, widths)
 
@@ -76,8 +75,8 @@ def _line(cuts: np.ndarray, reach: int, periodic: bool) -> _Line:
 def _lines(layout: Layout) -> list[list[_Line]]:
     """The boxes of each level along each axis, from the leaves up."""
     counts = [
-        max(-(-n // pitch), 1 + wraps)
-        for n, pitch, wraps in zip(layout.shape, layout.pitch, layout.periodic, strict=True)
+        max(-(-n // leaf), 1 + wraps)
+        for n, leaf, wraps in zip(layout.shape, layout.leaf, layout.periodic, strict=True)
     ]
     cuts = [np.array([0, count]) for count in counts]
     found = []
@@ -88,7 +87,7 @@ def _lines(layout: Layout) -> list[list[_Line]]:
         if leaves.max() == 1:
             break
         # The cut with the fewest nodes comes first.
-        widths = leaves * layout.pitch / np.maximum(layout.reach, 1)
+        widths = leaves * layout.leaf / np.maximum(layout.reach, 1)
         axis = int(np.argmax(np.where(leaves > 1, widths, 0)))
         pieces, x = 3 if leaves[axis] == 3 else 2, cuts[axis]
         steps = np.diff(x)[:, None] * np.arange(pieces + 1) // pieces
@@ -222,6 +221,5 @@ def leaves(layout: Layout) -> tuple[tuple[int, ...], np.ndarray]:
     """The shape of the nodes that a leaf touches, and the nodes along each side of each leaf."""
     lines = _lines(layout)[0]
     widths = np.meshgrid(*(line.stop for line in lines), indexing="ij")
-    return tuple(int(line.touched.max()) for line in lines), np.stack(widths, -1).reshape(
-        -1, len(lines)
-    )
+    touched = tuple(int(line.touched.max()) for line in lines)
+    return touched, np.stack(widths, -1).reshape(-1, len(lines))

@@ -57,7 +57,7 @@ def largest_box(cells: tuple[int, ...], periodic: tuple[bool, ...]) -> int:
 
 @lru_cache(maxsize=32)
 def levels(cells: tuple[int, ...], periodic: tuple[bool, ...]) -> tuple[Level, ...]:
-    """The levels of a mesh with room for so many cells, from single cells to slabs."""
+    """The levels of a mesh with room for these cells, from single cells to slabs."""
     dim, sweep, side = len(cells), sweep_axis(cells, periodic), largest_box(cells, periodic)
     found: list[Level] = []
     for doublings in range(side.bit_length()):
@@ -72,10 +72,8 @@ def levels(cells: tuple[int, ...], periodic: tuple[bool, ...]) -> tuple[Level, .
     nodes = nodes[~(far & ~swept).any(1)]
     # Its near face comes first, in the order of the far face that the slab before it has left.
     nodes = nodes[np.argsort(nodes @ swept, kind="stable")]
-    return (
-        *found,
-        _level(slab, nodes, nodes @ swept == (slab * NODES) @ swept + ~swept.any(), parts),
-    )
+    on_far_face = nodes @ swept == (slab * NODES) @ swept + ~swept.any()
+    return *found, _level(slab, nodes, on_far_face, parts)
 
 
 def _nodes_left(box: np.ndarray, below: list[Level]) -> tuple[np.ndarray, np.ndarray]:

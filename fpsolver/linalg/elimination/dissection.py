@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from itertools import chain
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from fpsolver.linalg.elimination.inverse import inverse
 from fpsolver.linalg.elimination.ordering import Level, Ordering, dissect, require_neighbours
+from fpsolver.linalg.elimination.steps import Step, product, sweep
 from fpsolver.linalg.operator import UNCHECKED
 from fpsolver.linalg.stencil import StencilOperator, shift
 from fpsolver.runtime.compiling import platform
@@ -23,18 +23,12 @@ _FEWEST_PIECES, _MOST_PIECES = 4, 64  # Outside this range, pieces were measured
 Front = Callable[[slice, slice], Array]  # It gives a block of every box's front.
 
 
-class _Step(NamedTuple):
-    times: Float[Array, "boxes own own"]  # The time spent on own cells before reaching the rim.
-    exits: Float[Array, "boxes own rim"]  # Where the rim is reached.
-    entries: Float[Array, "boxes rim own"]  # The rates from the rim to own cells.
-
-
 class Dissection(eqx.Module):
     """Factors of any operator with jumps to neighbours in a plane."""
 
     operator: StencilOperator
     leaves: Float[Array, "boxes own own"]  # The smallest boxes keep only their `times`.
-    steps: tuple[_Step, ...]
+    steps: tuple[Step, ...]
 
     def __init__(self, operator: StencilOperator) -> None:
         require_neighbours(operator.offsets)
@@ -44,7 +38,7 @@ class Dissection(eqx.Module):
         cornered = [shift(rate, (int(a < 0), int(b < 0))) for (a, b), rate in jumps]
         data = jnp.stack([*cornered, operator.kill], -1).reshape(operator.kill.size, -1)
         left = jnp.pad(data, (0, 1)).at[patches].get(**UNCHECKED)
-        steps: list[_Step] = []
+        steps: list[Step] = []
         for stage in stages:
             more, left = _run(stage, left, operator.kill.size)
             steps += more
@@ -67,64 +61,33 @@ class Dissection(eqx.Module):
 
         def through_leaves(source: Array) -> Array:
             own = flat(source).at[first.own].get(**UNCHECKED)
-            own = _from_left(own, self.leaves) if transpose else _from_right(self.leaves, own)
+            own = (own.mT @ self.leaves).mT if transpose else product(self.leaves, own)
             values = own.reshape(-1, len(f)).at[position[:-1]].get(mode="fill", fill_value=0)
             return values.T.reshape(f.shape)
 
         u = flat(f + self.operator.coupling(through_leaves(f), transpose))
-        u = _sweep(levels, self.steps, u, transpose)
+        nodes = [(x.own, np.pad(x.rim, ((0, 0), (0, 1)), constant_values=spare)) for x in levels]
+        u = sweep(nodes, self.steps, u, transpose)
         u = jnp.where(inside, 0, u[:-1].T.reshape(f.shape))
         return u + through_leaves(f + self.operator.coupling(u, transpose))
 
 
-def _sweep(levels: Sequence[Level], steps: Sequence[_Step], u: Array, transpose: bool) -> Array:
-    """Pass sources up the levels and values back down. u has a row per cell, and a spare one."""
-    spare = len(u) - 1
-    held = []
-    for level, step in zip(levels, steps, strict=True):
-        rim = np.pad(level.rim, ((0, 0), (0, 1)), constant_values=spare)
-        own = u.at[level.own].get(**UNCHECKED)
-        own = _from_left(own, step.exits) if transpose else _from_right(step.times, own)
-        passed = own if transpose else _from_right(step.entries, own)
-        # Absorbed probability goes to the spare row, which must stay empty.
-        u = u.at[rim].add(passed, **UNCHECKED).at[spare].set(0)
-        held.append((level.own, rim, step, own))
-    for cells, rim, step, own in reversed(held):
-        outside = u.at[rim].get(**UNCHECKED)
-        if transpose:
-            own = u.at[cells].get(**UNCHECKED) + _from_left(outside, step.entries)
-            own = _from_left(own, step.times)
-        else:
-            own += _from_right(step.exits, outside)
-        u = u.at[cells].set(own, **UNCHECKED)
-    return u
-
-
-# Of the ways to write these two products with a few columns, these run fastest on a CPU.
-def _from_left(u: Array, matrix: Array) -> Array:
-    return (u.mT @ matrix).mT
-
-
-def _from_right(matrix: Array, u: Array) -> Array:
-    return (matrix[:, None] * u.mT[:, :, None]).sum(3).mT
-
-
-def _eliminate(front: Front, padding: ArrayLike) -> tuple[_Step, Array]:
+def _eliminate(front: Front, padding: ArrayLike) -> tuple[Step, Array]:
     """Eliminate each box's own cells. Also gives the rates that this leaves on the rim."""
     own, rim = slice(np.shape(padding)[1]), slice(np.shape(padding)[1], None)
     leaving = front(own, rim)
     times = inverse(front(own, own), leaving.sum(2) + padding)
-    step = _Step(times, times @ leaving, front(rim, own))
+    step = Step(times, times @ leaving, front(rim, own))
     return step, front(rim, rim) + step.entries @ step.exits
 
 
-def _run(stage: Sequence[Level], left: Array, spare: int) -> tuple[list[_Step], Array]:
+def _run(stage: Sequence[Level], left: Array, spare: int) -> tuple[list[Step], Array]:
     """Take the rates left so far through some levels."""
     if (boxes := stage[0].boxes) is not None:
         step, rest = _eliminate(_reordered(left[boxes], stage[0]), stage[0].own == spare)
         return [step], left.at[boxes].set(rest, unique_indices=True)
 
-    def through(inputs: tuple[Array, list[PyTree]]) -> tuple[list[_Step], Array]:
+    def through(inputs: tuple[Array, list[PyTree]]) -> tuple[list[Step], Array]:
         (left, tables), steps = inputs, []
         for level, (padding, places) in zip(stage, tables, strict=True):
             size = level.own.shape[1] + level.rim.shape[1] + 1

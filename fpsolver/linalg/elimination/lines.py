@@ -1,4 +1,12 @@
-"""Elimination of one grid line after another: n·m³ work for n lines of m cells."""
+"""Elimination of one grid line after another: n·m³ work for n lines of m cells.
+
+Other operators are first laid out as such lines: turned, folded or grouped.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,7 +16,7 @@ from jaxtyping import Array, Float
 
 from fpsolver.linalg.elimination.inverse import inverse
 from fpsolver.linalg.elimination.ordering import require_neighbours
-from fpsolver.linalg.stencil import StencilOperator, shift
+from fpsolver.linalg.stencil import Offset, StencilOperator, shift
 
 Bands = dict[int, Array]  # Rates, by their offset along the line.
 
@@ -78,3 +86,86 @@ def _bands(operator: StencilOperator, step: int, transpose: bool = False) -> Ban
 
 def _times_left(bands: Bands, i: Array, block: Array) -> Array:
     return jnp.asarray(sum(b[i, :, None] * jnp.roll(block, -s, 0) for s, b in bands.items()))
+
+
+class Turned(eqx.Module):
+    """Factors by lines that follow one another along the second axis."""
+
+    factors: Lines
+
+    def __init__(self, operator: StencilOperator) -> None:
+        arrays = {name: getattr(operator, name).mT for name in ("kill", "live", "rates")}
+        offsets = tuple(offset[::-1] for offset in operator.offsets)
+        extent, periodic = operator.extent[::-1], operator.periodic[::-1]
+        turned = replace(operator, **arrays, extent=extent, offsets=offsets, periodic=periodic)
+        self.factors = Lines(turned)
+
+    def solve(self, f: Float[Array, "c n m"], transpose: bool = False) -> Float[Array, "c n m"]:
+        return self.factors.solve(f.mT, transpose).mT
+
+
+class Folded(eqx.Module):
+    """Factors of a ring, laid out as a strip two cells wide: out along one side, back the other."""
+
+    factors: Lines
+
+    def __init__(self, ring: StencilOperator) -> None:
+        up, down = (self._fold(ring.rates[ring.offsets.index((a,))]) for a in (1, -1))
+        n = len(up)
+        outward, row = np.array([[True, False]]), np.arange(n)[:, None]
+        rates = [jnp.where(outward, up, down), jnp.where(outward, down, up)]
+        across = jnp.where(row == n - 1, rates[0], 0) + jnp.where(row == 0, rates[1], 0)
+        rates = [rates[0] * (row < n - 1), rates[1] * (row > 0), across]
+        arrays = self._fold(ring.kill), self._fold(ring.live), jnp.stack(rates), jnp.array([n, 2])
+        offsets = (1, 0), (-1, 0), (0, 1)
+        self.factors = Lines(StencilOperator(*arrays, offsets, periodic=(False, True)))
+
+    @staticmethod
+    def _fold(u: Array) -> Array:
+        out, back = jnp.split(u, 2, axis=-1)
+        return jnp.stack([out, jnp.flip(back, -1)], axis=-1)
+
+    def solve(self, f: Float[Array, "c n"], transpose: bool = False) -> Float[Array, "c n"]:
+        u = self.factors.solve(self._fold(f), transpose)
+        return jnp.concatenate([u[..., 0], jnp.flip(u[..., 1], -1)], axis=-1)
+
+
+def grouping(shape: Sequence[int], offsets: Sequence[Offset]) -> tuple[int, int]:
+    """The axis along which `Grouped` has the narrowest lines, and their width."""
+    reach = np.maximum(np.abs(offsets).max(0), 1).tolist()
+    widths = [math.prod(shape) // n * k for n, k in zip(shape, reach, strict=True)]
+    return widths.index(min(widths)), min(widths)
+
+
+class Grouped(eqx.Module):
+    """Factors of a long, thin box. As many layers as a jump can pass make up one line."""
+
+    factors: Lines
+    axis: int = eqx.field(static=True)
+
+    def __init__(self, operator: StencilOperator) -> None:
+        shape = operator.kill.shape
+        self.axis, width = grouping(shape, operator.offsets)
+        order = [self.axis, *np.delete(range(len(shape)), self.axis)]
+        sizes = np.array(shape)[order]
+        strides = sizes[::-1].cumprod()[::-1] // sizes
+        rates = self._lines(operator.rates, width)
+        bands = defaultdict[Offset, Array](lambda: 0 * rates[0])
+        for rate, step in zip(rates, np.array(operator.offsets)[:, order] @ strides, strict=True):
+            lines = (np.arange(width)[None] + step) // width
+            for line in {-1, 0, 1} & set(lines.ravel().tolist()):
+                bands[line, int(step % width)] += jnp.where(lines == line, rate, 0)
+        live = self._lines(operator.live[None], width)[0]
+        kill = jnp.where(live, self._lines(operator.kill[None], width)[0], 1)
+        extent = jnp.stack([-(-operator.extent[self.axis] * strides[0] // width), width])
+        arrays = kill, live, jnp.stack(list(bands.values())), extent
+        self.factors = Lines(StencilOperator(*arrays, tuple(bands), periodic=(False, False)))
+
+    def _lines(self, fields: Array, width: int) -> Array:
+        flat = jnp.moveaxis(fields, 1 + self.axis, 1).reshape(len(fields), -1)
+        return jnp.pad(flat, ((0, 0), (0, -flat.shape[1] % width))).reshape(len(fields), -1, width)
+
+    def solve(self, f: Float[Array, "c *box"], transpose: bool = False) -> Float[Array, "c *box"]:
+        u = self.factors.solve(self._lines(f, self.factors.times.shape[1]), transpose)
+        shape = jnp.moveaxis(f, 1 + self.axis, 1).shape
+        return jnp.moveaxis(u.reshape(len(f), -1)[:, : f[0].size].reshape(shape), 1, 1 + self.axis)

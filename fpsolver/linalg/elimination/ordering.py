@@ -6,7 +6,7 @@ them is next. A box's front is its own cells, then its rim, then one place for a
 
 Three things keep the work low:
 - Boxes are alike, so that a level is one batch with one table. For that the grid is padded to a
-  power of two times a small pitch, and line 0 of each axis lies on the rims.
+  power of two times a small leaf's side, and line 0 of each axis lies on the rims.
 - Line 0 is eliminated early, by the few boxes that touch it.
 - The last few boxes drop the sides that lie outside the grid, and join a periodic line's copies.
 
@@ -23,7 +23,7 @@ import numpy as np
 from fpsolver.linalg.stencil import Offset
 
 _FOURFOLD = 16  # Boxes with sides below this merge four at a time, since their cost is in copies.
-_ALIKE = 16  # So many boxes share one table. Fewer gain more from dropping their outer sides.
+_ALIKE = 16  # From this many boxes on, they share one table. Fewer gain more by dropping sides.
 _WIDEST_LEAF = 5  # Smaller leaves add a level, and larger ones work on a mostly empty matrix.
 _BATCHED = 8  # A level with this many boxes can still be taken in pieces.
 
@@ -68,7 +68,7 @@ def require_neighbours(offsets: tuple[Offset, ...]) -> None:
         )
 
 
-def pitch(n: int, wraps: bool) -> Pair:
+def leaf_side(n: int, wraps: bool) -> Pair:
     """The side of the smallest boxes, and how often it doubles to cover n cells."""
     doublings = 0
     while n > _WIDEST_LEAF << doublings and not (wraps and n % (2 << doublings)):
@@ -78,7 +78,7 @@ def pitch(n: int, wraps: bool) -> Pair:
 
 @lru_cache(maxsize=16)
 def dissect(shape: Pair, offsets: tuple[Offset, ...], periodic: tuple[bool, bool]) -> Ordering:
-    (p, a), (q, b) = map(pitch, shape, periodic)
+    (p, a), (q, b) = map(leaf_side, shape, periodic)
     whole, spare = (p << a, q << b), shape[0] * shape[1]
     sides = _sides((p, q), whole)
     # Boxes are numbered so that the parts of each are consecutive.

@@ -13,9 +13,7 @@ from fpsolver.runtime.compiling import platform
 # OpenBLAS starts threads for a triangular solve of more rows than this. On a busy machine they
 # spin, and a whole inverse by LAPACK was measured to take 40 times as long as on an idle one.
 _PANEL = 31
-_BLOCK = (
-    4 * _PANEL
-)  # From this depth on, a matrix product is bound by arithmetic and not by memory.
+_BLOCK = 4 * _PANEL  # From this depth on, a matrix product is bound by arithmetic, not memory.
 # The last unknown of a wide block is scaled by this, and the others geometrically. A stronger bias
 # would push the rates of the deepest wells out of range.
 _BIAS = 1e-9

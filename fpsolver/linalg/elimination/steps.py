@@ -1,8 +1,12 @@
-"""One level of a multifrontal elimination, and what a solve does with it."""
+"""The levels of a multifrontal elimination, and what a solve does with them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Float
+
+from fpsolver.linalg.operator import UNCHECKED
 
 
 class Step(NamedTuple):
@@ -19,17 +23,35 @@ def upwards(transpose: bool, step: Step, own: Array, rim: Array) -> Change:
     """Pass the sources on a box's own nodes to its rim."""
     if transpose:
         return None, (own.mT @ step.exits).mT
-    own = _product(step.times, own)
-    return own, _product(step.entries, own)
+    own = product(step.times, own)
+    return own, product(step.entries, own)
 
 
 def downwards(transpose: bool, step: Step, own: Array, rim: Array) -> Change:
     """Complete the values on a box's own nodes, given those on its rim."""
     if transpose:
         return ((own.mT + rim.mT @ step.entries) @ step.times).mT, None
-    return own + _product(step.exits, rim), None
+    return own + product(step.exits, rim), None
 
 
-def _product(matrix: Array, columns: Array) -> Array:
+def sweep(
+    nodes: Sequence[tuple[np.ndarray, np.ndarray]], steps: Sequence[Step], u: Array, transpose: bool
+) -> Array:
+    """Pass sources up the levels and values back down, given each level's own nodes and rims.
+
+    u has a row per node, and a spare one for padding and for absorption.
+    """
+    stages = list(zip(nodes, steps, strict=True))
+    for change, order in (upwards, stages), (downwards, stages[::-1]):
+        for (own, rim), step in order:
+            values, added = change(transpose, step, *(u.at[x].get(**UNCHECKED) for x in (own, rim)))
+            if values is not None:
+                u = u.at[own].set(values, **UNCHECKED)
+            if added is not None:  # The spare row must stay empty.
+                u = u.at[rim].add(added, **UNCHECKED).at[-1].set(0)
+    return u
+
+
+def product(matrix: Array, columns: Array) -> Array:
     """With a few columns, this runs faster on a CPU than a matrix product."""
     return (matrix[..., None, :, :] * columns.mT[..., None, :]).sum(-1).mT

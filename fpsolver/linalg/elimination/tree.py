@@ -18,13 +18,13 @@ from fpsolver.linalg.cells import CellOperator
 from fpsolver.linalg.elimination.bisection import AT_WALLS, Layout, Level, bisect, leaves
 from fpsolver.linalg.elimination.inverse import inverse
 from fpsolver.linalg.elimination.pivoting import inverse_by_blocks, pivoted_inverse
-from fpsolver.linalg.elimination.steps import Change, Step, downwards, upwards
+from fpsolver.linalg.elimination.steps import Step, sweep
 from fpsolver.linalg.lobatto import basis
 from fpsolver.linalg.operator import UNCHECKED
 from fpsolver.linalg.stencil import Offset, StencilOperator
 from fpsolver.runtime.compiling import platform
 
-_PITCH = 4  # Smaller leaves add a level, and larger ones work on a mostly empty matrix.
+_LEAF = 4  # Smaller leaves add a level, and larger ones work on a mostly empty matrix.
 _BATCHED = 200  # A CPU takes larger fronts one at a time, which then stay in its cache.
 
 
@@ -37,8 +37,8 @@ def layout_of_jumps(
     shape: Sequence[int], offsets: Sequence[Offset], periodic: Sequence[bool]
 ) -> Layout:
     reach = np.abs(offsets).max(0)
-    pitch = np.maximum(2 * reach, _PITCH)
-    return Layout(tuple(shape), tuple(pitch.tolist()), tuple(reach.tolist()), tuple(periodic))
+    leaf = np.maximum(2 * reach, _LEAF)
+    return Layout(tuple(shape), tuple(leaf.tolist()), tuple(reach.tolist()), tuple(periodic))
 
 
 class Tree(eqx.Module):
@@ -72,21 +72,10 @@ class Tree(eqx.Module):
         self.steps = tuple(steps)
 
     def solve(self, f: Float[Array, "c *box"], transpose: bool = False) -> Float[Array, "c *box"]:
-        """A⁻¹f, or A⁻ᵀf. Sources are passed up the levels, and values back down."""
+        """A⁻¹f, or A⁻ᵀf."""
         u = jnp.pad(f.reshape(len(f), -1).T, ((0, 1), (0, 0)))
-        stages = list(zip(bisect(self.layout), self.steps, strict=True))
-        for level, step in stages:
-            u = _changed(u, level, partial(upwards, transpose, step))
-        for level, step in stages[::-1]:
-            u = _changed(u, level, partial(downwards, transpose, step))
-        return u[:-1].T.reshape(f.shape)
-
-
-def _changed(u: Array, level: Level, change: Callable[[Array, Array], Change]) -> Array:
-    own, rim = change(*(u.at[nodes].get(**UNCHECKED) for nodes in (level.own, level.rim)))
-    u = u if own is None else u.at[level.own].set(own, **UNCHECKED)
-    # Absorbed probability goes to the spare node, which must stay empty.
-    return u if rim is None else u.at[level.rim].add(rim, **UNCHECKED).at[-1].set(0)
+        nodes = [(level.own, level.rim) for level in bisect(self.layout)]
+        return sweep(nodes, self.steps, u, transpose)[:-1].T.reshape(f.shape)
 
 
 Invert = Callable[[Array, Array, Array], Array]  # From own rates, leaving rates and kill to times.

@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from fpsolver.linalg.elimination.boxes import largest_box, sweep_axis
 from fpsolver.runtime.compiling import platform
 from fpsolver.runtime.memory import free_memory
-from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Mesh, Shape
 from fpsolver.schemes.elements.mesh import ElementMesh, memory
 
@@ -21,7 +19,7 @@ _LENGTHS = 12, 24, 32, 48, 64, 96, 128, 192
 _NARROWEST_ON_A_GPU = 12  # There padding is cheap, and meshes of one shape make one batch.
 _MOST_IN_SPACE = 4000  # More cells than this would take some ten minutes, and 70 GB.
 _COMPILING = 400_000_000  # The growth of a process during a first solve, measured and rounded up.
-# With so many times the cells, a solve in space takes about as much longer as compiling would take.
+# In space, padding by this factor adds about as much time to a solve as compiling would take.
 _MOST_PADDING = 1.5
 
 _used_in_sweeps: set[tuple[Shape, tuple[bool, ...]]] = set()  # Capacities, and which axes wrap.
@@ -53,7 +51,7 @@ def shared(mesh: Mesh) -> Mesh:
     """
     if not isinstance(mesh, ElementMesh) or len(mesh.sides) < 3:
         return mesh
-    cells, wraps = np.array(mesh.capacity) // mesh.basis.nodes, np.array(mesh.periodic)
+    cells, wraps = np.array(mesh.cell_capacity), np.array(mesh.periodic)
     used = [
         held
         for held, periodic in sorted(_used_in_sweeps)
@@ -65,22 +63,7 @@ def shared(mesh: Mesh) -> Mesh:
     if peak_memory(held, mesh.periodic) > free_memory():
         return mesh
     _used_in_sweeps.add((held, mesh.periodic))
-    nodes, spare = mesh.basis.nodes, held - cells
-
-    def padded(arrays: Sequence[Numbers], per_cell: int) -> tuple[np.ndarray, ...]:
-        return tuple(
-            np.pad(x, (0, n * per_cell), "edge") for x, n in zip(arrays, spare, strict=True)
-        )
-
-    anchors = np.unravel_index(mesh.anchors, mesh.capacity)
-    return replace(
-        mesh,
-        centres=padded(mesh.centres, nodes),
-        edges=padded(mesh.edges, nodes),
-        faces=padded(mesh.faces, 1),
-        wall_cells=tuple(np.pad(x, (0, n)) for x, n in zip(mesh.wall_cells, spare, strict=True)),
-        anchors=np.ravel_multi_index(anchors, [n * nodes for n in held]),
-    )
+    return mesh.with_faces([mesh.live_faces(axis) for axis in range(3)], held)
 
 
 def within_limits(cells: Shape) -> bool:
@@ -101,6 +84,7 @@ def peak_memory(cells: Shape, periodic: tuple[bool, ...]) -> int:
     return memory(cells, periodic) + _COMPILING
 
 
-def periodic_multiple(cells: Shape, periodic: tuple[bool, ...]) -> int:
-    """The number that must divide the cells along a periodic axis."""
-    return 1 if len(cells) == 3 else largest_box(cells, periodic)
+def fitted_to_rings(counts: Sequence[int], held: Shape, periodic: tuple[bool, ...]) -> list[int]:
+    """The numbers of cells, rounded up on periodic axes to whole boxes of the elimination."""
+    side = 1 if len(held) == 3 else largest_box(held, periodic)
+    return [n + -n % side * wraps for n, wraps in zip(counts, periodic, strict=True)]

@@ -35,10 +35,9 @@ class Cells(Mesh):
     @classmethod
     def between(cls, domain: Domain, faces: Sequence[np.ndarray], capacity: Shape) -> Self:
         """The mesh with these faces, in arrays with room for `capacity` cells."""
+        pins = [fixed(domain, axis) for axis in range(len(faces))]
         return cls(
-            **_layout(
-                faces, capacity, domain.anchors, [fixed(domain, k) for k in range(len(faces))]
-            ),
+            **_layout(faces, capacity, domain.anchors, pins),
             open_sides=np.array(domain.open_sides),
             sides=tuple(axis.sides for axis in domain.axes),
             rough=domain.rough,
@@ -49,9 +48,8 @@ class Cells(Mesh):
         """Another mesh for the same wells and breaks. This one must not be traced."""
         wells = np.unravel_index(np.asarray(self.anchors), self.capacity)
         anchors = np.stack([np.asarray(x)[k] for x, k in zip(self.centres, wells, strict=True)], 1)
-        return replace(
-            self, **_layout(faces, capacity, anchors, map(self.fixed, range(len(faces))))
-        )
+        pins = map(self.fixed, range(len(faces)))
+        return replace(self, **_layout(faces, capacity, anchors, pins))
 
     def live_faces(self, axis: int) -> np.ndarray:
         return np.asarray(self.faces[axis])[: self.shape[axis] // self.basis.nodes + 1]
@@ -64,6 +62,10 @@ class Cells(Mesh):
     @property
     def basis(self) -> Basis:
         return basis(len(self.sides))
+
+    @property
+    def cell_capacity(self) -> Shape:
+        return tuple(n // self.basis.nodes for n in self.capacity)
 
     def widths(self, axis: int) -> Array:
         """The width of each cell along an axis, and 1 for padding."""
@@ -85,9 +87,8 @@ class Cells(Mesh):
             share = (jnp.clip(target, faces[0], faces[-1]) - faces[cell]) / self.widths(axis)[cell]
             factors = (share[:, None, None] - nodes[None, None]) / gaps[None]
             weights = jnp.where(np.eye(self.basis.nodes, dtype=bool)[None], 1, factors).prod(2)
-            near = jnp.moveaxis(u, axis, 0)[
-                cell[:, None] * self.basis.nodes + np.arange(self.basis.nodes)[None]
-            ]
+            own_nodes = cell[:, None] * self.basis.nodes + np.arange(self.basis.nodes)[None]
+            near = jnp.moveaxis(u, axis, 0)[own_nodes]
             values = (jnp.expand_dims(weights, range(2, near.ndim)) * near).sum(1)
             u = jnp.moveaxis(values, 0, axis)
         return u
@@ -120,7 +121,7 @@ def _layout(
     inner = within(np.concatenate([[np.inf], cell.points[1:-1], [np.inf]]))
     wall_cells, pins = [np.zeros(room, bool) for room in capacity], []
     for marks, x, own in zip(wall_cells, faces, fixed, strict=True):
-        marks[[0, len(x) - 2]] = own.lumped
+        marks[[0, len(x) - 2]] = own.wall_cells
         pins.append(np.isin(x, own.pins))
     return {
         "centres": padded(within(cell.centres), cell.nodes),

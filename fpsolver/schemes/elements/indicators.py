@@ -1,4 +1,4 @@
-"""Where a mesh is too coarse, judged by the highest Legendre modes in each cell.
+"""Where a mesh is too coarse, as told by the highest Legendre modes in each cell.
 
 The error of a rate or a time is bilinear: the part of the forward flux that a cell cannot hold,
 times the part of the backward solution that it cannot hold. So a cell may be coarse wherever either
@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
+from fpsolver.linalg.anchored import Anchored
 from fpsolver.linalg.cells import CellOperator
 from fpsolver.linalg.lobatto import basis
 from fpsolver.runtime.compiling import kernel
@@ -30,6 +31,10 @@ _ON_WALL = 1e-6
 # In a plane a sink leaves a peak that no mesh resolves, and that the answer does not have. Its cell
 # counts with this share.
 _AT_SINK = 1e-3
+
+_HARMLESS = 0.01  # A product of the highest modes below this leaves a rate its first digits.
+# A cell holds a decay of six e-folds with ease. Its high modes are then the peak at an anchor.
+_GENTLE = 6
 
 
 class AxisErrors(NamedTuple):
@@ -75,19 +80,17 @@ def resolution(
     axes, products = zip(
         *(_along(operator, goal, *one) for one in enumerate(wall_cells)), strict=True
     )
-    breaks = [
-        _within_cells(operator, goal, axis) * ~lumped
-        for axis, lumped in enumerate(wall_cells)
-        if rough
-    ]
     if rough:
-        axes = tuple(
-            own._replace(value=own.value + more) for own, more in zip(axes, breaks, strict=True)
-        )
+        breaks = [_within_cells(operator, goal, k) * ~own for k, own in enumerate(wall_cells)]
+        axes = _with_added(axes, breaks)
     # Once the product nears 1, the solution that it was taken from is itself wrong.
     error = sum(errors.value.sum() + errors.field.sum() for errors in axes) + sum(products) ** 3
     staircase = _staircase(operator, goal)
     return Resolution(error + staircase + inconsistency, staircase, axes)
+
+
+def _with_added(axes: Sequence[AxisErrors], added: Sequence[Array]) -> tuple[AxisErrors, ...]:
+    return tuple(x._replace(value=x.value + more) for x, more in zip(axes, added, strict=True))
 
 
 def _inconsistency(
@@ -124,7 +127,7 @@ def flux_tails(operator: CellOperator, forward: Array, axis: int) -> Array:
 
 
 def _along(
-    operator: CellOperator, goal: Goal, axis: int, lumped: Numbers
+    operator: CellOperator, goal: Goal, axis: int, wall_cells: Numbers
 ) -> tuple[AxisErrors, Array]:
     """The errors along one axis, and the whole product of the highest modes."""
     widths, weights = operator.widths[axis][None, None, :, None], operator.weights(axis)[None]
@@ -132,28 +135,23 @@ def _along(
 
     def of_masses(masses: Array) -> Float[Array, "2 cells"]:
         sizes = mode_tails(masses.reshape(-1, *box) / weights, axis) * widths
-        return sizes.sum(3).max(1) * ~lumped[None]
+        return sizes.sum(3).max(1) * ~wall_cells[None]
 
     nothing = jnp.zeros((2, widths.size))
     product = by_backward = field = singular = nothing
     if goal.forward is not None and goal.backward is not None:
-        # A lumped cell has an error of its own, which follows from the wall's power law.
-        flux = flux_tails(operator, goal.forward, axis) * ~lumped[None, None, :, None]
+        # A singular wall's cell has an error of its own, which follows from its power law.
+        flux = flux_tails(operator, goal.forward, axis) * ~wall_cells[None, None, :, None]
         # The backward solutions differ by constants, so the least has the least rounding.
-        backward = (
-            mode_tails(goal.backward.reshape(-1, *box), axis)
-            .reshape(2, len(goal.forward), -1, *flux.shape[2:])
-            .min(2)
-        )
+        backward = mode_tails(goal.backward.reshape(-1, *box), axis)
+        backward = backward.reshape(2, len(goal.forward), -1, *flux.shape[2:]).min(2)
         product, by_backward = (flux * backward).sum((1, 3)), (flux[:1] * backward).sum((1, 3))
         if operator.mixed is not None:
             singular = (flux * backward * _corners(operator, axis)[None, None]).sum((1, 3))
     if goal.masses is not None:
         field += of_masses(goal.masses)
     if goal.relative is not None:
-        volumes = operator.live * reduce(
-            jnp.multiply, map(operator.weights, range(weights.ndim - 1))
-        )
+        volumes = operator.live * operator.volumes()
         size = jnp.abs(goal.relative)
         counted = size > jnp.maximum(_ON_WALL * _over_cells(size), SMALLEST_ACCURATE)
         inverse = jnp.where(counted, volumes / volumes.sum() / jnp.where(counted, size, 1), 0)
@@ -186,22 +184,14 @@ def _within_cells(operator: CellOperator, goal: Goal, axis: int) -> Float[Array,
     if goal.forward is None or goal.backward is None:
         return jnp.zeros(count)
 
-    cells = partial(by_cell, axis=axis)
+    cells, to_highest = partial(by_cell, axis=axis), operator.basis.to_modes[-3:]
+    walls = (0, 0), (operator.extent[axis] - 1, operator.basis.degree)
 
     def tails(coefficient: Array) -> Float[Array, "lines cells"]:
         # A wall's own node has been changed, so the polynomial of the other nodes stands for it.
-        modes, index = (
-            cells(coefficient) @ operator.basis.to_modes[-3:].T,
-            jnp.arange(count)[None, :, None],
-        )
-        for cell, node in (
-            ()
-            if operator.periodic[axis]
-            else ((0, 0), (operator.extent[axis] - 1, operator.basis.degree))
-        ):
-            share = (operator.basis.to_modes[-3:, node] / operator.basis.to_modes[-1, node])[
-                None, None
-            ]
+        modes, index = cells(coefficient) @ to_highest.T, jnp.arange(count)[None, :, None]
+        for cell, node in () if operator.periodic[axis] else walls:
+            share = (to_highest[:, node] / to_highest[-1, node])[None, None]
             modes -= jnp.where(index == cell, modes[..., -1:] * share, 0)
         return jnp.abs(modes).sum(2)
 
@@ -239,3 +229,42 @@ def _over_cells(u: Array) -> Array:
     cells = u.reshape([n for size in u.shape for n in (size // cell.nodes, cell.nodes)])
     largest = cells.max(range(1, cells.ndim, 2), keepdims=True)
     return jnp.broadcast_to(largest, cells.shape).reshape(u.shape)
+
+
+@kernel
+def with_passes(
+    resolution: Resolution, operator: CellOperator, anchors: Array, wall_cells: Sequence[Numbers]
+) -> Resolution:
+    """The resolution, with an error for each layer that leaves a rate between wells in doubt.
+
+    A cell that cannot hold the density's decay leaks. If a well drains through such a leak, the
+    answer no longer depends on how fast it does, so the answer's own error cannot show the fault.
+    The rates out of each well and into each are therefore checked too, for their first digits.
+    """
+    operator = jax.lax.stop_gradient(operator)
+    factors = Anchored(operator, anchors, differentiable=False)
+    reduced = factors.reduce(jnp.zeros_like(operator.kill))
+    forward = factors.escapes(reduced)[0]
+    backward = jnp.concatenate([reduced.reach, reduced.lost[None]])
+    between = reduced.rates * (1 - jnp.eye(len(anchors)))
+    rates = jnp.abs(jnp.concatenate([between, reduced.kill[:, None]], 1))
+    # Each rate counts with its share of those from its well, or of those to its end.
+    totals = jnp.minimum(rates.sum(1, keepdims=True), rates.sum(0, keepdims=True))
+    weights = jnp.where(rates > SMALLEST_ACCURATE, 1 / totals, 0)
+
+    def excess(axis: int) -> Float[Array, " cells"]:
+        flux, slopes = flux_tails(operator, forward, axis)[0], mode_tails(backward, axis)[0]
+        flux *= _steep(operator, axis)[None]
+        products = (jnp.einsum("icl,jcl->cij", flux, slopes) * weights[None]).max((1, 2))
+        return jnp.maximum(products - _HARMLESS, 0) ** 2 * ~wall_cells[axis]
+
+    added = [excess(axis) for axis in range(operator.kill.ndim)]
+    by_axis = _with_added(resolution.by_axis, added)
+    return resolution._replace(error=resolution.error + sum(map(jnp.sum, added)), by_axis=by_axis)
+
+
+def _steep(operator: CellOperator, axis: int) -> Bool[Array, "cells lines"]:
+    """Where the drift could make a density fall steeply within a cell."""
+    drift, diffusion = jnp.abs(operator.drift[axis]), operator.diffusion[axis]
+    falls = drift * operator.weights(axis) / (diffusion + TINY)
+    return by_cell(falls, axis).sum(2).T > _GENTLE

@@ -10,7 +10,7 @@ from fpsolver.models.domain import SAMPLES, Domain
 from fpsolver.schemes.elements.indicators import AxisErrors
 from fpsolver.schemes.spacing import Spacing, following
 
-# By dimension, a first cell spans so many length scales. That gives about 1e-5 in ln τ. Across
+# By dimension, a first cell spans this many length scales. That gives about 1e-5 in ln τ. Across
 # more than 0.75 e-folds per node, a cell fails abruptly. In space, cells are so dear that it pays
 # to start from a mesh that may be too coarse, and learn from it.
 _LENGTHS_PER_CELL = {1: 7, 2: 7, 3: 10}
@@ -35,7 +35,7 @@ CONFIRMING = {1: 1.25, 2: 1.25, 3: 1.2}
 # Modes that decay more slowly than this in a wall's cell tell of a singularity there.
 _SINGULAR = 0.25
 # Towards it, cells shrink by this ratio, at which each has an error near 1e-9. One round adds at
-# most so many of them, by dimension.
+# most this many of them, by dimension.
 _GRADING, _MOST_GRADED = 6, {1: 8, 2: 3, 3: 1}
 _NARROWEST = 1e-10  # Relative to its position, a narrower cell would lose its nodes to rounding.
 # No place gets a cell this much wider than it had, however little it seemed to matter. A cell that
@@ -45,7 +45,7 @@ _GRADED = 2.5  # Cells that grow by more than this ratio count as graded.
 # An open side moves out by half a cell, or at most this share of the box. Either cuts the box's
 # error severalfold, so the difference between two meshes holds that error too.
 _MARGIN = 1 / 16
-_PARTS = 8  # A cell is cut into so many intervals, which continue the grading of its neighbours.
+_PARTS = 8  # A cell is cut into this many intervals, which continue the grading of its neighbours.
 
 
 def widened(spacing: Spacing, domain: Domain, axis: int) -> Spacing:
@@ -123,9 +123,8 @@ def adapted(
     degree = basis(dim).degree
     order = np.interp(errors.decay, _DECAYS, (2 * degree - 2, _LEAST_ORDER))
     value = (errors.value / targets.value) ** (1 / order)
-    needed = np.minimum(
-        np.maximum(value, (errors.field / targets.field) ** (1 / degree)), _MOST_REFINEMENT
-    )
+    field = (errors.field / targets.field) ** (1 / degree)
+    needed = np.minimum(np.maximum(value, field), _MOST_REFINEMENT)
     # A picture is worth no more than the refinement that comes anyway.
     shown = np.minimum((errors.shown / targets.shown) ** (1 / degree), CONFIRMING[dim])
     widest = np.diff(faces) / np.maximum(needed, 1 / _MOST_GROWTH)

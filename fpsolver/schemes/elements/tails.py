@@ -12,8 +12,8 @@ from fpsolver.linalg.lobatto import basis
 from fpsolver.runtime.memory import free_memory
 from fpsolver.schemes.elements.capacities import (
     capacity,
+    fitted_to_rings,
     peak_memory,
-    periodic_multiple,
     within_limits,
 )
 from fpsolver.schemes.elements.mesh import ElementMesh
@@ -27,7 +27,7 @@ _RESOLVED = 1e-4
 _MOST_REFINEMENT = 2.5  # The modes of a cell that swings about 0 tell little of what it needs.
 _THIN = 0.08  # A wall's cell is graded already if it is below this share of those near it.
 _HEADROOM = 1.5  # New arrays have room for the meshes that follow, which saves compiling for each.
-_CHEAP = 48 * 48  # Beyond so many cells, solving the padding takes longer than compiling.
+_CHEAP = 48 * 48  # Beyond this many cells, solving the padding takes longer than compiling.
 _MOST_IN_SPACE = 500  # More cells on three axes would keep a picture waiting for minutes.
 
 
@@ -40,13 +40,12 @@ def finer(mesh: ElementMesh, density: np.ndarray, floor: float) -> ElementMesh |
         counts = present + (counts - present) * 3 // 4
         if (counts < CONFIRMING[density.ndim] * present).all():
             return None
-    side = periodic_multiple(held, mesh.periodic)
-    counts += -counts % side * np.array(mesh.periodic)
-    return mesh.with_faces([s.exactly(n) for s, n in zip(spacings, counts, strict=True)], held)
+    fitted = fitted_to_rings(counts.tolist(), held, mesh.periodic)
+    return mesh.with_faces([s.exactly(n) for s, n in zip(spacings, fitted, strict=True)], held)
 
 
 def _capacity(mesh: ElementMesh, counts: np.ndarray) -> tuple[int, ...]:
-    held = tuple(n // mesh.basis.nodes for n in mesh.capacity)
+    held = mesh.cell_capacity
     if len(held) < 3 and (counts <= held).all():
         return held
     roomy = capacity((_HEADROOM * counts).tolist(), mesh.periodic)
@@ -78,7 +77,9 @@ def _spacing(mesh: ElementMesh, density: np.ndarray, floor: float, axis: int) ->
             # The cell at a wall may ripple at any width, as where the noise vanishes. It is made
             # so thin that no shown point lies in it.
             thin = widths[end] < _THIN * widths[:: -1 if end else 1][:3].max()
-            excesses[end] = (errors[end] > _AIM and not thin and not fixed.lumped[end]) / _THIN**2
+            excesses[end] = (
+                errors[end] > _AIM and not thin and not fixed.wall_cells[end]
+            ) / _THIN**2
             factors[end] = 1 if thin or excesses[end] else factors[end]
         if not (mesh.open_sides[axis][end] and wall > floor):
             continue

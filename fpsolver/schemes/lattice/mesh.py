@@ -25,9 +25,8 @@ from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.contract import Field, Goal, Outflow, Resolution, marginals, operator_on
-from fpsolver.schemes.volumes.flux import speed
-from fpsolver.schemes.volumes.interpolation import STENCIL, interpolate
-from fpsolver.schemes.volumes.mesh import VolumeMesh
+from fpsolver.schemes.volumes.flux import fitted_speed
+from fpsolver.schemes.volumes.mesh import STENCIL, VolumeMesh, interpolate
 from fpsolver.schemes.volumes.rates import stencil
 
 
@@ -114,9 +113,8 @@ class LatticeMesh(VolumeMesh):
             + np.expand_dims(changes[:, index], tuple(range(1, states.ndim)))
             for k, index in enumerate(self.free)
         ]
-        within = reduce(
-            jnp.logical_and, [(x >= 0) & (x < self.size[k]) for k, x in enumerate(places)]
-        )
+        inside = [(x >= 0) & (x < self.size[k]) for k, x in enumerate(places)]
+        within = reduce(jnp.logical_and, inside)
         lost_at_cut_off = (places[0] < 0) & (exits == NO_EXIT) & (self.sides[0][0] == "absorbing")
         exits = jnp.where(lost_at_cut_off, wall_exit(self.free[0], 0), exits)
         return _Jumps(live, rates, exits, ends, within, lost_at_cut_off)
@@ -129,10 +127,8 @@ class LatticeMesh(VolumeMesh):
         for k, change in enumerate(model.network.changes):
             offset = (*(change[i] for i in self.free), *[0] * (len(self.sides) - len(self.free)))
             inner = (exits[k] == NO_EXIT) & within[k]
-            stays, lost = (
-                inner & shift(live, offset),
-                (exits[k] != NO_EXIT) | inner & shift(trapped, offset),
-            )
+            stays = inner & shift(live, offset)
+            lost = (exits[k] != NO_EXIT) | inner & shift(trapped, offset)
             found[offset] += jnp.where(stays, rates[k], 0)
             kill += jnp.where(lost, rates[k], 0)
             dropped += jnp.where(stays | lost, 0, rates[k])
@@ -160,16 +156,11 @@ class LatticeMesh(VolumeMesh):
         """The rates up and down the axis of a noise, and that of the flux that its walls stop."""
         edges, index = jnp.asarray(self.edges[axis]), jnp.arange(self.capacity[axis] + 1)
         faces = jnp.zeros((len(edges), len(self.sides))).at[:, axis].set(edges)
-        v, D = (
-            sample(model.velocity, faces)[:, axis],
-            sample(model.diffusivity, faces)[:, axis, axis],
-        )
+        v = sample(model.velocity, faces)[:, axis]
+        D = sample(model.diffusivity, faces)[:, axis, axis]
         inner, h = (index > 0) & (index < self.size[axis]), jnp.asarray(self.spacing[axis])
-        nothing, widths = jnp.zeros(()), jnp.where(index[:-1] < self.size[axis], jnp.diff(edges), 1)
-        up, down = (
-            jnp.where(inner, speed(sign * v, D, nothing, h, nothing + np.inf, nothing), 0)
-            for sign in (1, -1)
-        )
+        widths = jnp.where(index[:-1] < self.size[axis], jnp.diff(edges), 1)
+        up, down = (jnp.where(inner, fitted_speed(sign * v, D, h), 0) for sign in (1, -1))
         stopped = jnp.where(~inner & self.open_sides[axis].any(), jnp.abs(v), 0)
         return up[1:] / widths, down[:-1] / widths, (stopped[1:] + stopped[:-1]) / widths
 

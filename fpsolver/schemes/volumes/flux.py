@@ -1,13 +1,23 @@
-"""The flux through one face: exponential fitting, held back where it would be first order."""
+"""The flux through one face: exponential fitting, held back where it would be first order.
+
+At a face where the model breaks, the flux passes two half cells, one after the other.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
+
+from fpsolver.runtime.floats import NEGLIGIBLE_RATE
 
 _SERIES = 0.05  # Below this, the series of z/(eᶻ − 1) is exact to rounding, and the formula is not.
 # Diagonal jumps leave at least this share of D in the fit, which would else turn into upwinding.
 _LEAST_FITTED = 0.15
 # A diffusion rate that stands for none, whose fourth power and its derivatives stay in range.
 _NO_DIFFUSION = 1e-40
+
+_NEARLY_EQUAL = 1e-4  # Within this ratio, a logarithmic mean is the plain one to nine digits.
 
 
 def _bernoulli(z: Array) -> Array:
@@ -41,3 +51,36 @@ def speed(
     along = jnp.where(drift > 0, drift, -drift)
     central = diffusion - jnp.where(jnp.isinf(peclet_limit), kept, raised)
     return h * (fitted * _bernoulli(along / fitted) + central + jnp.where(drift > 0, along, 0))
+
+
+def fitted_speed(v: Array, D: Array, h: Array) -> Array:
+    """`speed` of Scharfetter and Gummel's own flux."""
+    return speed(v, D, jnp.zeros(()), h, jnp.asarray(np.inf), jnp.zeros(()))
+
+
+class Half(NamedTuple):
+    """Half a cell: the outward drift at the face, the diffusivity at both ends, and the length."""
+
+    drift: Array
+    first: Array
+    last: Array
+    length: Array
+
+    def speed(self, sign: int = 1) -> Array:
+        v = sign * (self.drift - (self.last - self.first) / self.length)
+        return fitted_speed(v, (self.first + self.last) / 2, self.length)
+
+
+def speed_across(near: Half, far: Half, *, stratonovich: bool) -> Array:
+    """`speed` through both. Itô keeps D·P continuous at the face, and Stratonovich √D·P."""
+    step = (far.first + NEGLIGIBLE_RATE) / (near.last + NEGLIGIBLE_RATE)
+    onward, back = far.speed(), near.speed(-1) * (jnp.sqrt(step) if stratonovich else step)
+    total = onward + back
+    return near.speed() * onward / jnp.where(total > NEGLIGIBLE_RATE, total, 1)
+
+
+def logarithmic_mean(a: Array, b: Array) -> Array:
+    """The diffusivity with which a fitted flux keeps D·P continuous across any jump in D."""
+    apart = (jnp.abs(a - b) > _NEARLY_EQUAL * (a + b)) & (a > 0) & (b > 0)
+    ratio = jnp.where(apart, a, 2) / jnp.where(apart, b, 1)
+    return jnp.where(apart, (a - b) / jnp.log(ratio), (a + b) / 2)
