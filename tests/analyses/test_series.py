@@ -85,7 +85,6 @@ def test_a_users_model_by_the_series_and_directly(model):
         )
 
 
-@pytest.mark.study
 def test_a_series_whose_terms_cancel_by_chance():
     # With five solves, the polynomials with and without the loudest agree better than they should.
     model = fp.Allee(465.9 / float(fp.instanton(fp.Allee(1, 16.1, 36.9)).action), 16.1, 36.9)

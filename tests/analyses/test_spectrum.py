@@ -94,7 +94,7 @@ def test_twin_clocks_give_their_wave_twice():
     np.testing.assert_allclose(found.rates.real, [0, 5, 10, *[wave.real] * 4], rtol=1e-4)
 
 
-@pytest.mark.study
+@pytest.mark.large
 def test_a_wave_that_volumes_damp_is_not_passed_over():
     with pytest.warns(fp.ConvergenceWarning, match="'modes'.*damp.*k = 1"):
         assert not fp.spectrum(rotor(100.0), 2, method="volumes", tol=1e-2).converged

@@ -159,7 +159,7 @@ def test_filled_bins_cost_what_the_error_says():
     assert 1e-4 < abs(near.log_tau - right) < near.error_parts["table"] < 1e-2
 
 
-@pytest.mark.study
+@pytest.mark.large
 def test_every_analysis_measures_its_tables():
     x = np.linspace(-2, 1, 16)
     rough = 5 * (x**2 - 1) ** 2 + 0.3 * np.random.default_rng(0).normal(size=16)

@@ -191,7 +191,7 @@ def test_a_coloured_noise_gets_the_range_that_it_needs():
     assert abs(found.log_tau - wide.log_tau) <= found.error + wide.error
 
 
-@pytest.mark.study
+@pytest.mark.large
 def test_a_jump_along_a_curve_is_covered():
     def noise(z, p):
         return jnp.sqrt(2 * jnp.where(z @ z < 0.25, 0.2, 1.0))
