@@ -8,8 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from fpsolver.allee.path import optimal_path
-from fpsolver.allee.transport import asymptote
+from fpsolver.allee.path import asymptote, optimal_path
 from fpsolver.domain.depth import even_wavenumber
 from fpsolver.errors import RangeError
 from fpsolver.models.domain import Axis, Domain

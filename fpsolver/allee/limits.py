@@ -8,9 +8,8 @@ import jax
 import numpy as np
 
 from fpsolver.allee.instanton import PaperModel
-from fpsolver.allee.path import optimal_path
-from fpsolver.allee.theory import actions, strong
-from fpsolver.allee.transport import log_prefactor
+from fpsolver.allee.path import log_prefactor, optimal_path
+from fpsolver.allee.theory import actions
 from fpsolver.analyses.comparison import Comparison, Row, by_solve, by_weak_noise
 from fpsolver.errors import RangeError
 from fpsolver.models.scaled_noise import Scaled
@@ -22,7 +21,7 @@ _FORMS = {
     "short_correlated": actions.short_correlated_action,
     "adiabatic": actions.adiabatic_action,
     "weak_noise": actions.weak_noise_action,
-    "strong_noise": strong.strong_noise_action,
+    "strong_noise": actions.strong_noise_action,
 }
 
 

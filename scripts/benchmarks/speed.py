@@ -12,8 +12,7 @@ import peers
 from timing import command_seconds, peak_bytes, race, row, seconds
 
 import fpsolver as fp
-from fpsolver.allee.path import optimal_path
-from fpsolver.allee.transport import log_prefactor
+from fpsolver.allee.path import log_prefactor, optimal_path
 from fpsolver.linalg.elimination import factor
 from fpsolver.linalg.elimination.ordering import dissect
 from fpsolver.schemes.contract import operator_on

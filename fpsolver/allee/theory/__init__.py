@@ -7,8 +7,12 @@ variance V = I/T by name.
 from fpsolver.allee.theory.actions import (
     Phi,
     adiabatic_action,
+    g,
+    g_long,
+    g_short,
     regimes,
     short_correlated_action,
+    strong_noise_action,
     weak_noise_action,
     white_action,
 )
@@ -19,7 +23,6 @@ from fpsolver.allee.theory.deterministic import (
     rate_equation,
 )
 from fpsolver.allee.theory.paths import adiabatic_path, short_correlated_path
-from fpsolver.allee.theory.strong import g, g_long, g_short, strong_noise_action
 
 __all__ = [
     "Phi",
