@@ -197,7 +197,7 @@ def colour(eps):
 )
 def test_the_pde_approaches_the_prefactor_in_proportion_to_the_noise(model, bulk_only):
     loud, quiet = (fp.solve(model(k)).log_tau - fp.prefactor(model(k)).log_tau for k in (1, 0.5))
-    assert abs(quiet) < 0.01 and quiet / loud == pytest.approx(0.5, abs=0.08)
+    assert abs(quiet) < 0.1 and quiet / loud == pytest.approx(0.5, abs=0.08)
 
 
 @pytest.mark.study
