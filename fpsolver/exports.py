@@ -1,11 +1,10 @@
 """The whole public interface, which the package hands out as its own names."""
 
-from fpsolver.allee import names, output, theory  # noqa: F401 (They register.)
+from fpsolver.allee import theory
 from fpsolver.allee.instanton import Instanton
 from fpsolver.allee.master import MasterEquation
 from fpsolver.allee.model import Allee
 from fpsolver.allee.population import Population
-from fpsolver.analyses import output as analyses_output  # noqa: F401
 from fpsolver.analyses.committor import Committor, committor
 from fpsolver.analyses.comparison import Comparison, compare
 from fpsolver.analyses.passage import Passage, mean_first_passage
@@ -17,7 +16,6 @@ from fpsolver.analyses.spectrum import Spectrum, spectrum
 from fpsolver.analyses.stationary import Stationary, stationary
 from fpsolver.analyses.survival import Survival, survival
 from fpsolver.errors import ConvergenceWarning, InputError, RangeError
-from fpsolver.inference import output as inference_output  # noqa: F401
 from fpsolver.inference.designing import Design, design
 from fpsolver.inference.fitting import Fit, fit
 from fpsolver.io.netcdf import load
@@ -28,7 +26,6 @@ from fpsolver.models.domain import Axis
 from fpsolver.models.jumps import JumpProcess
 from fpsolver.models.sde import SDE
 from fpsolver.models.tables import tabulated
-from fpsolver.paths import output as paths_output  # noqa: F401
 from fpsolver.paths.instanton import instanton
 from fpsolver.paths.path import OptimalPath
 from fpsolver.paths.prefactor import Prefactor, prefactor

@@ -1,35 +1,120 @@
-"""What every result can do: draw and store itself."""
+"""What every result can do. It lists its variables once, and its dataset and JSON follow."""
 
-from typing import TYPE_CHECKING
+import abc
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
+import numpy as np
+from jaxtyping import PyTree
 
-from fpsolver import registry
+from fpsolver.errors import InputError
+from fpsolver.io.datasets import DIMS, header, name_axes
 from fpsolver.io.destination import FilePath, check_destination
-from fpsolver.io.kinds import tabulate
 from fpsolver.io.netcdf import save_dataset
-from fpsolver.io.plots import draw
+from fpsolver.pictures.figures import draw_dataset
+from fpsolver.runtime.tracing import is_traced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from xarray import Dataset
 
+# Two stand-ins for dimensions: all axes of the mesh, and none, for an attribute of the dataset.
+GRID, ATTRIBUTE = "the grid", "an attribute"
+
+
+class Variable(NamedTuple):
+    """One thing that a result stores or prints.
+
+    Attributes:
+        dims: Its dimensions. The keys of a dict label the first. A field is never printed.
+        source: The result's attribute that holds it, if that has another name; or a function that
+            computes it. A value of None is not stored.
+        only: Keeps it to one of the two outputs.
+    """
+
+    name: str
+    dims: tuple[str, ...] = ()
+    source: str | Callable[[], PyTree] = ""
+    long_name: str = ""
+    only: Literal["file", "json", None] = None
+
+    def of(self, result: object) -> PyTree:
+        return self.source() if callable(self.source) else getattr(result, self.source or self.name)
+
 
 class Result(eqx.Module):
     """A pytree of values and status. It is drawn from its dataset, as a stored one is."""
 
+    _kind: ClassVar[str]
+
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the result, on the Matplotlib axes `ax` or in a new figure."""
-        registry.complete()
-        return draw(self, ax)
+        # No picture shows derivatives, and compiling them can take longer than the solve.
+        return draw_dataset(as_dataset(self, without=("gradient", "gradient_error")), ax)
 
     def to_xarray(self) -> "Dataset":
         """The result as a dataset, with parameters and versions."""
-        registry.complete()
-        return tabulate(self)
+        return as_dataset(self)
 
     def save(self, path: FilePath) -> None:
         """Write the dataset to a netCDF file, which `fp.load` reads."""
         check_destination(path)
         save_dataset(self.to_xarray(), path)
+
+    @abc.abstractmethod
+    def _variables(self) -> Iterable[Variable]:
+        """Those beyond the model and the status. docs/reference/files.md describes them."""
+
+    def _add_axes(self, dataset: "Dataset") -> None:
+        """Add the coordinates that the variables lie over."""
+
+
+_STATUS = Variable("error"), Variable("error_parts", ("approximation",)), Variable("converged")
+
+
+def as_dataset(
+    result: PyTree, more: Iterable[Variable] = (), without: Collection[str] = ()
+) -> "Dataset":
+    """The dataset of a `Result`, with some more variables, or without some."""
+    from xarray import Dataset
+
+    if is_traced(result):
+        raise InputError("A result cannot be drawn or stored inside jit, grad or vmap. Return it.")
+    if np.ndim(result.converged):
+        raise InputError(
+            "This is a batch of results. Pick one to draw or store, with "
+            "jax.tree.map(lambda x: x[i], batch)."
+        )
+    dataset = Dataset(attrs=header(result._kind, type(result.model).__name__))
+    _store(dataset, Variable("parameter_value", ("parameter",)), result.model.parameters())
+    result._add_axes(dataset)
+    for variable in (*_STATUS, *result._variables(), *more):
+        if variable.only != "json" and variable.name not in without:
+            _store(dataset, variable, variable.of(result))
+    return name_axes(dataset)
+
+
+def _store(dataset: "Dataset", variable: Variable, value: PyTree) -> None:
+    name, dims = variable.name, variable.dims
+    if ATTRIBUTE in dims:
+        dataset.attrs[name] = "\n".join(value) if isinstance(value, tuple) else value
+    elif value is not None:
+        if isinstance(value, Mapping):
+            if dims[0] not in dataset.coords:
+                dataset.coords[dims[0]] = np.array(list(value), dtype=str)
+            value = np.array([value[key] for key in dataset[dims[0]].values], dtype=float)
+        if GRID in dims:
+            dims = *dims[:-1], *(dim for dim in DIMS if dim in dataset.dims)
+        attributes = {"long_name": variable.long_name} if variable.long_name else {}
+        dataset[name] = dims, np.asarray(value), attributes
+
+
+def as_record(result: PyTree) -> dict[str, object]:
+    """The JSON object of a `Result`."""
+    record = {"model": type(result.model).__name__, "parameters": result.model.parameters()}
+    for variable in (*result._variables(), *_STATUS):
+        if variable.only != "file" and GRID not in variable.dims:
+            record[variable.name] = variable.of(result)
+    return record

@@ -17,12 +17,12 @@ import fpsolver as fp
 PACKAGE = Path(fp.__file__).parent
 # A part may import itself, and the parts on earlier lines.
 LAYERS = [
-    {"errors", "safety", "precision", "moved", "registry"},
+    {"errors", "safety", "precision", "moved"},
     {"messages", "runtime"},
     {"linalg", "budget"},
     {"models"},
     {"schemes", "roughness", "io"},
-    {"domain"},
+    {"domain", "pictures"},
     {"refinement", "result"},
     {"paths"},
     {"analyses"},

@@ -5,8 +5,9 @@ for T from 1e-3 to 1e9, gives the path's timing, and has second derivatives, und
 """
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ from fpsolver.allee.path import POINTS, TOLERANCE, optimal_path, time_scales
 from fpsolver.errors import InputError, RangeError, warn_unconverged
 from fpsolver.models.base import Model, Real
 from fpsolver.paths.path import Escape
+from fpsolver.result import Variable
 from fpsolver.runtime.tracing import is_traced, known
 
 _SLOPES = ("daction_dI", "daction_dT")
@@ -58,6 +60,7 @@ class Instanton(Escape):
     xi: Float[Array, " points"]
     p: Float[Array, " points"]
     P: Float[Array, " points"]
+    _kind: ClassVar[str] = "instanton"
 
     @property
     def gradient(self) -> dict[str, Array]:
@@ -83,6 +86,15 @@ class Instanton(Escape):
             f"N·action={N * action:.6g}{'' if converged else ', not converged'})"
         )
 
+    def _variables(self) -> Iterator[Variable]:
+        yield from super()._variables()
+        for name in _CURVES:
+            yield Variable(name if name == "t" else f"path_{name}", ("t",), name, only="file")
+
+    def _beside(self, model: Model, dim: int) -> Iterator[Variable]:
+        assert isinstance(model, PaperModel)
+        return model._path_variables(self, dim)
+
 
 class PaperModel(Model):
     """A model of the paper. Its instanton is that of its rescaled form."""
@@ -102,6 +114,9 @@ class PaperModel(Model):
         fields = {name: value for name, value in values.items() if name not in _SLOPES}
         parts = {"path": values["error"]}
         return Instanton(model=model, converged=converged, error_parts=parts, **fields)
+
+    def _path_variables(self, path: Instanton, dim: int) -> Iterator[Variable]:
+        return (x._replace(source=partial(x.of, path)) for x in path._variables())
 
     def __repr__(self) -> str:
         return self._signature()

@@ -1,18 +1,21 @@
 """The paper's own units, from the reactions 2A → 3A, 3A → 2A and A → ∅ at rates λ, σ and μ."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import ClassVar, Self
 
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from fpsolver.allee.instanton import PaperModel
+from fpsolver.allee.instanton import Instanton, PaperModel
 from fpsolver.allee.model import Allee
 from fpsolver.allee.theory.deterministic import scales
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model, Real, as_parameter, require
 from fpsolver.models.domain import Domain
+from fpsolver.models.network import JumpModel
+from fpsolver.paths.path import path_variables
+from fpsolver.result import Variable
 from fpsolver.runtime.tracing import known, namespace
 
 
@@ -110,3 +113,9 @@ class PaperUnits(PaperModel):
             ),
             anchors=np.array([[position(1.0), *domain.anchors[0, 1:]]]),
         )
+
+    def _path_variables(self, path: Instanton, dim: int) -> Iterator[Variable]:
+        size, delta = float(self.K) if isinstance(self, JumpModel) else 1, float(self.delta)
+        q, xi = size * (1 + delta * np.asarray(path.q)), delta**2 * np.asarray(path.xi)
+        slopes = self._own_slopes(path.gradient)
+        return path_variables(np.column_stack([q, xi])[:, :dim], path.action, slopes)

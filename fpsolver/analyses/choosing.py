@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from fpsolver.analyses.series import Series, Solver, known_action, series
-from fpsolver.errors import InputError, RangeError
+from fpsolver.analyses.series import Series, known_action, series
+from fpsolver.errors import InputError
 from fpsolver.models.base import Model
 from fpsolver.models.sde import SDE
 from fpsolver.paths.instanton import instanton_or_none
-from fpsolver.refinement.loop import Refinement
+from fpsolver.refinement.loop import Progress, Refinement
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
 
 _DEARER = 200  # From this action on, a direct solve takes longer than the series' own.
@@ -19,63 +19,64 @@ _LARGE = {2: 150_000, 3: 400_000}
 _LOST = 3  # This many meshes in a row without a digit suggest a well that they cannot resolve.
 
 
-class Shortcut(Exception):
-    """Ends a refinement, because the series has the answer."""
+class SeriesChoice:
+    """Tells when to leave the meshes for the series, which is tried once at most.
 
-    def __init__(self, found: Series) -> None:
-        self.found = found
-
-
-def watched(
-    model: Model, steps: Refinement, tol: float, solve: Solver, *, prefer_series: bool = True
-) -> Refinement:
-    """The same refinement, which turns to the series once its meshes look too dear.
-
-    It raises `Shortcut` if the series will do, and `RangeError` if nothing will. Without
-    `prefer_series`, the series serves only beyond the range of a direct solve.
+    Each method returns the series if that will do, and raises `RangeError` if nothing will. A
+    `reluctant` choice takes the series only beyond the range of a direct solve.
     """
-    least = _DEARER if prefer_series and tol >= _FINEST else LARGEST_LOG_TAU
-    deep, lost = (known_action(model) or 0) > least, 0
-    waiting = deep or (isinstance(model, SDE) and len(model.axes) in _LARGE)
 
-    def look(now: bool) -> None:
-        nonlocal waiting
-        if waiting and now:
-            waiting = False
-            _try_series(model, tol, solve, least)
+    def __init__(
+        self,
+        model: Model,
+        tol: float,
+        method: str,
+        progress: Progress | None = None,
+        reluctant: bool = False,
+    ) -> None:
+        self._model, self._tol, self._method, self._progress = model, tol, method, progress
+        self._least = LARGEST_LOG_TAU if reluctant or tol < _FINEST else _DEARER
+        self._open = method == "auto" and isinstance(model, SDE) and len(model.axes) in _LARGE
+        self._lost = 0
 
-    look(deep)
-    try:
-        request = next(steps)
-        while True:
-            shape = request.mesh.shape
-            look(math.prod(shape) > _LARGE.get(len(shape), np.inf))
-            result = yield request
-            if waiting:
-                value = float(result.value)
-                lost = 0 if float(result.indicated_error) + 0 * value < 1 else lost + 1
-                look(lost >= _LOST or value > _DEARER)
-            request = steps.send(result)
-    except StopIteration as end:
-        look(not np.isfinite(end.value[1][-1].value))
-        return end.value
-    except RangeError:
-        look(True)
-        raise
+    def at_once(self) -> Series | None:
+        """Before any mesh: if the series was asked for, or the action is known to be large."""
+        if self._method == "series":
+            self._open = False
+            return series(self._model, self._tol, self._progress)
+        action = known_action(self._model) if self._method == "auto" else None
+        return None if action is None else self._if_deep(action)
 
+    def instead_of(self, refinement: Refinement) -> Series | None:
+        """Before each mesh and at the end: if the meshes grow large, or find no digit."""
+        if not self._open:
+            return None
+        value = 0.0 if refinement.last is None else float(refinement.last.value)
+        if refinement.last is not None:
+            has_digit = np.isfinite(value) and refinement.last.indicated_error < 1
+            self._lost = 0 if has_digit else self._lost + 1
+        if refinement.request is None:
+            costly = not np.isfinite(refinement.found[1][-1].value)
+        else:
+            shape = refinement.request.mesh.shape
+            costly = math.prod(shape) > _LARGE[len(shape)]
+        return self.last_resort() if costly or self._lost >= _LOST or value > _DEARER else None
 
-def _try_series(model: Model, tol: float, solve: Solver, least: float) -> None:
-    """Return if the action is below `least`, or if a direct solve may yet do better."""
-    if (action := known_action(model)) is None:
-        path = instanton_or_none(model)
-        action = 0.0 if path is None else float(path.action)
-    if action <= least:
-        return
-    try:
-        found = series(model, tol, solve)
-    except InputError:
-        if action > LARGEST_LOG_TAU:
-            raise
-        return
-    if not found.complaint or action > LARGEST_LOG_TAU:
-        raise Shortcut(found)
+    def last_resort(self) -> Series | None:
+        """After the meshes have failed."""
+        if not self._open:
+            return None
+        self._open, path = False, instanton_or_none(self._model)
+        return None if path is None else self._if_deep(float(path.action))
+
+    def _if_deep(self, action: float) -> Series | None:
+        if action <= self._least:
+            return None
+        try:
+            found = series(self._model, self._tol, self._progress)
+        except InputError:
+            if action > LARGEST_LOG_TAU:
+                raise
+            return None
+        # Within its range, a direct solve may yet do better than a series that misses.
+        return found if not found.complaint or action > LARGEST_LOG_TAU else None

@@ -1,8 +1,9 @@
 """Exit probabilities."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
@@ -22,6 +23,7 @@ from fpsolver.models.base import Model, Point, Real, sample
 from fpsolver.models.checks import (
     Definite,
     checked_start,
+    definite,
     if_outside,
     require_exit,
     state_names,
@@ -36,11 +38,15 @@ from fpsolver.refinement import driver
 from fpsolver.refinement.convergence import completed, report
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, by_value, field_limit, limit
+from fpsolver.result import GRID, Variable
 from fpsolver.roughness.examination import never_reached
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.tracing import Numbers, known
 from fpsolver.schemes.choice import Method
 from fpsolver.schemes.contract import Field, Goal, Mesh, MeshResult, operator_on
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 Target = tuple[int, ...] | Frozen  # The numbers of the exits that count, or a function.
 
@@ -59,6 +65,7 @@ class Committor(Gridded):
     log_probability: Array | None
     _fields: tuple[Field, ...]
     _target: Target = eqx.field(static=True)
+    _kind: ClassVar[str] = "committor"
 
     @property
     def probability(self) -> Array | None:
@@ -77,6 +84,22 @@ class Committor(Gridded):
             return f"mean relative error {self.error:.1e}"
         value = from_log(self.log_probability, 7)
         return f"from {self.start}, probability {value}, relative error {self.error:.1e}"
+
+    def _variables(self) -> Iterator[Variable]:
+        yield from super()._variables()
+        yield from (self._start(self.start), Variable("log_probability"))
+        yield Variable("probability", only="json")
+        yield Variable("field", (GRID,), long_name="committor")
+
+    def _add_axes(self, dataset: "Dataset", counts: object = None) -> None:
+        target, sde, mesh = self._target, definite(self.model), self.plan.finest
+
+        def in_target(name: str, beyond: Callable[..., np.ndarray]) -> np.ndarray | bool:
+            if isinstance(target, tuple):
+                return exits.names(sde)[name] in target
+            return beyond(lambda x: jnp.reshape(target(mesh.states(x), sde.params), ())) < 0
+
+        super()._add_axes(dataset, in_target)
 
 
 def committor(

@@ -1,8 +1,8 @@
 """The result of `solve` that comes from the series in the strength of the noise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
@@ -16,9 +16,13 @@ from fpsolver.analyses.tails import Tails
 from fpsolver.budget import assess
 from fpsolver.errors import InputError, RangeError
 from fpsolver.models.base import Model
+from fpsolver.result import Variable
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
 from fpsolver.runtime.tracing import is_traced
 from fpsolver.schemes.contract import Shape
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 _ON_A_MESH = "qsd", "names", "coords", "edges", "volumes", "exit_probability", "exit_points", "plan"
 
@@ -121,3 +125,20 @@ class Extended(Solution):
 
     def _density(self) -> None:  # type: ignore[override]
         return None
+
+    @property
+    def _kind(self) -> str:  # type: ignore[override]
+        return "series" if self.lacks else "solution"
+
+    def _add_axes(self, dataset: "Dataset", counts: object = None) -> None:
+        if not self.lacks:
+            super()._add_axes(dataset)
+
+    def _variables(self) -> Iterator[Variable]:
+        yield from super()._variables()
+        if self.lacks:
+            series, about = self.sources.series, "factor on the noise's intensity"
+            yield Variable("action", (), lambda: series.limit.action, only="file")
+            yield Variable("log_C", (), lambda: series.limit.log_C, only="file")
+            yield Variable("gain", ("gain",), lambda: series.gains, about, "file")
+            yield Variable("louder_log_tau", ("gain",), lambda: series.log_taus, only="file")

@@ -1,8 +1,8 @@
 """What all results on meshes have in common."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce, wraps
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,13 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from fpsolver.analyses import walls
+from fpsolver.io.datasets import Counts, add_grid
 from fpsolver.models.base import Model, sample
 from fpsolver.models.kernels import model_kernel
+from fpsolver.models.sde import SDE
 from fpsolver.refinement.plan import Plan
-from fpsolver.result import Result
+from fpsolver.result import ATTRIBUTE, Result, Variable
 from fpsolver.runtime.tracing import Numbers, known
 from fpsolver.schemes.contract import Mesh, Shape, describe, marginals, trimmed
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+# A Gaussian that is cut off at this share of its peak loses 2e-4 of its mass: more than `tol`.
+_NOTICEABLE = 2e-3
 
 Value = TypeVar("Value")
 Kind = TypeVar("Kind", bound="Gridded")
@@ -131,6 +138,25 @@ class Gridded(Result):
             ]
         )
 
+    def _variables(self) -> Iterator[Variable]:
+        grids = " ".join("x".join(map(str, shape)) for shape in self.shapes)
+        yield from (Variable(name, (ATTRIBUTE,)) for name in ("method", "tol", "notes"))
+        yield Variable("grids", (ATTRIBUTE,), lambda: grids, only="file")
+        yield Variable("shapes", only="json")
+        if isinstance(model := self.model, SDE):
+            yield Variable("period", (), lambda: model.period, only="file")
+
+    def _start(self, state: Numbers | None) -> Variable:
+        def point() -> Numbers | None:
+            return None if state is None else self.plan.finest.coordinates(np.asarray(state))
+
+        return Variable("start", ("axis",), point)
+
+    def _add_axes(self, dataset: "Dataset", counts: Counts | None = None) -> None:
+        axes = [axis for axis in self.plan.axes if axis.name in self.names]
+        centres, edges = jax.device_get((self.coords, self.edges))
+        add_grid(dataset, self.model, axes, centres, edges, counts)
+
 
 @model_kernel
 def _free(model: Model, mesh: Mesh) -> Array:
@@ -147,10 +173,26 @@ def wall_notes(result: Gridded) -> list[str]:
     if (density := known(result._density())) is None:
         return []
     layers = marginals(np.asarray(density * result.volumes))
-    return walls.notes(result.plan, result.edges, layers)
+    return notes_on_walls(result.plan, result.edges, layers)
 
 
 def with_error(value: Numbers, error: Numbers) -> str:
     """A number to the digits that its error allows."""
     digits = int(np.clip(1 - np.floor(np.log10(error)), 2, 10)) if 0 < error < np.inf else 6
     return f"{value:.{digits}f} ± {error:.1e}"
+
+
+def notes_on_walls(plan: Plan, edges: Sequence[Numbers], layers: Sequence[Numbers]) -> list[str]:
+    """A sentence for each wall that matters, given the `marginals`."""
+    found = []
+    for k, (axis, ends, masses) in enumerate(zip(plan.axes, edges, layers, strict=True)):
+        profile = np.asarray(masses) / np.diff(np.asarray(ends))
+        for side, end, at in ((axis.lower, 0, axis.min), (axis.upper, -1, axis.max)):
+            doubtful = side == "reflecting" and (k, -end) not in plan.singularities.natural
+            if doubtful and profile[end] > _NOTICEABLE * profile.max():
+                found.append(
+                    f"At the reflecting wall {axis.name} = {at:g} the density is "
+                    f"{profile[end] / profile.max():.1%} of its peak. Unless that wall is real, "
+                    "the box is too small."
+                )
+    return found

@@ -1,9 +1,11 @@
 """Mean first-passage times."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from fpsolver.analyses import deep
@@ -19,6 +21,7 @@ from fpsolver.refinement import driver
 from fpsolver.refinement.convergence import completed, report
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, field_limit, limit
+from fpsolver.result import GRID, Variable
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.tracing import Numbers
 from fpsolver.schemes.choice import Method
@@ -43,6 +46,7 @@ class Passage(Gridded):
     _fields: tuple[Field, ...]
     _occupation: Array  # The time spent at each centre of the finest mesh.
     _log_units: tuple[Array, ...]  # On each mesh, the logarithm of the field's unit.
+    _kind: ClassVar[str] = "passage"
 
     @property
     def tau(self) -> Array:
@@ -90,6 +94,16 @@ class Passage(Gridded):
     def _headline(self) -> str:
         mean = f"ln T = {with_error(self.log_tau, self.error)}, T = {from_log(self.log_tau)}"
         return f"from {self.start}, {mean}, standard deviation {from_log(self.log_std)}"
+
+    def _variables(self) -> Iterator[Variable]:
+        yield from super()._variables()
+        yield self._start(self.start)
+        yield from map(Variable, ("log_tau", "log_std", "std_error"))
+        yield Variable("tau", only="json")
+        yield Variable("field", (GRID,), long_name="mean first-passage time")
+        yield Variable(
+            "log_field", (GRID,), lambda: self.log_field if np.isinf(self.field).any() else None
+        )
 
 
 def mean_first_passage(

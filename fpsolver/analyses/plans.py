@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from fpsolver.analyses.solve import solved
+from fpsolver.analyses.solution import on_meshes
 from fpsolver.analyses.stationary import steady
+from fpsolver.domain.search import DomainSearch
 from fpsolver.models.base import Model
 from fpsolver.models.checks import Definite, definite, known_values, state_names
 from fpsolver.refinement.driver import Options
@@ -49,9 +50,9 @@ def plan(
     method = checked_method(method)
     with jax.core.eval_context():
         if shape is not None:
-            return single(values, shape, Question(tol), method)
+            return single(DomainSearch(values, Question(tol)), shape, method)
         options = Options(tol=tol, method=method, spare=True)
-        return (solved(values, options) if values.absorbs() else steady(values, options)).plan
+        return (on_meshes(values, options) if values.absorbs() else steady(values, options)).plan
 
 
 def on_definite_box(model: Model, given: Plan | None) -> tuple[Definite, Plan | None]:

@@ -10,6 +10,7 @@ out with the noise's amplitude. The prefactor does not hold there, and the solve
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import jax
@@ -17,13 +18,17 @@ import numpy as np
 from jaxtyping import Array
 
 from fpsolver.analyses import decay, exits
-from fpsolver.analyses.solution import Solution
+from fpsolver.analyses.solution import Solution, on_meshes
 from fpsolver.budget import added, main_part, meets, total
 from fpsolver.errors import InputError, RangeError, diverted_warnings
 from fpsolver.models.base import Model
 from fpsolver.paths.limits import USELESS, HasOwnLimit, WeakNoise, prefactor_slopes, weak_noise
 from fpsolver.paths.walls import Wall
+from fpsolver.refinement.driver import Options
+from fpsolver.refinement.loop import Progress
+from fpsolver.refinement.plan import FINEST_TOL
 from fpsolver.safety import MIRRORED_ROUTES, MOST_SERIES_GAIN, SERIES_SAFETY
+from fpsolver.schemes.contract import Mesh, MeshResult
 
 # The actions of the solves with more noise. Below the first, terms in exp(−action) spoil the fit.
 _DEPTHS = (12, 16, 22, 30, 42, 60, 85, 120, 170)
@@ -36,7 +41,7 @@ _CONSISTENT = 4
 _SOLVE_TOL, _UNANCHORED_TOL = 0.1, 3e-4
 _NEGLIGIBLE = 0.03  # A wall or a route that does less than this share of the tolerance is left out.
 _APART = 0.05  # Escapes that land this share of the box apart can be counted separately.
-Solver = Callable[[Model, float, bool], Solution]  # From a model, a tolerance and `at_edge`.
+_USABLE = 1e-2  # A series gives its noisiest solves so little weight that they may be this far off.
 Slopes = tuple[list[np.ndarray], list[np.ndarray]]  # By each leaf of the model, and their errors.
 
 
@@ -89,7 +94,7 @@ def _extrapolated(
     return best, SERIES_SAFETY * np.abs(best - worse)
 
 
-def series(model: Model, tol: float, solve: Solver) -> Series:
+def series(model: Model, tol: float, progress: Progress | None) -> Series:
     """Raises `RangeError`, with the reason and the action, where the series does not hold."""
     limit = weak_noise(model)
 
@@ -120,7 +125,8 @@ def series(model: Model, tol: float, solve: Solver) -> Series:
         try:
             with diverted_warnings():
                 own_tol = (_UNANCHORED_TOL if walls else _SOLVE_TOL) * tol
-                solved.append(_Solve(gain, solve(scaled[0], own_tol, limit.at_edge), scaled[1]))
+                one = _scaled_solve(scaled[0], own_tol, limit.at_edge, progress)
+                solved.append(_Solve(gain, one, scaled[1]))
         except InputError as error:
             failure = f"a solve with more noise failed: {str(error).partition('. ')[0]}"
             break
@@ -149,6 +155,25 @@ def series(model: Model, tol: float, solve: Solver) -> Series:
         complaint=f"The error of ln τ is {best.error:.1e}, which misses tol = {tol:g}, since "
         f"{_with_remedy(cause)} Or give tol = {10 ** math.ceil(math.log10(best.error)):g}."
     )
+
+
+def _scaled_solve(model: Model, tol: float, at_edge: bool, progress: Progress | None) -> Solution:
+    """One of the solves behind a series. Unless the saddle is `at_edge`, the edge lies downhill."""
+    options = Options(tol=max(tol, FINEST_TOL), progress=progress)
+
+    def downhill(model: Model, mesh: Mesh) -> MeshResult:
+        # A cell overstates the cost of such an edge. The change between meshes still shows it.
+        result = decay.read(model, mesh)
+        assert (seen := result.resolution) is not None
+        own = seen._replace(error=abs(seen.error - seen.of_edges), of_edges=0 * seen.of_edges)
+        return result._replace(resolution=own)
+
+    if model.level() is not None and not at_edge:
+        with suppress(RangeError):
+            found = on_meshes(model, options._replace(method="elements"), downhill)
+            if found.error < _USABLE:
+                return found
+    return on_meshes(model, options)
 
 
 def _with_remedy(reason: str) -> str:

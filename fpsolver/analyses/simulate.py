@@ -5,9 +5,11 @@ steps, and a batch of its solves runs every path for as long as the slowest.
 """
 
 import math
+from collections.abc import Iterator
 from contextlib import nullcontext
 from functools import partial
 from numbers import Integral, Real
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -24,7 +26,7 @@ from fpsolver.models.base import Model, Point
 from fpsolver.models.checks import checked_times
 from fpsolver.models.sde import SDE
 from fpsolver.refinement.plan import DEFAULT_TOL
-from fpsolver.result import Result
+from fpsolver.result import ATTRIBUTE, Result, Variable
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.placement import on_host
@@ -63,6 +65,7 @@ class Simulation(Result):
     error: Array
     converged: Array
     error_parts: dict[str, Array]
+    _kind: ClassVar[str] = "simulation"
 
     @property
     def censored(self) -> Array:
@@ -103,6 +106,13 @@ class Simulation(Result):
         )
         mean = f"mean {self.mean:.5g} ± {self.error:.2g}"
         return "\n".join([f"Simulation({self.model!r}: {paths}, {mean})", *self.notes])
+
+    def _variables(self) -> Iterator[Variable]:
+        yield Variable("axis", ("axis",), lambda: checks.state_names(checks.definite(self.model)))
+        yield Variable("start", ("axis",))
+        yield Variable("times", ("path",), long_name="exit time, inf if censored")
+        yield from (Variable("mean_time", (), "mean"), Variable("t_max"), Variable("dt"))
+        yield from (Variable(name, (ATTRIBUTE,)) for name in ("seed", "notes"))
 
 
 def simulate(

@@ -1,4 +1,7 @@
-"""The result of `solve`."""
+"""The result of `solve` on meshes."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,15 +11,22 @@ from jaxtyping import Array
 from fpsolver.analyses import decay, deep, exits, tails
 from fpsolver.analyses.deep import DeepMode
 from fpsolver.analyses.gridded import Gridded, batched, with_error
+from fpsolver.budget import assess
+from fpsolver.io.datasets import DIMS
 from fpsolver.linalg import adjoint
 from fpsolver.linalg.eigen import Mode
 from fpsolver.messages import from_log
+from fpsolver.models.base import Model
+from fpsolver.paths.instanton import instanton_or_none
 from fpsolver.refinement import moving
-from fpsolver.refinement.plan import limit
+from fpsolver.refinement.convergence import completed, report
+from fpsolver.refinement.driver import Options, evaluate
+from fpsolver.refinement.plan import Plan, limit
+from fpsolver.result import GRID, Variable
 from fpsolver.roughness.branches import has_variable_power
-from fpsolver.runtime.tracing import Numbers, is_traced, known
+from fpsolver.runtime.tracing import Numbers, is_traced, known, namespace
 from fpsolver.safety import EIGENVECTOR_SHARE_ERROR, EIGENVECTOR_SLOPE_ERROR
-from fpsolver.schemes.contract import MeshResult, operator_on, trimmed
+from fpsolver.schemes.contract import Mesh, MeshResult, operator_on, trimmed
 
 # The density at the saddle is about 1/τ of the peak's. It is followed down to this share of that,
 # and in a shallow well or a small unit of time, at least to this share of the peak.
@@ -38,6 +48,7 @@ class Solution(Gridded):
     log_tau: Array
     order: Array
     _modes: tuple[Mode, ...]
+    _kind: ClassVar[str] = "solution"
 
     @property
     def tau(self) -> Array:
@@ -207,3 +218,43 @@ class Solution(Gridded):
 
     def _headline(self) -> str:
         return f"ln τ = {with_error(self.log_tau, self.error)}, τ = {from_log(self.log_tau)}"
+
+    def _variables(self) -> Iterator[Variable]:
+        yield from super()._variables()
+        yield from (Variable("log_tau"), Variable("tau", only="json"), Variable("order"))
+        yield from (Variable(name, ("parameter",)) for name in ("gradient", "gradient_error"))
+        if self.lacks:
+            return
+        yield Variable("qsd", (GRID,), long_name="quasi-stationary density")
+        yield Variable("density_floor", only="file")
+        yield Variable("hazard", (DIMS[len(self.names) - 1],), "", "rate of escape", "file")
+        if exits.are_real(self.model):
+            yield from (Variable(f"exit_probability{end}", ("exit",)) for end in ("", "_error"))
+            dims = "exit_point", "axis"
+            yield Variable("exit_points", dims, lambda: self.exit_points[0], only="file")
+            yield Variable("exit_share", dims[:1], lambda: self.exit_points[1], only="file")
+        elif path := instanton_or_none(self.model):  # A built-in model's path is cheap.
+            yield from (x._replace(only="file") for x in path._beside(self.model, len(self.names)))
+
+
+def solution_of(
+    model: Model, plan: Plan, results: Sequence[MeshResult], tol: float, reused: bool = False
+) -> Solution:
+    """The limit of the results on a plan's meshes. `reused` tells that the user passed the plan."""
+    value, parts, order = limit(plan, results)
+    log_tau, order = jax.device_put((value, order))
+    parts = completed(model, plan, parts, namespace(value).exp(-value))
+    report("ln τ", log_tau, parts, tol, plan, reused)
+    modes = tuple(result.detail for result in results)
+    if is_traced(model):
+        guarded = moving.guarded(model, plan.singularities)
+        log_tau = decay.with_derivatives(log_tau, guarded, plan, modes)
+    return Solution(model, *assess(parts, tol), tol, plan, log_tau, order, modes)
+
+
+def on_meshes(
+    model: Model, options: Options, read: Callable[[Model, Mesh], MeshResult] = decay.read
+) -> Solution:
+    """The solution on given meshes, or on refined ones, however deep the well is."""
+    found = evaluate(read, model, options, differentiate=False, quantity="ln τ")
+    return solution_of(model, *found, options.plan is not None)

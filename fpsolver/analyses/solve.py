@@ -1,31 +1,26 @@
 """The mean time to escape."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import partial
-from typing import Literal, cast
+from collections.abc import Sequence
+from typing import Literal
 
 import jax
 
 from fpsolver.analyses import decay
-from fpsolver.analyses.choosing import Shortcut, watched
+from fpsolver.analyses.choosing import SeriesChoice
 from fpsolver.analyses.extended import Extended, Sources
-from fpsolver.analyses.series import series
-from fpsolver.analyses.solution import Solution
-from fpsolver.budget import assess
+from fpsolver.analyses.solution import Solution, on_meshes, solution_of
+from fpsolver.domain.search import DomainSearch
 from fpsolver.errors import InputError, RangeError, warn_unconverged
 from fpsolver.models.base import Model
 from fpsolver.models.checks import known_values, require_exit
-from fpsolver.refinement import driver
-from fpsolver.refinement.convergence import completed, report
-from fpsolver.refinement.loop import Progress
-from fpsolver.refinement.moving import guarded
-from fpsolver.refinement.plan import FINEST_TOL, Plan, limit
-from fpsolver.runtime.tracing import is_traced, namespace
+from fpsolver.refinement.driver import Options, on_mesh
+from fpsolver.refinement.loop import Progress, Refinement
+from fpsolver.refinement.plan import Plan, by_value
+from fpsolver.refinement.tables import with_table_error
+from fpsolver.roughness.walls import Question
+from fpsolver.runtime.live import live_line
+from fpsolver.runtime.tracing import is_traced
 from fpsolver.schemes.choice import Method, checked_method
-from fpsolver.schemes.contract import Mesh, MeshResult
-
-_USABLE = 1e-2  # A series gives its noisiest solves so little weight that they may be this far off.
 
 
 def solve(
@@ -76,63 +71,37 @@ def solve(
         >>> print(f"{fp.solve(fp.Allee(N=40, I=1, T=1)).log_tau:.3f}")
         17.073
     """
+    # Check the model and the arguments.
     require_exit(model)
     forced = isinstance(method, str) and method == "series"
-    options = driver.Options(plan, tol, shape, progress, "auto" if forced else cast(Method, method))
-    free = plan is None and shape is None
-    if forced and not free:
-        raise InputError("A series chooses its own meshes. Leave out plan and shape.")
-    if not (free and checked_method(options.method) == "auto"):
-        return solved(model, options)
-    tol, scaled = options.tolerance(model), partial(scaled_solve, progress=progress)
-    if forced:
-        with jax.core.eval_context():
-            found = series(known_values((model,))[0], tol, scaled)
-    else:
-        # A series has one derivative, so a direct solve serves for more wherever it can.
-        twice = any(is_traced(getattr(leaf, "primal", None)) for leaf in jax.tree.leaves(model))
-        watch = partial(watched, tol=tol, solve=scaled, prefer_series=not twice)
+    options = Options(plan, tol, shape, progress, "auto" if forced else checked_method(method))
+    if plan is not None or shape is not None:
+        if forced:
+            raise InputError("A series chooses its own meshes. Leave out plan and shape.")
+        return on_meshes(model, options)
+    tol, (values,) = options.tolerance(model), known_values((model,))
+    # A series has one derivative, so for more a direct solve serves wherever it can.
+    twice = any(is_traced(getattr(leaf, "primal", None)) for leaf in jax.tree.leaves(model))
+
+    with jax.core.eval_context(), live_line() as show:
+        choice = SeriesChoice(values, tol, method, progress, reluctant=twice)
         try:
-            return solved(model, options._replace(watch=watch))
-        except Shortcut as shortcut:
-            found = shortcut.found
-    if found.complaint:
-        warn_unconverged(found.complaint, stacklevel=2)
-    (values,) = known_values((model,))
-    return Extended.of(model, Sources(found, lambda: solved(values, options)), tol)
+            if not (series := choice.at_once()):
+                # Find the domain, and refine meshes on it, unless the well proves too deep.
+                refinement = Refinement(DomainSearch(values, Question(tol)), options.method)
+                while not (series := choice.instead_of(refinement)) and refinement.request:
+                    (progress or show)(refinement.status("ln τ"))
+                    refinement.record(on_mesh(decay.read, refinement.request.mesh, values))
+        except RangeError:
+            if not (series := choice.last_resort()):
+                raise
 
-
-def scaled_solve(
-    model: Model, tol: float, at_edge: bool, progress: Progress | None = None
-) -> Solution:
-    """One of the solves behind a series. Unless the saddle is `at_edge`, the edge lies downhill."""
-    options = driver.Options(tol=max(tol, FINEST_TOL), progress=progress)
-
-    def downhill(model: Model, mesh: Mesh) -> MeshResult:
-        # A cell overstates the cost of such an edge. The change between meshes still shows it.
-        result = decay.read(model, mesh)
-        assert (seen := result.resolution) is not None
-        own = seen._replace(error=abs(seen.error - seen.of_edges), of_edges=0 * seen.of_edges)
-        return result._replace(resolution=own)
-
-    if model.level() is not None and not at_edge:
-        with suppress(RangeError):
-            found = solved(model, options._replace(method="elements"), downhill)
-            if found.error < _USABLE:
-                return found
-    return solved(model, options)
-
-
-def solved(
-    model: Model, options: driver.Options, read: Callable[[Model, Mesh], MeshResult] = decay.read
-) -> Solution:
-    """The solution on meshes."""
-    plan, results, tol = driver.evaluate(read, model, options, differentiate=False, quantity="ln τ")
-    value, parts, order = limit(plan, results)
-    log_tau, order = jax.device_put((value, order))
-    parts = completed(model, plan, parts, namespace(value).exp(-value))
-    report("ln τ", log_tau, parts, tol, plan, options.plan is not None)
-    modes = tuple(result.detail for result in results)
-    if is_traced(model):
-        log_tau = decay.with_derivatives(log_tau, guarded(model, plan.singularities), plan, modes)
-    return Solution(model, *assess(parts, tol), tol, plan, log_tau, order, modes)
+    # Sum the error, and build the result.
+    if series:
+        if series.complaint:
+            warn_unconverged(series.complaint, stacklevel=2)
+        return Extended.of(model, Sources(series, lambda: on_meshes(values, options)), tol)
+    plan, results = refinement.found
+    with jax.core.eval_context():
+        plan = with_table_error(plan, results, decay.read, by_value, values)
+    return solution_of(model, plan, results, tol)

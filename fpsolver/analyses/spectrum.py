@@ -1,8 +1,9 @@
 """The slowest decay rates, and their modes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from numbers import Integral
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from fpsolver.refinement import driver
 from fpsolver.refinement.convergence import completed, report
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, limit
+from fpsolver.result import GRID, Variable
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import LARGEST_LOG_TAU
 from fpsolver.runtime.tracing import is_traced, staging, without_derivatives
@@ -55,6 +57,7 @@ class Spectrum(Gridded):
     log_rates: Array
     errors: Array
     modes: Array
+    _kind: ClassVar[str] = "spectrum"
 
     @property
     def gap(self) -> Array:
@@ -90,6 +93,14 @@ class Spectrum(Gridded):
         pairs = zip(self.rates, self.log_rates, strict=True)
         shown = ", ".join(f"{rate:.5g}" if rate.imag else from_log(log) for rate, log in pairs)
         return f"rates {shown}, relative error {self.error:.1e}"
+
+    def _variables(self) -> Iterator[Variable]:
+        yield from super()._variables()
+        for name, part in (("real", np.real), ("imag", np.imag)):  # netCDF has no complex numbers.
+            yield Variable(f"rates_{name}", ("mode",), partial(part, self.rates))
+            yield Variable(f"modes_{name}", ("mode", GRID), partial(part, self.modes))
+        yield from (Variable(name, ("mode",)) for name in ("log_rates", "errors"))
+        yield Variable("gap")
 
 
 def spectrum(

@@ -1,7 +1,8 @@
 """The stationary density and probability current of a system that nothing leaves."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,12 @@ from fpsolver.linalg.anchored import Anchored, Reduced
 from fpsolver.linalg.operator import Operator
 from fpsolver.models.base import Model
 from fpsolver.models.checks import require_model
+from fpsolver.models.network import JumpModel
 from fpsolver.refinement import driver
 from fpsolver.refinement.convergence import completed, report
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, field_limit, on_finest
+from fpsolver.result import GRID, Variable
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import SMALLEST_ACCURATE
 from fpsolver.runtime.tracing import known
@@ -39,6 +42,7 @@ class Stationary(Gridded):
     _bulk: Array  # The density that the plan's meshes give.
     _fields: tuple[Field, ...]
     _currents: tuple[Array, ...]
+    _kind: ClassVar[str] = "stationary"
 
     @property
     @batched
@@ -108,6 +112,27 @@ class Stationary(Gridded):
 
     def _density(self) -> Array:
         return self._bulk
+
+    def _variables(self) -> Iterator[Variable]:
+        yield from super()._variables()
+        yield Variable("density", (GRID,), long_name="stationary density")
+        yield Variable("density_floor", only="file")
+        yield Variable("current", ("axis", GRID))
+        yield Variable("current_error", ("axis",), only="file")
+        yield Variable("flux_scale", (), self._flux_scale, only="file")
+
+    def _flux_scale(self) -> float:
+        """The size of the drift and diffusion fluxes, whose small difference the current is."""
+        model, width = self.model, max(float(edges[-1] - edges[0]) for edges in self.edges)
+
+        def speed(x: Array) -> Array:
+            if isinstance(model, JumpModel):
+                return model.jump_rates(self.plan.finest.states(x)).sum() / width
+            return jnp.linalg.norm(model.velocity(x)) + jnp.trace(model.diffusivity(x)) / width
+
+        points = np.stack(np.meshgrid(*self.coords, indexing="ij"), -1)
+        speeds = jax.jit(jax.vmap(speed))(points.reshape(-1, points.shape[-1]))
+        return float(np.nanmax(np.asarray(speeds) * np.ravel(self.density)))
 
 
 def stationary(

@@ -1,8 +1,8 @@
 """The probability to survive to given times, and the density then."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -29,6 +29,7 @@ from fpsolver.refinement import driver
 from fpsolver.refinement.convergence import completed, report
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import Plan, field_limit, limit
+from fpsolver.result import GRID, Variable
 from fpsolver.runtime.compiling import kernel
 from fpsolver.runtime.floats import TINY
 from fpsolver.runtime.tracing import Numbers, known, namespace, without_derivatives
@@ -95,6 +96,7 @@ class Survival(Gridded):
     absorbed_error: Array
     _evolutions: tuple[_Evolution, ...]
     _order: tuple[int, ...] = eqx.field(static=True)
+    _kind: ClassVar[str] = "survival"
 
     @property
     @batched
@@ -116,6 +118,13 @@ class Survival(Gridded):
         last = self.times.argmax()
         risk = f"absorbed {self.absorbed[last]:.5g} by t = {self.times[last]:g}"
         return f"from {self.start}, {risk}, error {self.error:.1e}"
+
+    def _variables(self) -> Iterator[Variable]:
+        yield from super()._variables()
+        yield from (Variable("time", ("time",), "times"), self._start(self.start))
+        for name in ("probability", "absorbed", "absorbed_error", "density_error"):
+            yield Variable(name, ("time",))
+        yield Variable("density", ("time", GRID))
 
 
 def survival(

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from fpsolver.cli.model import NO_FLAGS, ModelFlags
+from fpsolver.cli.model import NO_FLAGS, ModelFlags, number
 from fpsolver.cli.report import print_json, spelled
 from fpsolver.cli.runtime import Device, on_device
 
@@ -13,10 +13,7 @@ from fpsolver.cli.runtime import Device, on_device
 def compare(
     *,
     model: ModelFlags = NO_FLAGS,
-    tol: Annotated[
-        float | None,
-        Parameter(allow_leading_hyphen=True, help="Absolute tolerance in ln τ. 1e-4 if left out."),
-    ] = None,
+    tol: Annotated[float | None, number("Absolute tolerance in ln τ. 1e-4 if left out.")] = None,
     device: Device = None,
     json: Annotated[
         bool, Parameter(help="Print one JSON object instead of the table.", show_default=False)

@@ -8,8 +8,6 @@ import math
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
 
-from jax.typing import ArrayLike
-
 from fpsolver.cli.model import ModelFlags
 from fpsolver.models.arguments import side_effect
 from fpsolver.models.base import Model
@@ -17,6 +15,8 @@ from fpsolver.models.loading import NamedModel
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+_DERIVATIVES = "gradient", "gradient_error", "action_gradient"
 
 
 def build_and_check(flags: ModelFlags, **defaults: float) -> tuple[Model, dict[str, str]]:
@@ -33,14 +33,17 @@ def build_and_check(flags: ModelFlags, **defaults: float) -> tuple[Model, dict[s
     return model, notes
 
 
-def without(slopes: Mapping[str, ArrayLike], names: Collection[str]) -> dict[str, ArrayLike]:
-    """The derivatives, with NaN for the named parameters."""
-    return {name: math.nan if name in names else slope for name, slope in slopes.items()}
+def record_without(record: dict[str, object], names: Collection[str]) -> dict[str, object]:
+    """The JSON object, with NaN for the derivatives by the named parameters."""
+    for key in _DERIVATIVES:
+        if isinstance(slopes := record.get(key), dict):
+            record[key] = {name: math.nan if name in names else x for name, x in slopes.items()}
+    return record
 
 
 def dataset_without(dataset: "Dataset", notes: Mapping[str, str]) -> "Dataset":
     """The dataset, with NaN for the derivatives that have a note."""
-    for variable in ("gradient", "gradient_error", "action_gradient"):
+    for variable in _DERIVATIVES:
         if notes and variable in dataset:
             dataset[variable] = dataset[variable].where(~dataset["parameter"].isin(list(notes)))
     return dataset

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from fpsolver.cli.model import NO_FLAGS, ModelFlags
+from fpsolver.cli.model import NO_FLAGS, ModelFlags, number
 from fpsolver.cli.outputs import TABLE_ONLY, OutputFlags
 from fpsolver.cli.report import print_json, print_table, progress, say
 from fpsolver.cli.runtime import Device, on_device
@@ -45,10 +45,7 @@ def fit(
         list[str] | None, Parameter(help="A column that is no outcome or parameter. Repeatable.")
     ] = None,
     model: ModelFlags = NO_FLAGS,
-    tol: Annotated[
-        float | None,
-        Parameter(allow_leading_hyphen=True, help="Absolute tolerance in ln τ. 1e-3 if left out."),
-    ] = None,
+    tol: Annotated[float | None, number("Absolute tolerance in ln τ. 1e-3 if left out.")] = None,
     device: Device = None,
     output: OutputFlags = TABLE_ONLY,
 ) -> int:
@@ -132,18 +129,15 @@ def _bounds(texts: list[str]) -> dict[str, tuple[float | None, float | None]]:
 
 
 def _print(found: "Fit", as_json: bool, data: "Observations") -> None:
+    from fpsolver.result import as_record
+
     count, censored = len(data.times), int(data.censored.sum())
     errors = found.standard_errors
     if as_json:
-        keys = "values standard_errors correlation log_likelihood conditions log_tau error tol"
-        record = {"model": type(found.model).__name__, "observations": count, "censored": censored}
-        record["extinctions"] = count - censored
         say(f"Read {data.counted()}.")
         fixed = {k: x for k, x in found.model.parameters().items() if k not in found.conditions}
-        record["parameters"] = fixed
-        for key in (*keys.split(), "error_parts", "converged", "identifiable", "notes"):
-            record[key] = getattr(found, key)
-        print_json(record)
+        counts = {"observations": count, "censored": censored, "extinctions": count - censored}
+        print_json(as_record(found) | counts | {"parameters": fixed})
         return
     rows = [
         [name, f"{value:.5g}", f"{errors[name]:.2g}", *(f"{r:.3f}" for r in correlations)]

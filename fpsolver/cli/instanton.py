@@ -2,9 +2,7 @@
 
 from typing import Annotated
 
-from cyclopts import Parameter
-
-from fpsolver.cli.model import NO_FLAGS, ModelFlags, point
+from fpsolver.cli.model import NO_FLAGS, ModelFlags, number, point
 from fpsolver.cli.outputs import TABLE_ONLY, OutputFlags
 from fpsolver.cli.report import print_json, say
 from fpsolver.cli.runtime import Device, on_device
@@ -15,17 +13,11 @@ def instanton(
     model: ModelFlags = NO_FLAGS,
     start: Annotated[
         str | None,
-        Parameter(
-            allow_leading_hyphen=True,
-            help="With --model: the first point, such as -1,0. The attractor if left out.",
-        ),
+        number("With --model: the first point, such as -1,0. The attractor if left out."),
     ] = None,
     end: Annotated[
         str | None,
-        Parameter(
-            allow_leading_hyphen=True,
-            help="With --model: the last point. The saddle or absorbing edge if left out.",
-        ),
+        number("With --model: the last point. The saddle or absorbing edge if left out."),
     ] = None,
     device: Device = None,
     output: OutputFlags = TABLE_ONLY,

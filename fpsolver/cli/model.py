@@ -13,71 +13,36 @@ if TYPE_CHECKING:
     from fpsolver.models.base import Model
 
 
+def number(text: str, name: str | None = None) -> Parameter:
+    """A flag that takes numbers. Hyphens pass, so that -1 and -inf reach our own messages."""
+    return Parameter(name=name, help=text, allow_leading_hyphen=True)
+
+
 @Parameter(name="*", group="Model")
 @dataclass(kw_only=True, frozen=True)
 class ModelFlags:
-    # Leading hyphens are let through, so that -1 and -inf reach the model's own message.
     N: Annotated[
-        float | None,
-        Parameter(
-            name="--N",
-            allow_leading_hyphen=True,
-            help="Population scale Kδ³. The Allee model needs --N, --I and --T.",
-        ),
+        float | None, number("Population scale Kδ³. The Allee model needs --N, --I and --T.", "--N")
     ] = None
     I: Annotated[
         float | None,
-        Parameter(
-            name="--I",
-            allow_leading_hyphen=True,
-            help="Ratio of environmental to demographic noise intensity. 0 is none.",
-        ),
+        number("Ratio of environmental to demographic noise intensity. 0 is none.", "--I"),
     ] = None
     T: Annotated[
         float | None,
-        Parameter(
-            name="--T",
-            allow_leading_hyphen=True,
-            help="Correlation time of the environmental noise. 0 is white noise.",
-        ),
+        number("Correlation time of the environmental noise. 0 is white noise.", "--T"),
     ] = None
-    V: Annotated[
-        float | None,
-        Parameter(
-            name="--V",
-            allow_leading_hyphen=True,
-            help="Variance I/T of the noise, in place of --I.",
-        ),
-    ] = None
+    V: Annotated[float | None, number("Variance I/T of the noise, in place of --I.", "--V")] = None
     K: Annotated[
         float | None,
-        Parameter(
-            name="--K",
-            allow_leading_hyphen=True,
-            help="Carrying capacity. With --delta, in place of --N, --I and --T.",
-        ),
+        number("Carrying capacity. With --delta, in place of --N, --I and --T.", "--K"),
     ] = None
     delta: Annotated[
-        float | None,
-        Parameter(
-            name="--delta",
-            allow_leading_hyphen=True,
-            help="With --K: the fixed points are K(1 ± δ).",
-        ),
+        float | None, number("With --K: the fixed points are K(1 ± δ).", "--delta")
     ] = None
-    D: Annotated[
-        float | None,
-        Parameter(
-            name="--D", allow_leading_hyphen=True, help="With --K: noise intensity. 0 if left out."
-        ),
-    ] = None
+    D: Annotated[float | None, number("With --K: noise intensity. 0 if left out.", "--D")] = None
     tau_c: Annotated[
-        float | None,
-        Parameter(
-            name="--tau-c",
-            allow_leading_hyphen=True,
-            help="With --K: correlation time. 0 if left out.",
-        ),
+        float | None, number("With --K: correlation time. 0 if left out.", "--tau-c")
     ] = None
     master: Annotated[
         bool,

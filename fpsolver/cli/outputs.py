@@ -39,7 +39,7 @@ class OutputFlags:
     def check(self) -> None:
         """Refuse paths that cannot be written. Call this before any long work."""
         from fpsolver.io.destination import check_destination
-        from fpsolver.io.plots import picture_format
+        from fpsolver.pictures.figures import picture_format
 
         targets = [check_destination(path) for path in (self.out, self.plot) if path is not None]
         if len(set(targets)) < len(targets):
@@ -52,7 +52,7 @@ class OutputFlags:
     def write(self, tabulate: Callable[[], "Dataset"]) -> None:
         """Write the files asked for. The dataset is made only then, as xarray is slow to import."""
         from fpsolver.io.netcdf import save_dataset
-        from fpsolver.io.plots import save_picture
+        from fpsolver.pictures.figures import save_picture
 
         if self.out is None and self.plot is None:
             return

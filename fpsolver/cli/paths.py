@@ -7,10 +7,11 @@ from jaxtyping import Array
 
 from fpsolver.allee.exponent import exponent, exponent_name, own_gradient
 from fpsolver.allee.instanton import Instanton
-from fpsolver.cli.derivatives import without
+from fpsolver.cli.derivatives import record_without
 from fpsolver.cli.report import print_table, rounded
 from fpsolver.models.base import Model
-from fpsolver.paths.path import Escape, OptimalPath
+from fpsolver.paths.path import Escape
+from fpsolver.result import as_record
 
 
 def record(
@@ -22,20 +23,14 @@ def record(
     scaled: bool,
 ) -> dict[str, object]:
     """The JSON object, with no derivatives by the parameters `left_out`."""
-    gradient = without(own_gradient(model, path.gradient), left_out)
-    shared: dict[str, object] = {
+    gradient = own_gradient(model, path.gradient)
+    own = {
         "model": type(model).__name__,
         "parameters": parameters,
-        "action": path.action,
-        "error": path.error,
-        "error_parts": path.error_parts,
-        "converged": bool(path.converged),
         "action_gradient": {name: gradient[name] for name in parameters},
         "log_tau": exponent(model, path) if scaled else None,
     }
-    return (
-        shared | {"start": path.start, "end": path.end} if isinstance(path, OptimalPath) else shared
-    )
+    return record_without(as_record(path) | own, left_out)
 
 
 def print_summary(

@@ -6,42 +6,25 @@ from fpsolver.allee.exponent import exponent, exponent_gradient, exponent_name, 
 from fpsolver.allee.instanton import Instanton
 from fpsolver.analyses import exits
 from fpsolver.analyses.solution import Solution
-from fpsolver.cli.derivatives import without
+from fpsolver.cli.derivatives import record_without
 from fpsolver.cli.report import print_prose, print_table, rounded
 from fpsolver.messages import from_log
 from fpsolver.models.network import JumpModel
 from fpsolver.paths.path import Escape
+from fpsolver.result import as_record
 
 
 def record(
     solution: Solution, path: Escape | None, left_out: Mapping[str, str]
 ) -> dict[str, object]:
     """The JSON object. `left_out` has a note for each parameter that gets no derivative."""
-    slopes = (
-        None if path is None else without(own_gradient(solution.model, path.gradient), left_out)
-    )
-    keys: dict[str, object] = {
-        "model": type(solution.model).__name__,
-        "parameters": solution.model.parameters(),
-        "log_tau": solution.log_tau,
-        "error": solution.error,
-        "error_parts": solution.error_parts,
-        "tau": solution.tau,
-        "converged": bool(solution.converged),
-        "tol": solution.tol,
-        "gradient": without(solution.gradient, left_out),
-        "gradient_error": without(solution.gradient_error, left_out),
-        "action": None if path is None else path.action,
-        "action_gradient": slopes,
-        "order": solution.order,
-        "method": solution.method,
-        "shapes": solution.shapes,
-        "notes": [*solution.notes, *left_out.values()],
-    }
-    if exits.are_real(solution.model) and not solution.lacks:
-        keys["exit_probability"] = solution.exit_probability
-        keys["exit_probability_error"] = solution.exit_probability_error
-    return keys
+    keys = as_record(solution) | {"action": None, "action_gradient": None}
+    if path is not None:
+        keys |= {
+            "action": path.action,
+            "action_gradient": own_gradient(solution.model, path.gradient),
+        }
+    return record_without(keys, left_out) | {"notes": [*solution.notes, *left_out.values()]}
 
 
 def print_summary(
@@ -61,11 +44,8 @@ def print_summary(
         formula = f" ({exponent_name(model)})" if isinstance(path, Instanton) else ""
         header.append(f"Instanton{formula}")
         rows = [[*row, cell] for row, cell in zip(rows, column, strict=True)]
-    if (
-        exits.are_real(solution.model)
-        and not solution.lacks
-        and len(shares := solution.exit_probability) > 1
-    ):
+    shares = solution.exit_probability if exits.are_real(model) and not solution.lacks else {}
+    if len(shares) > 1:
         rows += [[f"P({name})", f"{float(share):.5g}"] for name, share in shares.items()]
     margin = "(no error estimate)" if one_grid else f"± {error:.1e}"
     headline = f"ln τ = {log_tau} {margin}, τ = {from_log(solution.log_tau, 4)}"

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from fpsolver.cli.model import NO_FLAGS, MethodFlag, ModelFlags
+from fpsolver.cli.model import NO_FLAGS, MethodFlag, ModelFlags, number
 from fpsolver.cli.outputs import TABLE_ONLY, OutputFlags
 from fpsolver.cli.report import print_json, progress, say
 from fpsolver.cli.runtime import Device, on_device
@@ -16,11 +16,7 @@ def solve(
     *,
     model: ModelFlags = NO_FLAGS,
     tol: Annotated[
-        float | None,
-        Parameter(
-            allow_leading_hyphen=True,
-            help="Absolute tolerance in ln τ. 1e-4 if left out, or 1e-3 in 3D.",
-        ),
+        float | None, number("Absolute tolerance in ln τ. 1e-4 if left out, or 1e-3 in 3D.")
     ] = None,
     shape: Annotated[
         str | None,
@@ -45,13 +41,13 @@ def solve(
     Examples: `fpsolver solve --N 40 --I 1 --T 1`, `fpsolver solve --model maier_stein --set beta=4`
     """
     from fpsolver.allee.exponent import has_estimate
-    from fpsolver.analyses.output.solutions import solution_dataset
     from fpsolver.analyses.solve import solve as solve_model
     from fpsolver.cli import solutions
     from fpsolver.cli.asymptotic import print_estimate
     from fpsolver.cli.derivatives import build_and_check, dataset_without
     from fpsolver.models.network import JumpModel
     from fpsolver.paths.instanton import instanton_or_none
+    from fpsolver.result import as_dataset
 
     if asymptotic:
         unused = {"--tol": tol, "--shape": shape, "--out": output.out, "--plot": output.plot}
@@ -79,7 +75,9 @@ def solve(
             print_json(solutions.record(solution, path, left_out))
         else:
             solutions.print_summary(solution, path, left_out, one_grid=cells is not None)
-        output.write(lambda: dataset_without(solution_dataset(solution, path), left_out))
+        beside = path and built.from_user and not solution.lacks
+        more = path._beside(built, len(solution.names)) if path and beside else ()
+        output.write(lambda: dataset_without(as_dataset(solution, more), left_out))
     return 0 if solution.converged or cells is not None else 1
 
 

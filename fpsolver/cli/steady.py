@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from fpsolver.cli.model import NO_FLAGS, MethodFlag, ModelFlags, point
+from fpsolver.cli.model import NO_FLAGS, MethodFlag, ModelFlags, number, point
 from fpsolver.cli.outputs import TABLE_ONLY, OutputFlags
 from fpsolver.cli.report import print_json, print_prose, progress
 from fpsolver.cli.runtime import Device, on_device
@@ -12,14 +12,9 @@ from fpsolver.cli.runtime import Device, on_device
 if TYPE_CHECKING:
     from fpsolver.analyses.gridded import Gridded
 
-_START = Parameter(allow_leading_hyphen=True, help="One number per axis, such as -1,0.")
-StartTime = Annotated[
-    float, Parameter(allow_leading_hyphen=True, help="For a model with a period: when it starts.")
-]
-Tolerance = Annotated[
-    float | None,
-    Parameter(allow_leading_hyphen=True, help="Relative tolerance. 1e-4, or 1e-3 in 3D."),
-]
+_START = number("One number per axis, such as -1,0.")
+StartTime = Annotated[float, number("For a model with a period: when it starts.")]
+Tolerance = Annotated[float | None, number("Relative tolerance. 1e-4, or 1e-3 in 3D.")]
 
 
 def passage(
@@ -51,10 +46,7 @@ def passage(
                 progress=report,
                 method=method,
             )
-        values = {
-            name: getattr(result, name) for name in ("log_tau", "tau", "log_std", "std_error")
-        }
-        return _finish(result, {"start": at, **values}, output)
+        return _finish(result, {"start": at}, output)
 
 
 def committor(
@@ -90,8 +82,7 @@ def committor(
                 progress=report,
                 method=method,
             )
-        values = {name: getattr(result, name) for name in ("log_probability", "probability")}
-        return _finish(result, {"target": target, "start": at, **values}, output)
+        return _finish(result, {"target": target, "start": at}, output)
 
 
 def stationary(
@@ -115,24 +106,11 @@ def stationary(
         return _finish(result, {}, output)
 
 
-def _finish(result: "Gridded", values: dict[str, object], output: OutputFlags) -> int:
-    import numpy as np
+def _finish(result: "Gridded", given: dict[str, object], output: OutputFlags) -> int:
+    from fpsolver.result import as_record
 
     if output.json:
-        print_json(
-            {
-                "model": type(result.model).__name__,
-                "parameters": result.model.parameters(),
-                **values,
-                "error": np.max(result.error),
-                "error_parts": result.error_parts,
-                "converged": bool(result.converged),
-                "tol": result.tol,
-                "method": result.method,
-                "shapes": result.shapes,
-                "notes": result.notes,
-            }
-        )
+        print_json(as_record(result) | given)
     else:
         print_prose(repr(result))
     output.write(result.to_xarray)

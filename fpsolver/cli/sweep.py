@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 from cyclopts import Parameter
 
 from fpsolver.cli.cache import keep_compiled_code
-from fpsolver.cli.counter import counter
-from fpsolver.cli.model import NO_FLAGS, MethodFlag, ModelFlags
+from fpsolver.cli.model import NO_FLAGS, MethodFlag, ModelFlags, number
 from fpsolver.cli.outputs import names_a_file
-from fpsolver.cli.report import plain_warnings, print_json, say
+from fpsolver.cli.report import counter, plain_warnings, print_json, say
 from fpsolver.cli.runtime import Device, on_device
 from fpsolver.cli.slurm import NO_SLURM, SlurmFlags
 from fpsolver.errors import InputError
@@ -31,16 +30,9 @@ def sweep(
     /,
     *,
     out: Annotated[str, Parameter(help="The folder for finished work and the results.")],
-    shard: Annotated[
-        str | None,
-        Parameter(allow_leading_hyphen=True, help="i/n: compute only part i of n, from 1."),
-    ] = None,
+    shard: Annotated[str | None, number("i/n: compute only part i of n, from 1.")] = None,
     tol: Annotated[
-        float | None,
-        Parameter(
-            allow_leading_hyphen=True,
-            help="Absolute tolerance in ln τ. The study's, or 1e-4, if left out.",
-        ),
+        float | None, number("Absolute tolerance in ln τ. The study's, or 1e-4, if left out.")
     ] = None,
     method: MethodFlag = "auto",
     device: Device = None,

@@ -25,7 +25,7 @@ class DomainSearch:
 
     def __init__(self, model: Model, question: Question, box: Domain | None = None) -> None:
         """`box` is the domain to start from, if that is not the model's own."""
-        self._model, self._question, self._start = model, question, question.start
+        self.model, self.question, self._start = model, question, question.start
         with on_host():
             self._box = self._first = self._prior = box or _own_domain(model, question)
             if len(self._box.anchors):
@@ -39,8 +39,8 @@ class DomainSearch:
                 self._first = self._prior = deep
 
     def _examine(self) -> Pilot:
-        self._prior = examined(self._model, self._box, self._question)
-        return Pilot(self._model, self._prior, self._prior)
+        self._prior = examined(self.model, self._box, self.question)
+        return Pilot(self.model, self._prior, self._prior)
 
     @property
     def slow_tails(self) -> bool:
@@ -49,16 +49,16 @@ class DomainSearch:
     @property
     def share_of_walls(self) -> float:
         """The box's length over that between the user's walls, along the axes with slow tails."""
-        assert isinstance(self._model, SDE) and self._box.growth is not None
-        axes = zip(self._box.axes, self._model.axes, self._box.growth.max(1) > 1, strict=True)
+        assert isinstance(self.model, SDE) and self._box.growth is not None
+        axes = zip(self._box.axes, self.model.axes, self._box.growth.max(1) > 1, strict=True)
         return max((a.max - a.min) / (b.max - b.min) for a, b, slow in axes if slow)
 
     def larger(self) -> "DomainSearch":
         """For slow tails, the search in the next box."""
-        assert isinstance(self._model, SDE)
-        box = larger(self._model, self._box)
-        self._model.within(box.axes).check()
-        return DomainSearch(self._model, self._question, box)
+        assert isinstance(self.model, SDE)
+        box = larger(self.model, self._box)
+        self.model.within(box.axes).check()
+        return DomainSearch(self.model, self.question, box)
 
     @cached_property
     def thorough(self) -> Domain:
@@ -66,7 +66,7 @@ class DomainSearch:
         if self._first is self._prior:
             return self._prior
         with on_host():
-            return Pilot(self._model, self._prior, self._first).domain(self._start)
+            return Pilot(self.model, self._prior, self._first).domain(self._start)
 
     @property
     def quick(self) -> Domain:

@@ -1,7 +1,8 @@
 """Maximum-likelihood estimates from extinction times: `fit`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -12,11 +13,15 @@ from fpsolver.errors import RangeError, warn_unconverged
 from fpsolver.inference.descent import End, Local, descend
 from fpsolver.inference.observations import Observations, goodness_of_fit, observe
 from fpsolver.inference.space import Bounds, Probe, Space
+from fpsolver.io.datasets import stored_parameters
 from fpsolver.models.base import Model
 from fpsolver.refinement.loop import Progress
 from fpsolver.refinement.plan import checked_tol
-from fpsolver.result import Result
+from fpsolver.result import ATTRIBUTE, Result, Variable
 from fpsolver.runtime.floats import NEGLIGIBLE_RATE
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 _TOL = 1e-3  # Only a million extinctions would measure ln τ this well.
 # Gains in log-likelihood below these move an estimate by 1% and 14% of its standard error. The
@@ -60,6 +65,7 @@ class Fit(Result):
     _data: Observations
     _free: tuple[str, ...] = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
+    _kind: ClassVar[str] = "fit"
 
     @property
     def values(self) -> dict[str, float]:
@@ -77,6 +83,32 @@ class Fit(Result):
         parts += ["not converged"] * (not self.converged)
         parts += ["not identifiable"] * (not self.identifiable)
         return "\n".join([f"Fit({', '.join(parts)}; from {self._data.counted()})", *self.notes])
+
+    def _variables(self) -> Iterator[Variable]:
+        data = self._data
+        yield from map(Variable, ("log_likelihood", "identifiable"))
+        yield from (Variable(name, (ATTRIBUTE,)) for name in ("tol", "notes"))
+        yield from (Variable(x, only="json") for x in ("values", "standard_errors", "conditions"))
+        yield Variable("standard_error", ("free",), "standard_errors", only="file")
+        yield Variable("correlation", ("free", "free_other"))
+        yield Variable("log_tau", ("condition",))
+        yield Variable("events", ("condition",), lambda: data.events.astype(int), only="file")
+        yield Variable("log_exposure", ("condition",), lambda: data.log_exposure, only="file")
+        yield Variable("time", ("observation",), lambda: data.times, only="file")
+        yield Variable("censored", ("observation",), lambda: data.censored, only="file")
+        yield Variable("condition_index", ("observation",), lambda: data.group, only="file")
+
+    def _add_axes(self, dataset: "Dataset") -> None:
+        # A known argument of a user's function need not be a parameter of the model that it builds.
+        values = dict.fromkeys(self.conditions, np.nan)
+        values = stored_parameters(dataset) | values | stored_parameters(dataset)
+        del dataset["parameter_value"]
+        dataset.coords["parameter"] = np.array(list(values), dtype=str)
+        dataset.coords["free"] = dataset.coords["free_other"] = np.array(self._free, dtype=str)
+        dataset["parameter_value"] = "parameter", list(values.values())
+        dataset["known"] = "parameter", [name in self.conditions for name in values]
+        rows = [list((values | setting).values()) for setting in self._data.conditions]
+        dataset["condition_value"] = ("condition", "parameter"), rows
 
 
 def fit(

@@ -1,30 +1,24 @@
 """The parts that the datasets of all kinds of result share.
 
-The names here and in each kind's module are the file format: see docs/reference/files.md.
+The names here and in each result's variables are the file format: see docs/reference/files.md.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
-from fpsolver.errors import InputError
 from fpsolver.io.names import free_name, netcdf_name
 from fpsolver.models.base import Model, sample
 from fpsolver.models.domain import Axis
-from fpsolver.runtime.tracing import is_traced
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 FORMAT_VERSION = 1
-
-# The variables of `frame` and of `gridded_frame`.
-COMMON = ("parameter_value", "error", "converged")
-GRIDDED = (*COMMON, "volume")
 
 # Stand-ins for the user's axis names until `name_axes` knows which names are free.
 DIMS = ("axis 0", "axis 1", "axis 2")
@@ -32,17 +26,6 @@ DIMS = ("axis 0", "axis 1", "axis 2")
 EXIT, TARGET = 1, 2  # The values of `exit_role` where the process can leave. Elsewhere it is 0.
 # Given an exit's name and a function that evaluates another just beyond it: whether it counts.
 Counts = Callable[[str, Callable[[Callable[[Array], Array]], np.ndarray]], np.ndarray | bool]
-
-
-class Judged(Protocol):
-    """A result of a model, with its status."""
-
-    @property
-    def model(self) -> Model: ...
-    @property
-    def error(self) -> ArrayLike: ...
-    @property
-    def converged(self) -> ArrayLike: ...
 
 
 def versions() -> dict[str, str]:
@@ -65,35 +48,6 @@ def header(kind: str, model: str) -> dict[str, str | int]:
     return {"format": "fpsolver", "format_version": FORMAT_VERSION, **own, **made_by}
 
 
-def frame(kind: str, result: Judged) -> "Dataset":
-    """Parameters, status and versions."""
-    from xarray import Dataset
-
-    if is_traced(result):
-        raise InputError("A result cannot be drawn or stored inside jit, grad or vmap. Return it.")
-    if np.ndim(result.converged) or np.ndim(result.error) > 1:
-        raise InputError(
-            "This is a batch of results. Pick one to draw or store, with "
-            "jax.tree.map(lambda x: x[i], batch)."
-        )
-    parameters, attrs = result.model.parameters(), header(kind, type(result.model).__name__)
-    dataset = Dataset(coords={"parameter": np.array(list(parameters), dtype=str)}, attrs=attrs)
-    dataset["parameter_value"] = by_parameter(dataset, parameters)
-    dataset["error"] = float(np.max(result.error))
-    if parts := getattr(result, "error_parts", None):
-        dataset.coords["approximation"] = list(parts)
-        dataset["error_parts"] = "approximation", np.array([float(x) for x in parts.values()])
-    dataset["converged"] = bool(result.converged)
-    return dataset
-
-
-def by_parameter(dataset: "Dataset", values: Mapping[str, ArrayLike]) -> tuple[str, np.ndarray]:
-    """Numbers keyed by parameter name, as a variable over `parameter`."""
-    return "parameter", np.array(
-        [np.asarray(values[name], float) for name in dataset["parameter"].values]
-    )
-
-
 def on_grid(function: Callable[[Array], Array], lines: Sequence[np.ndarray]) -> np.ndarray:
     """A function of position on a tensor grid."""
     points = np.stack(np.meshgrid(*lines, indexing="ij"), -1)
@@ -110,7 +64,7 @@ def add_grid(
 ) -> tuple[str, ...]:
     """Add a grid with the model's boundary, and return the dimensions of a field on it.
 
-    They get their final names after the builder returns. `counts` tells a target from other exits.
+    They get their final names from `name_axes`. `counts` tells a target from other exits.
     """
     dims = DIMS[: len(axes)]
     dataset.coords["axis"] = [axis.name for axis in axes]

@@ -4,11 +4,9 @@ import os
 from numbers import Integral
 from typing import TYPE_CHECKING
 
-from fpsolver import registry
 from fpsolver.errors import InputError
 from fpsolver.io.datasets import FORMAT_VERSION, grid_dims
 from fpsolver.io.destination import FilePath, resolve, write_atomically
-from fpsolver.io.kinds import KINDS
 from fpsolver.messages import unreadable
 
 if TYPE_CHECKING:
@@ -17,6 +15,24 @@ if TYPE_CHECKING:
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _FOREIGN = "is not an fpsolver result. Give a file written by --out or by a result's save()."
 _DAMAGED = "is damaged or incomplete. Copy it again, or compute the result again."
+# By kind, the variables that every release has written. A file without them is damaged.
+_COMMON = "parameter_value error converged"
+_REQUIRED = {
+    "solution": f"{_COMMON} volume log_tau gradient qsd",
+    "series": f"{_COMMON} log_tau gradient action log_C gain louder_log_tau",
+    "path": f"{_COMMON} action action_gradient axis path_x path_p",
+    "instanton": f"{_COMMON} action action_gradient t path_q path_xi path_p path_P",
+    "passage": f"{_COMMON} volume start log_tau log_std std_error field",
+    "committor": f"{_COMMON} volume field",
+    "stationary": f"{_COMMON} volume density current flux_scale",
+    "survival": f"{_COMMON} volume time start probability absorbed absorbed_error density_error "
+    "density",
+    "spectrum": f"{_COMMON} volume rates_real rates_imag modes_real modes_imag errors gap",
+    "simulation": f"{_COMMON} start times mean_time t_max dt",
+    "fit": f"{_COMMON} free standard_error correlation log_likelihood identifiable log_tau "
+    "condition_value events log_exposure time censored condition_index",
+    "sweep": "log_tau error gradient action status reason",
+}
 # HDF5 reports damage as any of these, depending on where it lies.
 _SIGNS_OF_DAMAGE = (
     OSError,
@@ -62,7 +78,6 @@ def load(path: FilePath) -> "Dataset":
     """
     import xarray
 
-    registry.complete()
     name = repr(os.fspath(path))
     try:
         with open(resolve(path), "rb") as file:
@@ -93,12 +108,12 @@ def _check(dataset: "Dataset", name: str) -> None:
     version, kind = dataset.attrs.get("format_version"), dataset.attrs.get("kind")
     if not isinstance(version, Integral) or not isinstance(kind, str):
         raise InputError(f"{name} {_DAMAGED}")
-    if int(version) > FORMAT_VERSION or kind not in KINDS:
+    if int(version) > FORMAT_VERSION or kind not in _REQUIRED:
         raise InputError(
             f"{name} comes from a newer fpsolver (format {version}, kind {kind!r}). "
             "Upgrade fpsolver to read it."
         )
-    required = list(KINDS[kind].required)
+    required = _REQUIRED[kind].split()
     if "volume" in dataset:
         required += [f"{axis}{end}" for axis in grid_dims(dataset) for end in ("", "_edge")]
     missing = [variable for variable in required if variable not in dataset.variables]

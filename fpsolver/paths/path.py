@@ -1,6 +1,8 @@
 """The least-action path of any SDE, as a differentiable result."""
 
 import abc
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from fpsolver.budget import assess, main_part
 from fpsolver.domain.search import closed
 from fpsolver.errors import InputError, warn_unconverged
+from fpsolver.io.datasets import add_grid, on_grid
 from fpsolver.models.base import Model, Point
 from fpsolver.models.checks import as_point, require_steady, require_whole_walls, state_names
 from fpsolver.models.domain import MOST_AXES
@@ -23,12 +26,16 @@ from fpsolver.paths.landscape import Landscape
 from fpsolver.paths.timed_routes import TimedRouter
 from fpsolver.paths.wells import Route
 from fpsolver.refinement.tables import with_second_interpolants
-from fpsolver.result import Result
+from fpsolver.result import Result, Variable
 from fpsolver.runtime.placement import on_host
 from fpsolver.runtime.tracing import Numbers, is_traced, known
 from fpsolver.safety import TABLE_SAFETY
 
+if TYPE_CHECKING:
+    from xarray import Dataset
+
 COARSE_TABLE = "a table is too coarse to interpolate. Give it more nodes"
+_FLOW_POINTS = 96  # Per axis. Streamlines and a region's edge look smooth with this many.
 _AT_REST = 5e-3  # Within this share of the box, a given end is a fixed point or lies on a cycle.
 
 
@@ -50,6 +57,13 @@ class Escape(Result):
     def log_tau(self) -> Array:
         """The action: ln τ without the logarithm of the prefactor."""
         return self.action
+
+    def _variables(self) -> Iterator[Variable]:
+        yield from (Variable("action"), Variable("action_gradient", ("parameter",), "gradient"))
+
+    @abc.abstractmethod
+    def _beside(self, model: Model, dim: int) -> Iterator[Variable]:
+        """What the dataset of a solution of this model, on `dim` axes, holds of the path."""
 
 
 class OptimalPath(Escape):
@@ -74,6 +88,7 @@ class OptimalPath(Escape):
     start: Float[Array, " dim"]
     end: Float[Array, " dim"]
     _gradient: dict[str, Array]
+    _kind: ClassVar[str] = "path"
 
     @property
     def gradient(self) -> dict[str, Array]:
@@ -90,6 +105,30 @@ class OptimalPath(Escape):
             f"OptimalPath(({start}) → ({end}), action={action:.7g} ± {error:.0e}"
             f"{'' if converged else ', not converged'})"
         )
+
+    def _variables(self) -> Iterator[Variable]:
+        yield from super()._variables()
+        yield from (Variable(f"path_{x}", ("point", "axis"), x, only="file") for x in "xp")
+        yield from (Variable(name, only="json") for name in ("start", "end"))
+
+    def _add_axes(self, dataset: "Dataset") -> None:
+        dataset.coords["axis"] = [axis.name for axis in self.model.axes]
+        if len(self.model.axes) <= 2:  # The picture shows the drift.
+            axes = closed(self.model).axes
+            centres = [axis.samples(_FLOW_POINTS) for axis in axes]
+            edges = [np.linspace(axis.min, axis.max, _FLOW_POINTS + 1) for axis in axes]
+            dims = add_grid(dataset, self.model, axes, centres, edges)
+            dataset["drift"] = (*dims, "axis"), on_grid(self.model.velocity, centres)
+
+    def _beside(self, model: Model, dim: int) -> Iterator[Variable]:
+        return path_variables(self.x[:, :dim], self.action, self.gradient)
+
+
+def path_variables(points: Numbers, action: Array, slopes: PyTree) -> Iterator[Variable]:
+    """A path in the coordinates of a solution, for that solution's dataset."""
+    yield Variable("path", ("path_point", "axis"), lambda: points)
+    yield Variable("action", (), lambda: action)
+    yield Variable("action_gradient", ("parameter",), lambda: slopes)
 
 
 def require_diffusion(model: Model) -> None:

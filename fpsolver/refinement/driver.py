@@ -1,4 +1,4 @@
-"""What every analysis on meshes does: make or follow a plan, and read each of its meshes."""
+"""What every analysis on meshes does: make or follow a plan, and solve each of its meshes."""
 
 from collections.abc import Callable, Sequence
 from itertools import groupby
@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from fpsolver.domain.search import DomainSearch
 from fpsolver.errors import InputError
 from fpsolver.models.base import Model
 from fpsolver.models.checks import known_values
 from fpsolver.models.network import JumpModel
-from fpsolver.refinement import loop
-from fpsolver.refinement.loop import Progress, Refinement
+from fpsolver.refinement.loop import Progress, Refinement, single
 from fpsolver.refinement.moving import guarded
 from fpsolver.refinement.plan import ErrorEstimator, Plan, by_value, checked_tol
 from fpsolver.refinement.tables import with_table_error
@@ -37,7 +37,6 @@ class Options(NamedTuple):
     spare: bool = False
     timed: bool = True  # `Question` describes these two.
     horizon: float = np.inf
-    watch: Callable[[Model, Refinement], Refinement] | None = None  # It may end a refinement early.
 
     def tolerance(self, model: Model) -> float:
         inherited = isinstance(self.plan, Plan) and self.tol is None
@@ -60,7 +59,7 @@ def evaluate(
 
     Without a plan, meshes are refined until the errors from `estimator` meet the tolerance, and
     resolve the point `start`. Derivatives pass through `read`, unless `differentiate` is false.
-    `quantity` names a reading's first value in the progress.
+    `quantity` names a result's first value in the progress.
     """
     plan, inputs = options.plan, (model, *arguments)
     method = checked_method(options.method)
@@ -70,24 +69,19 @@ def evaluate(
     if plan is None:
         values, *fixed = known_values(inputs)
         point = None if start is None else np.asarray(known(start))
-        question = Question(tol, point, options.timed, options.horizon)
-
-        def on_mesh(mesh: Mesh) -> MeshResult:
-            return _placed(read, mesh, values, *fixed)
-
         with jax.core.eval_context(), live_line() as show:
+            search = DomainSearch(values, Question(tol, point, options.timed, options.horizon))
             if options.shape is not None:
-                plan = loop.single(values, options.shape, question, method)
+                plan = single(search, options.shape, method)
             else:
-                steps = loop.refinement(values, question, estimator, method, spare=options.spare)
-                steps = options.watch(values, steps) if options.watch else steps
-                plan, results = loop.run(steps, on_mesh, options.progress or show, quantity)
+                refinement = Refinement(search, method, estimator, options.spare)
+                while request := refinement.request:
+                    (options.progress or show)(refinement.status(quantity))
+                    refinement.record(on_mesh(read, request.mesh, values, *fixed))
+                plan, results = refinement.found
                 if not (differentiate and is_traced(inputs)):
-                    return (
-                        with_table_error(plan, results, read, estimator, values, *fixed),
-                        results,
-                        tol,
-                    )
+                    plan = with_table_error(plan, results, read, estimator, values, *fixed)
+                    return plan, results, tol
     elif (values := known(model)) is not None:
         with jax.core.eval_context():
             values.check()
@@ -98,13 +92,14 @@ def evaluate(
         results = _mapped(lambda mesh: read(inputs[0], mesh, *inputs[1:]), plan.meshes)
     else:
         inputs = inputs if differentiate else concrete[0]
-        results = [_placed(read, mesh, *inputs) for mesh in concrete[1]]
+        results = [on_mesh(read, mesh, *inputs) for mesh in concrete[1]]
     return with_table_error(plan, results, read, estimator, *inputs), results, tol
 
 
-def _placed(
+def on_mesh(
     read: Callable[..., MeshResult], mesh: Mesh, model: Model, *arguments: PyTree
 ) -> MeshResult:
+    """read(model, mesh, *arguments), on the device that suits the mesh."""
     with suited_to(mesh.capacity):
         return read(model, mesh, *arguments)
 

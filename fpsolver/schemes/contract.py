@@ -244,14 +244,10 @@ def operator_on(model: Model, mesh: Mesh) -> Operator:
 
 
 class Request(NamedTuple):
-    """A mesh to solve on. A trial only tests the box or the ratio of sides, and gives no value.
-
-    `best` is the value so far with its error, to show as progress.
-    """
+    """A mesh to solve. A trial only tests the box or the ratio of sides, and gives no value."""
 
     mesh: Mesh
     trial: bool = False
-    best: tuple[float, float] | None = None
 
 
 Value = TypeVar("Value")

@@ -7,7 +7,7 @@ job loses those in between.
 """
 
 from collections import defaultdict, deque
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from itertools import chain
 from time import monotonic
 from typing import NamedTuple
@@ -15,12 +15,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from fpsolver.analyses.choosing import Shortcut, watched
-from fpsolver.analyses.solve import scaled_solve
+from fpsolver.analyses.choosing import SeriesChoice
+from fpsolver.analyses.series import Series
+from fpsolver.domain.search import DomainSearch
+from fpsolver.errors import RangeError
 from fpsolver.models.base import Model
 from fpsolver.models.checks import require_exit, require_few_axes
-from fpsolver.refinement.loop import Refinement, refinement
-from fpsolver.refinement.plan import by_value
+from fpsolver.refinement.loop import Refined, Refinement
 from fpsolver.roughness.walls import Question
 from fpsolver.runtime.compiling import platform
 from fpsolver.schemes.choice import Method
@@ -41,10 +42,13 @@ def at_once() -> int:
     return 1 if platform() == "cpu" else _AT_ONCE_ON_A_GPU
 
 
+_Steps = Generator[Request, MeshResult, Refined | Series]
+
+
 class _Point(NamedTuple):
     number: int
     model: Model
-    steps: Refinement
+    steps: _Steps
 
 
 class _Waiting(NamedTuple):
@@ -129,12 +133,21 @@ def _solve_alike(points: deque[_Point]) -> Iterator[dict[int, Outcome]]:
         answers = wait()
 
 
-def _steps(model: Model, tol: float, method: Method) -> Refinement:
+def _steps(model: Model, tol: float, method: Method) -> _Steps:
+    """The steps of `fp.solve`, with each mesh left to a batch."""
     require_exit(model)
     require_few_axes(model)
     model.check()
-    steps = refinement(model, Question(tol), by_value, method)
-    return (yield from watched(model, steps, tol, scaled_solve) if method == "auto" else steps)
+    choice = SeriesChoice(model, tol, method)
+    try:
+        if not (series := choice.at_once()):
+            refinement = Refinement(DomainSearch(model, Question(tol)), method)
+            while not (series := choice.instead_of(refinement)) and refinement.request:
+                refinement.record((yield refinement.request))
+    except RangeError:
+        if not (series := choice.last_resort()):
+            raise
+    return series or refinement.found
 
 
 def _advance(point: _Point, answer: MeshResult | Exception | None) -> Request | Outcome:
@@ -145,9 +158,9 @@ def _advance(point: _Point, answer: MeshResult | Exception | None) -> Request | 
         request = point.steps.send(answer)  # type: ignore[arg-type]
         return request._replace(mesh=shared(request.mesh))
     except StopIteration as end:
+        if isinstance(end.value, Series):
+            return extended(point.model, end.value)
         plan, results = end.value
-    except Shortcut as shortcut:
-        return extended(point.model, shortcut.found)
     except Exception as error:
         return failed(point.model, error)
     try:

@@ -12,10 +12,8 @@ import numpy as np
 from fpsolver.errors import InputError
 from fpsolver.io.datasets import header
 from fpsolver.io.destination import FilePath, UnwritableError, resolve, write_atomically
-from fpsolver.io.kinds import KINDS, Kind
 from fpsolver.io.names import free_name, netcdf_name, storable
 from fpsolver.io.netcdf import save_dataset
-from fpsolver.sweeps.plots import paint
 from fpsolver.sweeps.running import Results, collect
 from fpsolver.sweeps.store import DATASET, TABLE
 
@@ -27,8 +25,6 @@ _RESERVED = (*_VARIABLES, "parameter", "point", "fixed", "fixed_value", "volume"
 
 # Changes in ln τ below this are rounding noise, which differs between machines.
 _NOISE = 1e-10
-
-KINDS["sweep"] = Kind(_VARIABLES, paint)
 
 
 def remarks(dataset: "Dataset") -> str | None:

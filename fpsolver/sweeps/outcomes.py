@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from fpsolver.analyses import decay, walls
+from fpsolver.analyses import decay, gridded
 from fpsolver.analyses.series import Series
 from fpsolver.budget import meets, total
 from fpsolver.errors import InputError, diverted_warnings
@@ -85,7 +85,7 @@ def _wall_notes(plan: Plan, results: Sequence[MeshResult]) -> list[str]:
     if not (marginals := results[finest].detail.marginals):
         return []
     edges = [np.asarray(grid.edges[k])[: n + 1] for k, n in enumerate(shape)]
-    return walls.notes(plan, edges, [marginals[k][:n] for k, n in enumerate(shape)])
+    return gridded.notes_on_walls(plan, edges, [marginals[k][:n] for k, n in enumerate(shape)])
 
 
 def failed(model: Model, error: Exception, memory_needed: int = 0) -> Outcome:

@@ -6,10 +6,10 @@ import numpy as np
 
 import fpsolver as fp
 from fpsolver.analyses import decay
-from fpsolver.refinement import loop
-from fpsolver.refinement.plan import by_value, limit
+from fpsolver.domain.search import DomainSearch
+from fpsolver.refinement.loop import Refinement
+from fpsolver.refinement.plan import limit
 from fpsolver.roughness.walls import Question
-from fpsolver.schemes.elements.scheme import Elements
 
 
 def draw(rng):
@@ -23,6 +23,8 @@ def draw(rng):
 def _run(model):
     solution = fp.solve(model)
     tol = float(np.clip(solution.error / 30, 1e-9, 1e-7))
-    steps = loop.on_domain(model, Elements(), model.domain(1e-10), Question(tol), by_value)
-    reference = limit(*loop.run(steps, partial(decay.read, model), lambda line: None))
+    refinement = Refinement(DomainSearch(model, Question(tol), model.domain(1e-10)), "elements")
+    while request := refinement.request:
+        refinement.record(decay.read(model, request.mesh))
+    reference = limit(*refinement.found)
     return solution, solution.log_tau, reference.value, reference.error

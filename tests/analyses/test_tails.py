@@ -9,7 +9,7 @@ from scipy.linalg import solve_continuous_lyapunov
 from scipy.stats import poisson
 
 import fpsolver as fp
-from fpsolver.io.plots import draw_dataset
+from fpsolver.pictures.figures import draw_dataset
 
 pytestmark = pytest.mark.large
 

@@ -13,7 +13,7 @@ import pytest
 import fpsolver as fp
 from fpsolver import cli
 from fpsolver.cli.commands import MODULES
-from fpsolver.cli.counter import counter
+from fpsolver.cli.report import counter
 
 PROGRAM = [sys.executable, "-m", "fpsolver"]
 QUICK = ["instanton", "--I", "0", "--T", "0"]

@@ -15,7 +15,7 @@ import fpsolver as fp
 from fpsolver.errors import InputError
 from fpsolver.io.destination import check_destination
 from fpsolver.io.netcdf import save_dataset
-from fpsolver.io.plots import draw_dataset
+from fpsolver.pictures.figures import draw_dataset
 
 
 @pytest.fixture(scope="module")

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import fpsolver as fp
-from fpsolver.refinement import loop
-from fpsolver.refinement.plan import by_value, limit
+from fpsolver.domain.search import DomainSearch
+from fpsolver.refinement.loop import Refinement
+from fpsolver.refinement.plan import limit
 from fpsolver.roughness.walls import Question
 from fpsolver.schemes import contract
 from fpsolver.schemes.contract import MeshResult
-from fpsolver.schemes.volumes.scheme import Volumes
 
 
 @pytest.mark.parametrize("blind_below", [0, 200])
@@ -27,7 +27,9 @@ def test_cells_go_to_the_axis_with_the_error(monkeypatch, blind_below):
             np.array(np.nan if n < blind_below else 160 - 2e5 / n**2 - 5e4 / m**2), 0, 0
         )
 
-    steps = loop.on_domain(model, Volumes(), domain, Question(1e-4), by_value)
-    plan, results = loop.run(steps, read, print)
+    refinement = Refinement(DomainSearch(model, Question(1e-4), domain), "volumes")
+    while request := refinement.request:
+        refinement.record(read(request.mesh))
+    plan, results = refinement.found
     assert plan.shapes[0] == (384, 192)
     assert limit(plan, results).value == pytest.approx(160, abs=1e-9)

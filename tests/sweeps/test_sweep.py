@@ -16,8 +16,8 @@ from sweeping import arguments, table
 import fpsolver as fp
 from fpsolver.cli import main
 from fpsolver.domain import search
-from fpsolver.io.plots import draw_dataset
 from fpsolver.linalg import elimination
+from fpsolver.pictures.figures import draw_dataset
 from fpsolver.schemes import contract
 from fpsolver.schemes.volumes import scheme
 from fpsolver.sweeps import batch, devices

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fpsolver.errors import InputError
-from fpsolver.io.boundaries import draw_boundary, to_walls
 from fpsolver.io.datasets import grid_dims, grid_edges, stored_parameters
+from fpsolver.pictures.boundaries import draw_boundary, to_walls
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolver.io.drawing import PATH_COLOUR, Style, colour_bar, symbol
+from fpsolver.pictures.drawing import PATH_COLOUR, Style, colour_bar, symbol
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
