@@ -6,7 +6,7 @@ import pickle
 import subprocess
 import sys
 import warnings
-from graphlib import TopologicalSorter
+from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -38,7 +38,7 @@ DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 
 
 def imports(source, package):
-    """The dotted names from fpsolver that a module imports, inside its functions too."""
+    """The dotted names from fpsolver that a module imports, inside functions and by string too."""
     names = []
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
@@ -46,6 +46,8 @@ def imports(source, package):
         elif isinstance(node, ast.ImportFrom):
             module = resolve_name("." * node.level + (node.module or ""), package)
             names += [f"{module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Call) and "import" in ast.unparse(node.func):
+            names += [str(x.value) for x in node.args if isinstance(x, ast.Constant)]
     return [name for name in names if name.split(".")[0] == "fpsolver"]
 
 
@@ -66,14 +68,33 @@ def test_imports_point_one_way():
     assert [found for item in SOURCES.items() for found in offences(*item)] == []
 
 
-def test_no_modules_import_each_other_in_a_circle():
-    modules = {".".join(("fpsolver", *f.with_suffix("").parts)): f for f in SOURCES}
+def import_order(sources):
+    modules = {".".join(("fpsolver", *f.with_suffix("").parts)): f for f in sources}
     modules = {name.removesuffix(".__init__"): file for name, file in modules.items()}
     graph = {}
     for name, file in modules.items():
-        found = imports(SOURCES[file], ".".join(("fpsolver", *file.parent.parts)))
+        found = imports(sources[file], ".".join(("fpsolver", *file.parent.parts)))
         graph[name] = {x if x in modules else x.rpartition(".")[0] for x in found} - {name}
-    assert len(list(TopologicalSorter(graph).static_order())) == len(modules)
+    return list(TopologicalSorter(graph).static_order())
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    assert len(import_order(SOURCES)) == len(SOURCES)
+
+
+def test_a_circle_behind_a_string_is_seen():
+    result = SOURCES[Path("result.py")] + "from fpsolver import registry"
+    registry = "def complete():\n    import_module('fpsolver.exports')"
+    with pytest.raises(CycleError):
+        import_order(SOURCES | {Path("result.py"): result, Path("registry.py"): registry})
+
+
+def test_only_lazy_loading_imports_by_string_and_no_import_is_for_its_effect():
+    def files(*words):
+        return {str(file) for file, source in SOURCES.items() if any(x in source for x in words)}
+
+    assert files("import_module", "__import__") == {"__init__.py", "moved.py"}
+    assert not files("noqa: F401", "singledispatch")
 
 
 def importers(package):

@@ -4,10 +4,10 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
-from importlib import import_module
 
 from cyclopts import App, CycloptsError, Parameter
 
+from fpsolver.cli import check, compare, fit, instanton, plot, solve, steady, sweep
 from fpsolver.cli.cache import keep_compiled_code
 from fpsolver.cli.report import plain_warnings, say
 from fpsolver.cli.streams import Stream
@@ -15,20 +15,13 @@ from fpsolver.cli.usage import explain
 from fpsolver.errors import InputError
 from fpsolver.messages import cause_of
 
-# Each command is the function of its name in the module given here.
-MODULES = {
-    "solve": "solve",
-    "instanton": "instanton",
-    "compare": "compare",
-    "passage": "steady",
-    "committor": "steady",
-    "stationary": "steady",
-    "fit": "fit",
-    "plot": "plot",
-    "sweep": "sweep",
-    "status": "sweep",
-    "merge": "sweep",
-    "check": "check",
+COMMANDS: dict[str, Callable[..., int]] = {
+    command.__name__: command
+    for command in (
+        *(solve.solve, instanton.instanton, compare.compare),
+        *(steady.passage, steady.committor, steady.stationary),
+        *(fit.fit, plot.plot, sweep.sweep, sweep.status, sweep.merge, check.check),
+    )
 }
 _HELP = """Escape times of noisy systems from the Fokker–Planck equation.
 
@@ -65,7 +58,7 @@ def _dispatch(arguments: list[str], keep_code: bool) -> int:
     except CycloptsError as error:
         raise InputError(explain(error, app, arguments)) from None
     work = partial(command, *bound.args, **bound.kwargs)
-    if command.__name__ not in MODULES:
+    if command.__name__ not in COMMANDS:
         # This is the help or the version, which must not wait for JAX.
         return work() or 0
     if keep_code:
@@ -83,9 +76,8 @@ def _app(arguments: list[str]) -> App:
         version=_version,
         default_parameter=Parameter(negative=()),
     )
-    for name in () if arguments == ["--version"] else MODULES.keys() & arguments[:1] or MODULES:
-        command = getattr(import_module(f"fpsolver.cli.{MODULES[name]}"), name)
-        app.command(command, help=_unwrapped(command.__doc__ or ""))
+    for name in () if arguments == ["--version"] else COMMANDS.keys() & arguments[:1] or COMMANDS:
+        app.command(COMMANDS[name], help=_unwrapped(COMMANDS[name].__doc__ or ""))
     return app
 
 

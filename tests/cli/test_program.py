@@ -12,7 +12,7 @@ import pytest
 
 import fpsolver as fp
 from fpsolver import cli
-from fpsolver.cli.commands import MODULES
+from fpsolver.cli.commands import COMMANDS
 from fpsolver.cli.report import counter
 
 PROGRAM = [sys.executable, "-m", "fpsolver"]
@@ -26,7 +26,7 @@ def python(code, *arguments, **environment):
 
 
 def test_help_imports_neither_jax_nor_numpy():
-    questions = [[], ["--help"], ["--version"], *([name, "--help"] for name in MODULES)]
+    questions = [[], ["--help"], ["--version"], *([name, "--help"] for name in COMMANDS)]
     done = python(
         "import sys; from fpsolver.cli import launch\n"
         f"for sys.argv[1:] in {questions}:\n"
@@ -35,7 +35,7 @@ def test_help_imports_neither_jax_nor_numpy():
         "print({'jax', 'numpy'} & set(sys.modules), file=sys.stderr)"
     )
     assert done.stderr == "set()\n"
-    assert all(f"Usage: fpsolver {name}" in done.stdout for name in MODULES)
+    assert all(f"Usage: fpsolver {name}" in done.stdout for name in COMMANDS)
     assert all(name in done.stdout for name in fp.examples.__all__)
 
 
@@ -110,7 +110,7 @@ def test_symbols_are_spelled_out_and_columns_still_line_up(monkeypatch, encoding
         for word in ("Fokker-Planck" if encoding == "ascii" else "Fokker", "ln tau ", "dln tau/dN")
     )
     assert header.index("Instanton") == value.index("6.66667") == slope.index("0.66667")
-    for name in MODULES:
+    for name in COMMANDS:
         assert cli.main([name, "--help"]) == 0
     assert b"\\" not in stream.buffer.getvalue()
 
