@@ -130,6 +130,11 @@ class TimedRouter(Router[TimedCurve]):
         constrained = bool((land.distance(points, land.clip(points)) > _ON).any())
         action = max(path.action, 0.0) if np.isfinite(path.action + path.error) else np.inf
         error = path.error + CYCLE_ERROR * action * bool(land.cycles)
+        if not path.resolved:
+            # At a minimum the Hamiltonian is 0. Newton's method cannot see a jump in the drift, and
+            # settles on a path where it is not.
+            drift = land.at(x.reshape(-1, land.dim)).drift.reshape(x.shape)
+            error += float((path.weights * np.abs((path.p * (v + drift)).sum(2))).sum()) / 2
         return TimedCurve(
             points, edge, action, error, constrained=constrained, path=path, centre=centre
         )

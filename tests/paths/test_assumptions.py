@@ -141,3 +141,14 @@ def test_the_series_follows_a_wall_beside_the_path():
     found = fp.solve(model, method="series")
     # The well's mass over its capacity, by quadrature in logarithms.
     assert found.converged and abs(found.log_tau - 1001.737316) <= found.error + 1e-6
+
+
+@pytest.mark.large
+def test_a_jump_beside_a_noiseless_axis_is_in_the_error():
+    def drift(z, p):
+        return jnp.array([-z[0] - 0.05 * (z[0] > 0.37), z[0] - 2 * z[1]])
+
+    axes = [fp.Axis("x", -1, 1, upper="absorbing"), fp.Axis("y", -2, 2)]
+    with pytest.warns(fp.ConvergenceWarning, match="smooth"):
+        path = fp.instanton(fp.SDE(drift, lambda z, p: jnp.array([1.0, 0]), axes=axes))
+    assert abs(path.action - (1 + 2 * 0.05 * 0.63)) <= path.error < 0.1
