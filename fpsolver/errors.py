@@ -1,5 +1,6 @@
 """The errors and warnings that fpsolver raises. Each message names the cause and the remedy."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,12 +22,15 @@ class ConvergenceWarning(UserWarning):
     """A result missed its tolerance."""
 
 
-def warn_unconverged(message: str, stacklevel: int) -> None:
+def warn_unconverged(message: str) -> None:
     """Issue a `ConvergenceWarning`, unless the caller is within `diverted_warnings`."""
-    if (listener := _listener.get()) is None:
-        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
-    else:
+    if (listener := _listener.get()) is not None:
         listener(message)
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("fpsolver."):
+        frame, level = frame.f_back, level + 1  # The warning names the user's own line.
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
 @contextmanager

@@ -37,8 +37,9 @@ def test_meshes_that_agree_without_confirming_each_other_do_not_converge(monkeyp
         "_stage",
         lambda self, last: stage(self, last)._replace(provisional=True),
     )
-    with pytest.warns(fp.ConvergenceWarning, match="'mesh'. No finer mesh could confirm"):
+    with pytest.warns(fp.ConvergenceWarning, match="'mesh'. No finer mesh could confirm") as caught:
         found = fp.solve(well(-2), method="elements")
+    assert caught[0].filename == __file__
     assert not found.converged and found.error_parts["mesh"] == np.inf
 
 

@@ -131,7 +131,7 @@ def checked_path(N: Real, I: Real, T: Real, subject: object) -> tuple[dict[str, 
         if not np.all(np.isfinite(status[1])):
             raise RangeError(f"The action of {subject} overflows. {remedy}")
         message = f"The action of {subject} missed the relative error {TOLERANCE:g}. {remedy}"
-        warn_unconverged(message, stacklevel=4)
+        warn_unconverged(message)
     return values, converged
 
 

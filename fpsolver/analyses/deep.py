@@ -19,7 +19,7 @@ from fpsolver.schemes.contract import Field, Goal, Mesh, MeshResult, Resolution
 # A forward vector in units of its flux is large where the process stays, and matters only where it
 # is not. This caps its logarithm.
 _LARGEST = LARGEST_LOG_TAU / 2
-_SLOW = 40  # A mode so many e-folds slower than the motion in a well sees each well as one state.
+_SLOW = 40  # A mode this many e-folds slower than the motion in a well sees each well as one state.
 
 
 class DeepMode(NamedTuple):

@@ -10,12 +10,12 @@ from fpsolver.errors import RangeError
 from fpsolver.runtime.compiling import platform
 from fpsolver.runtime.memory import free_memory
 
-# On a CPU so many paths are in flight, which stay in its cache. A lane whose path has ended takes
+# On a CPU this many paths are in flight, which stay in its cache. A lane whose path has ended takes
 # the next.
 _LANES = 512
 _BYTES_PER_LANE = 4096  # A step of a small model holds well under this for each path.
 FEWEST_FOR_A_GPU = 4 * _LANES  # Fewer paths would not hide the time that a GPU takes per step.
-BURST = 2000  # After so many steps a loop returns to Python, where an interrupt is heard.
+BURST = 2000  # After this many steps a loop returns to Python, where an interrupt is heard.
 # More paths, steps or both would fill the memory or take hours.
 MOST_PATHS, MOST_STEPS, MOST_WORK = 10**7, 1e8, 1e11
 

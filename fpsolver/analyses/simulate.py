@@ -188,7 +188,7 @@ def simulate(
     status = assess(parts, np.finfo(float).max)
     result = Simulation(own, start, jnp.asarray(times), t_max, dt, int(seed), *status)
     if not result.converged:
-        warn_unconverged(result.notes[0], stacklevel=2)
+        warn_unconverged(result.notes[0])
     return result
 
 

@@ -99,7 +99,7 @@ def solve(
     # Sum the error, and build the result.
     if series:
         if series.complaint:
-            warn_unconverged(series.complaint, stacklevel=2)
+            warn_unconverged(series.complaint)
         return Extended.of(model, Sources(series, lambda: on_meshes(values, options)), tol)
     plan, results = refinement.found
     with jax.core.eval_context():

@@ -39,7 +39,7 @@ _SEPARATE_WELL = 1e3  # A gap this wide after a later mode comes only from a bar
 _SAME_WAVE = 0.1  # Grids with eight cells to a wave agree this well on its frequency.
 _CLUSTER = 0.03  # Rates this close in the logarithm may swap places between meshes.
 _STATIONARY = -1e12  # It stands for ln 0 while modes are matched.
-_SAME_DIGITS = 9  # A conjugate pair's real parts agree to so many digits.
+_SAME_DIGITS = 9  # A conjugate pair's real parts agree to this many digits.
 
 
 class Spectrum(Gridded):
@@ -260,7 +260,7 @@ def _limit(
         residuals = np.stack([residual, residual, residual * np.exp(own[0] - own[2])])
         matched.append(MeshResult(own, residuals))
     matched[0] = matched[0]._replace(resolution=results[-1].resolution)
-    # The residual bounds each mesh's error generously, so it needs no further caution.
+    # The residual bounds each mesh's error generously, so it needs no further safety factor.
     value, parts, _ = limit(plan, [*matched[:count][::-1], *matched[count:]], safety=1)
     if plan.scheme.exact:  # A box sees what it costs the slowest mode, but not the others.
         change = np.abs(matched[0].value - matched[-1].value)

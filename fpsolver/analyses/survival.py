@@ -74,7 +74,7 @@ class _Curves(NamedTuple):
     lost: Numbers
     absolute: dict[str, Numbers]
     relative: Numbers
-    judged: dict[str, Numbers]
+    bounded: dict[str, Numbers]
 
 
 class Survival(Gridded):
@@ -191,7 +191,7 @@ def survival(
         hopeless = np.asarray(finest.out_of_range) & (finest.indicated <= _RESOLVED * plan.tol)
         return {
             name: np.where(reached, np.where(hopeless, curves.absolute[name], part), 0)
-            for name, part in curves.judged.items()
+            for name, part in curves.bounded.items()
             if name != "time"
         }
 
@@ -203,13 +203,13 @@ def survival(
     evolutions = tuple(result.detail for result in results)
     curves = _limit(plan, evolutions, ordered, absorbs)
     unseen = completed(sde, plan, if_outside(sde, plan.axes, point))
-    parts, absolute = added(curves.judged, unseen), added(curves.absolute, unseen)
+    parts, absolute = added(curves.bounded, unseen), added(curves.absolute, unseen)
     if absorbs and "walls" in unseen:
         finest = evolutions[len(plan.shapes) - 1]
         more = unseen["walls"] * finest.steepness
         parts = added(parts, {"walls": jnp.where(finest.negligible, 0, more)})
         absolute = added(absolute, {"walls": more * curves.lost})
-        curves = curves._replace(judged=parts, relative=curves.relative + more)
+        curves = curves._replace(bounded=parts, relative=curves.relative + more)
     causes = _causes(curves._replace(absolute=absolute), ordered, tol)
     report("survival", curves.kept, parts, tol, plan, options.plan is not None, causes)
     kept, lost, errors = (
@@ -222,7 +222,7 @@ def survival(
 
 def _causes(curves: _Curves, times: np.ndarray, tol: float) -> dict[str, str]:
     """Why each part misses `tol`, and what to do, where that is peculiar to a law over time."""
-    if (own := known(curves)) is None or meets(own.judged, tol):
+    if (own := known(curves)) is None or meets(own.bounded, tol):
         return {}
     if np.isinf(own.absolute["time"]).any():
         first = times[np.isinf(own.absolute["time"]).argmax()]
@@ -230,9 +230,9 @@ def _causes(curves: _Curves, times: np.ndarray, tol: float) -> dict[str, str]:
             f"The density travels too far for its width: {MOST_STEPS} steps did not reach "
             f"t = {first:g}. Ask for earlier times, or use fp.simulate."
         )
-        return dict.fromkeys(own.judged, why)
+        return dict.fromkeys(own.bounded, why)
     if meets(own.absolute, tol):
-        last = np.flatnonzero(total(own.judged) > tol)[-1]
+        last = np.flatnonzero(total(own.bounded) > tol)[-1]
         why = (
             f"S meets tol, but the risk by t = {times[last]:g} is too small to meet it in relative "
             f"terms. Ask only for later times{', or loosen tol' * bool(own.relative[last] < 1)}."
@@ -278,14 +278,14 @@ def _limit(
             relative[name] = xp.where(sound | (lost > 0.5), absolute[name] / lost, rough)
         # A risk that was taken for negligible counts after all if it turns out not to be.
         spared = finest.negligible & ~(sound & (lost > laplace.NEGLIGIBLE * lost.max()))
-        judged = {name: xp.where(spared, x, relative[name]) for name, x in absolute.items()}
+        bounded = {name: xp.where(spared, x, relative[name]) for name, x in absolute.items()}
         lost = xp.where((spared | finest.out_of_range) & ~sound & (lost < 0.5), 0, lost)
         in_all = xp.where(lost > 10 * TINY, total(relative), np.inf)
     kept, (lost, in_all) = (
         xp.where(times > 0, kept, 1),
         (xp.where(times > 0, x, 0) for x in (lost, in_all)),
     )
-    return _Curves(kept, lost, later(absolute), in_all, later(judged))
+    return _Curves(kept, lost, later(absolute), in_all, later(bounded))
 
 
 def _densities(plan: Plan, evolutions: Sequence[_Evolution]) -> tuple[Array, Parts]:

@@ -31,7 +31,7 @@ _AGREEMENT = 1.2
 _KEPT = 0.01
 # A wall that stands in for infinity bends the density up to this multiple of its value there.
 _WALL_REACH = 10
-# The search ends after so many meshes in a row that have not gained a decade, as at a ridge that is
+# The search ends after this many meshes in a row that gain no decade, as at a ridge that is
 # far narrower than any cell.
 _PATIENCE = 3
 # It also ends if a mesh of this many unknowns misses even the peak. The next would take minutes.

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     Found = tuple[ArrayLike, ArrayLike, ArrayLike, ArrayLike]
 
 FORMAT_VERSION = 1
-# Refinement watches only ln τ, so a derivative's relative miss may be this multiple of `tol`.
+# Refinement controls only ln τ, so a derivative's relative miss may be this multiple of `tol`.
 _GRADIENT_TOLS = 10
 
 

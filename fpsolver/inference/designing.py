@@ -179,7 +179,7 @@ def design(
         notes.append(f"The error of ln τ is {found.solution.error:.1e}, above tol. Loosen tol.")
     converged = not notes
     if notes:
-        warn_unconverged(notes[0], stacklevel=2)
+        warn_unconverged(notes[0])
     notes += [f"{name} is on its {side} bound." for name, side in space.on_bound(end.z).items()]
     notes += found.box_notes
     return Design(

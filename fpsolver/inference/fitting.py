@@ -195,7 +195,7 @@ def estimate(space: Space, data: Observations, tol: float | None, progress: Prog
             end = descend(objective, end.z, space.low, space.high)
     result = _assess(space, data, end, probes(*end.z), accuracy)
     if not result.converged:
-        warn_unconverged(result.notes[0], stacklevel=3)
+        warn_unconverged(result.notes[0])
     return result
 
 

@@ -216,7 +216,7 @@ def sde_instanton(sde: SDE, start: Point | None = None, end: Point | None = None
             else f"The action {action:.6g} ± {error:.0e} missed the relative error {TOLERANCE:g}. "
             "Check that drift and noise are smooth, and fit the axes closely round the path."
         )
-        warn_unconverged(message, stacklevel=3)
+        warn_unconverged(message)
     fields = {"x": x, "p": p, "start": x[0], "end": x[-1], "_gradient": by_model.parameters()}
     action, fields = jax.device_put((np.float64(action), fields))
     if is_traced(inputs):

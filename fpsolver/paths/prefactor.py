@@ -102,7 +102,7 @@ def prefactor(model: Model, start: Point | None = None) -> Prefactor:
                 f"the {part} did not settle. Bring the model's time scales closer together, or "
                 "use fp.instanton."
             )
-        warn_unconverged(f"ln C has an error of {status.error:.1g}, as {reason}", stacklevel=2)
+        warn_unconverged(f"ln C has an error of {status.error:.1g}, as {reason}")
     action, log_C = jax.device_put((found.action, found.log_C))
     if is_traced(model):
         action, log_C = _with_derivatives(found, point, model)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 _COLOURS = {EXIT: "#f28e2b", TARGET: "#e5247a"}
 _FILLS = {EXIT: "0.85", TARGET: "#f9d3e4"}
-_ALONG_A_LINE = 4000  # So many points place a region's end to within a pixel.
+_ALONG_A_LINE = 4000  # This many points place a region's end to within a pixel.
 
 
 def to_walls(dataset: "Dataset", values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -56,7 +56,7 @@ def log10(values: np.ndarray) -> np.ndarray:
 def draw_log_density(
     dataset: "Dataset", ax: "Axes", density: np.ndarray, name: str, decades: float
 ) -> None:
-    """Draw a density's logarithm so many decades down from its peak, or as far as it is trusted."""
+    """Draw a density's logarithm for `decades` below its peak, or as far as it is trusted."""
     # One mesh, or a file from an earlier release, tells nothing of its own tails.
     trusted = -np.log10(float(dataset.get("density_floor", 1.0)))
     checked = trusted >= _FEWEST_DECADES

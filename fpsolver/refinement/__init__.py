@@ -1,1 +1,1 @@
-"""From a model and a tolerance to a plan of meshes, and the readings on them."""
+"""From a model and a tolerance to a plan of meshes, and the results on them."""

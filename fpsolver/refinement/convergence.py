@@ -1,4 +1,4 @@
-"""Judging a result: what its plan cannot see, and the one cause of a miss."""
+"""The errors that the meshes of a plan cannot see, and the cause of a missed tolerance."""
 
 from collections.abc import Mapping
 
@@ -70,8 +70,7 @@ def report(
         why = (causes or {}).get(part) or _why_inexact(plan, reused, part, error, tol)
         warn_unconverged(
             f"The error of {name} {size} tol = {tol:g} on grids up to "
-            f"{describe(plan.shapes[-1])}. Its largest part is {part!r}. {why}",
-            stacklevel=3,
+            f"{describe(plan.shapes[-1])}. Its largest part is {part!r}. {why}"
         )
 
 

@@ -148,7 +148,7 @@ def limit(
     logarithms: bool = True,
     safety: float = SOLVER_SAFETY,
 ) -> Estimate:
-    """The limit of the readings on a plan's meshes, with the error of mesh, box and solver.
+    """The limit of the results on a plan's meshes, with the error of mesh, box and solver.
 
     `logarithms` have an absolute rounding error as well. `safety` multiplies the solver's error.
     """

@@ -31,7 +31,7 @@ def with_table_error(
     model: Model,
     *arguments: PyTree,
 ) -> Plan:
-    """The plan with the `table_error` of these readings, which came from `read`."""
+    """The plan with the `table_error` of these results, which came from `read`."""
     if (second := with_second_interpolants(model)) is None:
         return plan if plan.table_error is None else replace(plan, table_error=None)
     inputs = second, plan.finest, *arguments
@@ -39,7 +39,7 @@ def with_table_error(
     inputs, own = known(both) or jax.lax.stop_gradient(both)
     with suited_to(plan.finest.capacity, inputs):
         other = read(*inputs)
-    # Taken for a pair of meshes, the two readings are compared in the analysis's own measure.
+    # Taken for a pair of meshes, the two results are compared in the analysis's own measure.
     pair = Plan(model, (plan.finest,) * 2, Elements(), plan.shapes[-1:] * 2, plan.axes, plan.tol)
     apart, alike = (total(estimator(pair, [first, own])) for first in (other, own))
     xp = namespace((apart, alike))

@@ -33,12 +33,12 @@ from fpsolver.sweeps.outcomes import Outcome, extended, failed, finished
 CHUNK = 32  # The points in one file, and the fewest that are begun together.
 _MOST_IN_A_BATCH = CHUNK // 4  # A chunk's points then still fill batches as they drift apart.
 _AT_ONCE_ON_A_GPU = 1024  # More points would make no better batches, and each holds some memory.
-# A point should end so many seconds after it began. A third of a minute leaves it time to overrun.
+# A point should end this many seconds after it began, so that an overrun stays within a minute.
 _LIFETIME = 20
 
 
 def at_once() -> int:
-    """Chunks are solved together until they hold so many points."""
+    """Chunks are solved together until they hold this many points."""
     return 1 if platform() == "cpu" else _AT_ONCE_ON_A_GPU
 
 

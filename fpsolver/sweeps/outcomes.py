@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
 
 
 def finished(model: Model, plan: Plan, results: Sequence[MeshResult]) -> Outcome:
-    """The outcome of a refinement whose readings hold summaries. Raises if they give no number."""
+    """The outcome of a refinement whose results hold summaries. Raises if they give no number."""
     plan = with_table_error(plan, results, decay.read, by_value, model)
     log_tau, parts, _ = limit(plan, results)
     parts = completed(model, plan, parts, np.exp(-log_tau))

@@ -17,7 +17,7 @@ def test_fits_in_two_threads_silence_only_their_own_solves(monkeypatch):
     def solve(number, tol):
         entered[number].set()
         assert released[number].wait(60)
-        warn_unconverged("inside", stacklevel=1)
+        warn_unconverged("inside")
 
     monkeypatch.setattr(space, "solve", solve)
     with pytest.warns(fp.ConvergenceWarning) as caught, ThreadPoolExecutor(2) as pool:  # noqa: PT031
@@ -25,12 +25,12 @@ def test_fits_in_two_threads_silence_only_their_own_solves(monkeypatch):
         for number in range(2):
             solves.append(pool.submit(space._quietly, number, 1e-4))
             assert entered[number].wait(60)
-        warn_unconverged("meanwhile", stacklevel=1)
+        warn_unconverged("meanwhile")
         # The first to enter is the first to leave, which is what saved filters do not survive.
         for number in range(2):
             released[number].set()
             solves[number].result()
-        warn_unconverged("afterwards", stacklevel=1)
+        warn_unconverged("afterwards")
     assert [str(warning.message) for warning in caught] == ["meanwhile", "afterwards"]
     assert {warning.filename for warning in caught} == {__file__}
 
