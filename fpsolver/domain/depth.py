@@ -15,7 +15,7 @@ from fpsolver.roughness.walls import Question
 from fpsolver.runtime.floats import DEEP_LOG_TAU
 
 _POINTS = 8192  # They give a barrier to a part in a thousand, also of a rough model.
-# The quantile of slopes and curvatures, since walls and jumps leave outliers.
+# A flux is exact on an even slope, so a length scale may span 60 e-folds. A cell's rates then
 # stay within range.
 _E_FOLDS = 60
 _TYPICAL = 0.98  # Slopes and curvatures take this quantile, since walls and jumps stand out.

@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ import pytest
 
 import fpsolver as fp
 from fpsolver.linalg.lobatto import basis
+from fpsolver.models.domain import Domain
 from fpsolver.schemes.elements import capacities
 from fpsolver.schemes.elements.mesh import ElementMesh
 from fpsolver.sweeps import batch, devices
@@ -116,10 +116,7 @@ def in_space(cells, last="absorbing"):
         axes=axes,
         params={"k": 1.0},
     )
-    smooth = SimpleNamespace(wall_cells=(0, 0))
-    domain = SimpleNamespace(
-        axes=axes, anchors=[[0, 0, 0]], rough=False, features_of=lambda _: smooth
-    )
+    domain = Domain(tuple(axes), (), (), (), np.zeros((1, 3)), ((False, False),) * 3)
     return sde, ElementMesh.between(domain, [np.linspace(-1, 1, n + 1) for n in cells], cells)
 
 
