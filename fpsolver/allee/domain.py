@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from fpsolver.allee.path import asymptote, optimal_path
-from fpsolver.domain.depth import even_wavenumber
+from fpsolver.domain.search import even_wavenumber
 from fpsolver.errors import RangeError
 from fpsolver.models.domain import Axis, Domain
 from fpsolver.runtime.floats import DEEP_LOG_TAU, LARGEST_LOG_TAU

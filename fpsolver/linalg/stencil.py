@@ -53,3 +53,11 @@ def shift(u: Array, offset: Offset) -> Array:
 
 def opposite(offset: Offset) -> Offset:
     return tuple(-step for step in offset)
+
+
+def require_neighbours(offsets: tuple[Offset, ...]) -> None:
+    """Refuse jumps that a grid line would not stop, which an elimination would silently drop."""
+    if any(len(offset) != 2 or max(map(abs, offset)) > 1 for offset in offsets):
+        raise NotImplementedError(
+            f"This elimination takes jumps to neighbouring cells in a plane, not {offsets}."
+        )

@@ -12,7 +12,7 @@ from spatial_models import SPATIAL
 from timing import peak_bytes, race, row, seconds
 
 import fpsolver as fp
-from fpsolver.linalg.elimination import bisection, factor, tree
+from fpsolver.linalg.elimination import factor, tree
 from fpsolver.schemes.contract import operator_on
 
 # The peer's cells of degree 11 along each axis, which reach 1e-3. Fewer might too.
@@ -52,7 +52,7 @@ def three_axes():
     (solution, warm), *_ = [_one(*pair) for pair in zip(SPATIAL, PEER_CELLS, strict=True)]
     operator = operator_on(solution.model, solution.plan.finest)
     layout = tree.layout_of_cells(tuple(map(len, operator.widths)), operator.periodic)
-    flops = sum(2 * n * s * (s * s + s * r + r * r) for n, s, r in bisection.sizes(layout))
+    flops = sum(2 * n * s * (s * s + s * r + r * r) for n, s, r in tree.sizes(layout))
     square, factorise = jnp.ones((3072, 3072)), jax.jit(factor)
     work = {
         "product": lambda: square @ square,

@@ -12,10 +12,9 @@ from jax import export
 import fpsolver as fp
 from fpsolver.analyses import decay
 from fpsolver.linalg import elimination
-from fpsolver.linalg.elimination.dissection import Dissection
+from fpsolver.linalg.elimination.dissection import Dissection, dissect
 from fpsolver.linalg.elimination.inverse import inverse
 from fpsolver.linalg.elimination.lines import Lines
-from fpsolver.linalg.elimination.ordering import dissect
 from fpsolver.linalg.elimination.tree import Tree
 from fpsolver.linalg.stencil import StencilOperator
 from fpsolver.schemes.contract import operator_on

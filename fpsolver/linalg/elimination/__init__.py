@@ -11,12 +11,10 @@ from collections.abc import Sequence
 
 from fpsolver.errors import InputError
 from fpsolver.linalg.cells import CellOperator
-from fpsolver.linalg.elimination.bisection import factor_bytes
-from fpsolver.linalg.elimination.dissection import Dissection
+from fpsolver.linalg.elimination.dissection import Dissection, leaf_side
 from fpsolver.linalg.elimination.fronts import Fronts
 from fpsolver.linalg.elimination.lines import Folded, Grouped, Lines, Turned, grouping
-from fpsolver.linalg.elimination.ordering import leaf_side
-from fpsolver.linalg.elimination.tree import Tree, layout_of_jumps
+from fpsolver.linalg.elimination.tree import Tree, factor_bytes, layout_of_jumps
 from fpsolver.linalg.operator import Factors, Operator
 from fpsolver.linalg.stencil import Offset, StencilOperator
 from fpsolver.runtime.compiling import platform

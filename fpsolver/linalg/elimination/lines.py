@@ -15,8 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from fpsolver.linalg.elimination.inverse import inverse
-from fpsolver.linalg.elimination.ordering import require_neighbours
-from fpsolver.linalg.stencil import Offset, StencilOperator, shift
+from fpsolver.linalg.stencil import Offset, StencilOperator, require_neighbours, shift
 
 Bands = dict[int, Array]  # Rates, by their offset along the line.
 

@@ -23,15 +23,15 @@ def upwards(transpose: bool, step: Step, own: Array, rim: Array) -> Change:
     """Pass the sources on a box's own nodes to its rim."""
     if transpose:
         return None, (own.mT @ step.exits).mT
-    own = product(step.times, own)
-    return own, product(step.entries, own)
+    own = thin_product(step.times, own)
+    return own, thin_product(step.entries, own)
 
 
 def downwards(transpose: bool, step: Step, own: Array, rim: Array) -> Change:
     """Complete the values on a box's own nodes, given those on its rim."""
     if transpose:
         return ((own.mT + rim.mT @ step.entries) @ step.times).mT, None
-    return own + product(step.exits, rim), None
+    return own + thin_product(step.exits, rim), None
 
 
 def sweep(
@@ -52,6 +52,6 @@ def sweep(
     return u
 
 
-def product(matrix: Array, columns: Array) -> Array:
+def thin_product(matrix: Array, columns: Array) -> Array:
     """With a few columns, this runs faster on a CPU than a matrix product."""
     return (matrix[..., None, :, :] * columns.mT[..., None, :]).sum(-1).mT

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fpsolver.linalg.elimination.boxes import largest_box, sweep_axis
+from fpsolver.linalg.elimination.fronts import largest_box, sweep_axis
 from fpsolver.runtime.compiling import platform
 from fpsolver.runtime.memory import free_memory
 from fpsolver.schemes.contract import Mesh, Shape

@@ -11,9 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from fpsolver.linalg.cells import RESISTED, CellOperator
-from fpsolver.linalg.elimination import bisection
-from fpsolver.linalg.elimination.boxes import factor_bytes
-from fpsolver.linalg.elimination.tree import layout_of_cells
+from fpsolver.linalg.elimination import fronts, tree
 from fpsolver.linalg.lobatto import basis
 from fpsolver.linalg.operator import Operator
 from fpsolver.models.base import Model, sample
@@ -108,8 +106,8 @@ def memory(cells: Shape, periodic: tuple[bool, ...]) -> int:
     """The peak bytes of an eigen-solve, with room for these cells."""
     fields = 8 * _NUMBERS_PER_NODE * math.prod(cells) * basis(len(cells)).nodes ** len(cells)
     if len(cells) == 3:
-        return bisection.factor_bytes(layout_of_cells(cells, periodic)) + fields
-    return factor_bytes(cells, periodic) + fields
+        return tree.factor_bytes(tree.layout_of_cells(cells, periodic)) + fields
+    return fronts.factor_bytes(cells, periodic) + fields
 
 
 @kernel
