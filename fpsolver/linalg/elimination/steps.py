@@ -41,14 +41,15 @@ def sweep(
 
     u has a row per node, and a spare one for padding and for absorption.
     """
-    stages = list(zip(nodes, steps, strict=True))
-    for change, order in (upwards, stages), (downwards, stages[::-1]):
-        for (own, rim), step in order:
-            values, added = change(transpose, step, *(u.at[x].get(**UNCHECKED) for x in (own, rim)))
-            if values is not None:
-                u = u.at[own].set(values, **UNCHECKED)
-            if added is not None:  # The spare row must stay empty.
-                u = u.at[rim].add(added, **UNCHECKED).at[-1].set(0)
+    held = []  # A level's own values wait here, which spares writing them to u twice.
+    for (own, rim), step in zip(nodes, steps, strict=True):
+        sources = u.at[own].get(**UNCHECKED)
+        values, added = upwards(transpose, step, sources, u.at[rim].get(**UNCHECKED))
+        u = u.at[rim].add(added, **UNCHECKED).at[-1].set(0)  # The spare row must stay empty.
+        held.append((own, rim, step, sources if values is None else values))
+    for own, rim, step, waiting in reversed(held):
+        values, _ = downwards(transpose, step, waiting, u.at[rim].get(**UNCHECKED))
+        u = u.at[own].set(values, **UNCHECKED)
     return u
 
 
