@@ -28,6 +28,7 @@ _MARGIN = 30  # Over a margin, the tail falls by about this factor.
 _HEAVY = 30  # A box of more interquartile ranges than this has a heavy tail, and is graded.
 _FARTHEST = 1e12  # The drift is looked at this far out, and no box grows by more.
 _BLIND_ROUNDS = 6  # The most doublings of a box within which no exit can be reached.
+_SEEKING_ROUNDS = 3  # The most for one that holds no well. It is then about ten times as long.
 _MOST_ROUNDS = 40
 # A user's wall is moved in if it stands this many times the process's own range away. Nearer ones
 # cost little, and fields are then given on the whole box.
@@ -110,7 +111,11 @@ def _settled(
         cuts, quartiles = _cuts(pilot, layers, tail), _cuts(pilot, layers, 0.25)
         blind = round_ < _BLIND_ROUNDS and sde.absorbs() and not pilot.leads_out()
         is_open = np.array(prior.open_sides)
-        small = is_open & (blind & np.isinf(walls) | (np.abs(cuts - limits) < _RIM * lengths))
+        # Beyond one axis, the first box may miss a well that would hold most of the time.
+        lasting = dim > 1 and question.timed and np.isinf(question.horizon)
+        seeking = lasting and round_ < _SEEKING_ROUNDS and not pilot.has_well
+        unseen = (blind | seeking & ~guessed) & np.isinf(walls)
+        small = is_open & (unseen | (np.abs(cuts - limits) < _RIM * lengths))
         cuts = np.where(kept | ~is_open, limits, cuts)
         if small.any():
             if (lengths > _FARTHEST * np.diff(first)).any():

@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm, t
 
 import fpsolver as fp
+from fpsolver.domain.search import closed
 
 pytestmark = [pytest.mark.large, pytest.mark.filterwarnings("error::fpsolver.ConvergenceWarning")]
 
@@ -178,6 +179,19 @@ def test_a_generous_box_in_a_plane():
     found = fp.solve(sde)
     assert found.converged and abs(found.log_tau - 7.780170) <= found.error + 1e-6
     assert "box" in found.error_parts and np.ptp(found.coords[1]) < 5
+
+
+def test_a_well_beyond_the_first_box_is_found_from_a_start_that_seldom_reaches_it():
+    def kramers(x, v):
+        axes = [fp.Axis("x", x, 2.2, upper="absorbing"), fp.Axis("v", -v, v)]
+        return fp.SDE(
+            lambda z, p: jnp.array([z[1], z[0] ** 2 - z[0] - z[1]]),
+            lambda z, p: jnp.array([0, 0.25]),
+            axes=axes,
+        )
+
+    box = closed(kramers(-np.inf, np.inf), np.array([2.0, 0])).axes[0]
+    assert box.min < -0.5
 
 
 def test_a_far_exit_is_kept_if_it_is_the_only_one():
