@@ -29,6 +29,7 @@ PARTS = {
         ordinary.against_volumes,
         ordinary.table_by_method,
         rough.rough_lines,
+        rough.generous_boxes,
         spatial.three_axes,
         jumps.networks,
         speed.small,
