@@ -154,7 +154,7 @@ def test_a_wall_in_the_way_warns():
         (lambda: fp.instanton(line(sigma=0)), "singular"),
         (lambda: fp.instanton(line(tilt=20)), "no stable fixed point"),
         (lambda: fp.instanton(line(), start=[3]), "outside the box"),
-        (lambda: fp.instanton(plane(), end=[0]), "each of x, y"),
+        (lambda: fp.instanton(plane(), end=[0]), r"one number per axis: \[x, y\]"),
         (lambda: fp.instanton(fp.Allee(40, 1, 1), start=[1, 0]), "fixed ends"),
     ],
 )
