@@ -8,11 +8,15 @@ otherwise by solving again in a much larger box.
 from collections.abc import Sequence
 from dataclasses import replace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from fpsolver.domain.pilot import Layers, Pilot
 from fpsolver.errors import RangeError
 from fpsolver.models.domain import Axis, Domain
+from fpsolver.models.kernels import model_kernel
 from fpsolver.models.sde import SDE
 from fpsolver.models.singularities import Features
 from fpsolver.roughness.probe import Probe
@@ -33,6 +37,7 @@ _MOST_ROUNDS = 40
 # A user's wall is moved in if it stands this many times the process's own range away. Nearer ones
 # cost little, and fields are then given on the whole box.
 _GENEROUS = 10
+_STIFF = 30  # An axis that relaxes this many times faster than another leaves a ridge that thin.
 _FEW_CELLS = 8  # A range of this few of the pilot's cells may in truth be far smaller.
 # The last third of a tail's decades takes 0.73 times the length of the third before if the tail is
 # Gaussian, as long if it is exponential, and far longer for a power law. By dimension, a tail is
@@ -66,6 +71,8 @@ def cropped(sde: SDE, question: Question, pilot: Pilot) -> Domain | None:
     # A far exit can go only if the process is seen to leave by a near one.
     other_way = (exits & ~far).any() or sde.level() is not None
     may_move = (sides == "reflecting") | exits & far & (question.timed and other_way and escapes)
+    if (far & may_move).any() and len(limits) > 1:
+        may_move &= ~np.asarray(_slaved(sde, cuts.mean(1)))[:, None]
     if not (far & may_move).any():
         return None
     # An axis that the pilot does not resolve distorts the others, so all walls move at first.
@@ -79,6 +86,15 @@ def cropped(sde: SDE, question: Question, pilot: Pilot) -> Domain | None:
         return found
     movable = far | is_open
     return _settled(sde, question, np.where(movable, box, limits), movable, prior.features)
+
+
+@model_kernel
+def _slaved(sde: SDE, x: Array) -> Array:
+    """The noiseless axes that follow the others at once. The density is then a ridge, which a wide
+    cell may hold whole, but which a narrow box would have to resolve.
+    """
+    relaxation = jnp.abs(jnp.diag(jax.jacfwd(sde.velocity)(x)))
+    return (jnp.diag(sde.diffusivity(x)) == 0) & (relaxation > _STIFF * relaxation.min())
 
 
 def larger(sde: SDE, domain: Domain) -> Domain:

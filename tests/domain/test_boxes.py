@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from field_models import CASES
 from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.stats import norm, t
@@ -192,6 +193,12 @@ def test_a_well_beyond_the_first_box_is_found_from_a_start_that_seldom_reaches_i
 
     box = closed(kramers(-np.inf, np.inf), np.array([2.0, 0])).axes[0]
     assert box.min < -0.5
+
+
+def test_a_slaved_axis_keeps_its_limits_and_its_few_cells():
+    ocean = next(case for case in CASES if "Ocean" in case.name)
+    found = fp.solve(ocean.sde())
+    assert found.plan.axes[0].min == 0.5 and math.prod(found.shapes[-1]) < 20_000
 
 
 def test_a_far_exit_is_kept_if_it_is_the_only_one():
