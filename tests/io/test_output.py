@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import xarray
 from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicSpline
 
 import fpsolver as fp
 from fpsolver.errors import InputError
@@ -170,7 +171,9 @@ def test_on_one_axis_the_path_predicts_the_density(I, T):
     s = np.linspace(-3, 1, 4001)
     chance = cumulative_trapezoid(np.exp(20 / (1 + I) * (s**3 / 3 - s)), s, initial=0)
     thinned = predicted + np.log10(np.interp(q, s, chance / chance[-1]))
-    np.testing.assert_allclose(thinned, np.interp(q, *density.get_data()), atol=5e-3)
+    x, level = density.get_data()
+    drawn = ~np.ma.getmaskarray(level)
+    np.testing.assert_allclose(thinned, CubicSpline(x[drawn], level[drawn])(q), atol=5e-3)
 
 
 def test_a_batch_is_refused_with_the_remedy():
