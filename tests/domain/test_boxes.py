@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from field_models import CASES
+from rough_models import open_kramers
 from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.stats import norm, t
@@ -183,15 +184,7 @@ def test_a_generous_box_in_a_plane():
 
 
 def test_a_well_beyond_the_first_box_is_found_from_a_start_that_seldom_reaches_it():
-    def kramers(x, v):
-        axes = [fp.Axis("x", x, 2.2, upper="absorbing"), fp.Axis("v", -v, v)]
-        return fp.SDE(
-            lambda z, p: jnp.array([z[1], z[0] ** 2 - z[0] - z[1]]),
-            lambda z, p: jnp.array([0, 0.25]),
-            axes=axes,
-        )
-
-    box = closed(kramers(-np.inf, np.inf), np.array([2.0, 0])).axes[0]
+    box = closed(open_kramers(-np.inf, np.inf), np.array([2.0, 0])).axes[0]
     assert box.min < -0.5
 
 

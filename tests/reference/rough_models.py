@@ -177,3 +177,13 @@ CASES = [
         for a in (0.1, 0.2)
     ),
 ]
+
+
+def open_kramers(x, v):
+    """An inertial particle whose well lies far from the exit. The limits may be infinite."""
+    axes = [fp.Axis("x", x, 2.2, upper="absorbing"), fp.Axis("v", -v, v)]
+    return fp.SDE(
+        lambda z, p: jnp.array([z[1], z[0] ** 2 - z[0] - z[1]]),
+        lambda z, p: jnp.array([0, 0.25]),
+        axes=axes,
+    )

@@ -5,7 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from quadrature import Quadrature
-from rough_models import BOTH, CASES, UPPER, committor, growth, in_potential, line, passage, tau
+from rough_models import (
+    BOTH,
+    CASES,
+    UPPER,
+    committor,
+    growth,
+    in_potential,
+    line,
+    open_kramers,
+    passage,
+    tau,
+)
 from scipy import sparse, special
 from scipy.sparse.linalg import eigsh
 
@@ -169,15 +180,7 @@ def test_open_sides_serve_every_analysis():
 
 @pytest.mark.large
 def test_open_sides_in_a_plane():
-    def kramers(x, v):
-        axes = [fp.Axis("x", x, 2.2, upper="absorbing"), fp.Axis("v", -v, v)]
-        return fp.SDE(
-            lambda z, p: jnp.array([z[1], z[0] ** 2 - z[0] - z[1]]),
-            lambda z, p: jnp.array([0, 0.25]),
-            axes=axes,
-        )
-
-    found, boxed = fp.solve(kramers(-np.inf, np.inf)), fp.solve(kramers(-1, 2.5))
+    found, boxed = fp.solve(open_kramers(-np.inf, np.inf)), fp.solve(open_kramers(-1, 2.5))
     assert abs(found.log_tau - boxed.log_tau) <= found.error + boxed.error and not found.notes
 
 
